@@ -1,0 +1,122 @@
+"""Feedback laws as functions of the state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._numerics.basis import Functions
+from .._numerics.sampling import quadratic_form
+from .._problem.nonlinear import NonlinearCondition
+from .._problem.regulator import Condition
+from .._types import Array
+from .stencils import Stencils
+
+Terms = Callable[[int], list[Array]]
+"""The index of a part of a solution -> the terms of its Taylor series, from the constant up."""
+
+
+class Feedback(ABC):
+    """A law about the trim of `condition`. It takes one state, (n,), or many, (n, k)."""
+
+    condition: Condition
+
+    @abstractmethod
+    def deviation(self, dx: Array) -> Array:
+        """Return du for the controlled inputs, before any limits."""
+
+    @abstractmethod
+    def value(self, dx: Array) -> Array:
+        """Return the predicted cost."""
+
+    def __call__(self, x: Array) -> Array:
+        """Return all of the plant's inputs."""
+        condition = self.condition
+        problem = condition.problem
+        u = problem.picks.dot(self.deviation((x.T - condition.centre).T)).T + condition.u
+        if problem.limits is not None:
+            u[..., problem.controlled] = u[..., problem.controlled].clip(*problem.limits)
+        return u.T
+
+
+class LinearFeedback(Feedback):
+    """du = -K dx."""
+
+    def __init__(self, condition: Condition, terms: Terms) -> None:
+        self.condition, self._terms = condition, terms
+
+    @cached_property
+    def K(self) -> Array:
+        return sum(self._terms(0), np.zeros(()))
+
+    @cached_property
+    def S(self) -> Array:
+        return sum(self._terms(1), np.zeros(()))
+
+    def deviation(self, dx: Array) -> Array:
+        return -self.K.dot(dx)
+
+    def value(self, dx: Array) -> Array:
+        return quadratic_form(self.S, dx)
+
+
+class NonlinearFeedback(Feedback):
+    """The Taylor polynomial in t, at t = 1, of du = H(dx; t) grad V(dx; t), H = -R^-1 g' / 2.
+
+    The path runs from `centre` through `offset`. The derivatives of H along it are central
+    differences, so the law is a sum of two or three terms H(dx; t_k) grad V_k(dx).
+    """
+
+    def __init__(
+        self,
+        condition: Condition,
+        terms: Terms,
+        basis: Functions,
+        constant_gain: bool,
+        centre: NonlinearCondition,
+        offset: Array | None,
+        stencils: Stencils,
+    ) -> None:
+        self.condition, self._terms, self._basis = condition, terms, basis
+        self._constant_gain, self._centre = constant_gain, centre
+        self._offset, self._stencils = offset, stencils
+
+    @cached_property
+    def _parts(self) -> tuple[list[Any], Callable[[Array], Array]]:
+        terms, centre, offset = self._terms(0), self._centre, self._offset
+        total = sum(terms)
+        if offset is None or not offset.any():
+            return [centre], self._basis.gradient_function(np.array([total]))
+        t = (0.02 if len(terms) == 2 else 0.3) * self._stencils.step(centre, offset)
+        conditions = [self._stencils.moved(centre, sign * t * offset) for sign in (-1, 1)]
+        odd = sum(terms[:-1]) / (2 * t)
+        even = total / 2 if len(terms) == 2 else terms[0] / (2 * t**2)
+        weights = [even - odd, even + odd]
+        if len(terms) == 3:
+            conditions.append(centre)
+            weights.append(total - 2 * even)
+        return conditions, self._basis.gradient_function(np.array(weights))
+
+    @cached_property
+    def _trim_map(self) -> Array:
+        return -0.5 * np.hstack([c.whitening @ c.trim_gain[:, :, 0] for c in self._parts[0]])
+
+    def deviation(self, dx: Array) -> Array:
+        conditions, gradient = self._parts
+        n = len(dx)
+        gradients = gradient((dx.T / self._centre.problem.scale).T)
+        if self._constant_gain:
+            return self._trim_map.dot(gradients)
+        du = conditions[0].minimiser(dx, gradients[:n])
+        for k in range(1, len(conditions)):
+            du += conditions[k].minimiser(dx, gradients[k * n : (k + 1) * n])
+        if np.isfinite(du).all():
+            return du
+        # Solvers and interconnections try states at which the plant, and so g, is undefined.
+        return np.where(np.isfinite(du), du, self._trim_map.dot(gradients))
+
+    def value(self, dx: Array) -> Array:
+        weights = sum(self._terms(0), np.zeros(()))
+        return self._basis.value(weights, (dx.T / self._centre.problem.scale).T)

@@ -1,0 +1,87 @@
+"""The polynomial bases that a design may try, and the limits on their size."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._numerics.monomials import Monomials, count_monomials, monomial_exponents
+from .._types import Array
+
+MOST_TERMS = 5000
+MOST_NODES = 500_000
+_MOST_LISTED = 300_000  # monomials enumerated before symmetry thins them
+_DEGREES = (4, 6, 8, 10, 12, 16, 20)
+
+
+def samples_for(terms: int) -> int:
+    return max(12 * terms, 2000)
+
+
+def gauss_order(nstates: int, degree: int) -> int:
+    """Return nodes per axis: exact for a linear plant, and far more where that is cheap."""
+    return max(3 * degree // 2 + 1, min(int(4100 ** (1 / nstates)), 60))
+
+
+class Ladder:
+    """Bases without the terms that `flips` rule out."""
+
+    def __init__(self, nstates: int, flips: Array, galerkin: bool) -> None:
+        self.nstates, self.flips, self.galerkin = nstates, flips, galerkin
+
+    def _terms(self, lowest: int, highest: int, coupling: int, most: int) -> Array | None:
+        """List monomials, unless there are more than `most`."""
+        even = self.flips.all(axis=1).any()
+        degrees = [d for d in range(lowest, min(highest, 200) + 1) if d % 2 == 0 or not even]
+        listed = count_monomials(self.nstates, degrees, coupling)
+        if highest > 200 or listed > min(_MOST_LISTED, 2 * most * (len(self.flips) + 1)):
+            return None
+        exponents = monomial_exponents(self.nstates, degrees, coupling, self.flips)
+        return exponents if len(exponents) <= most else None
+
+    def _complete(self, degree: int, most: int = MOST_TERMS) -> Array | None:
+        if self.galerkin and gauss_order(self.nstates, degree) ** self.nstates > MOST_NODES:
+            return None
+        return self._terms(2, degree, self.nstates, most)
+
+    def complete(self, degree: int) -> Monomials:
+        """Return all monomials up to `degree`, or refuse before anything large is allocated."""
+        if (exponents := self._complete(degree)) is not None:
+            return Monomials(exponents)
+        fits = 1
+        while fits < degree and self._complete(fits + 1) is not None:
+            fits += 1
+        other = 'projection="least-squares"' if self.galerkin else "a reduced model"
+        nodes = f" and {MOST_NODES} quadrature nodes" if self.galerkin else ""
+        raise ValueError(
+            f"degree {degree} in {self.nstates} states is too large for the size limit of "
+            f"{MOST_TERMS} terms{nodes}; "
+            + (f"degree={fits} would fit" if fits > 1 else f"no degree fits, so use {other}")
+        )
+
+    def require_room(self, size: int, degree: int) -> None:
+        """Refuse a basis of the user's that is past the size limits."""
+        if size > MOST_TERMS:
+            raise ValueError(f"basis has {size} terms, past the size limit of {MOST_TERMS}; use fewer")
+        if self.galerkin and gauss_order(self.nstates, degree) ** self.nstates > MOST_NODES:
+            self.complete(degree)
+
+    def rungs(self, below: int = 21) -> Iterator[Monomials]:
+        """Yield ever larger bases, within a budget that keeps a default design quick.
+
+        Where a whole degree is too large, its terms in few states each are the last rung.
+        """
+        n = self.nstates
+        budget = 250 if n <= 2 or self.galerkin else min(max(700, 200 * n), 4300)
+        budget = max(budget, min(11 * n**2, 4300)) if not self.galerkin else budget
+        previous, reached = self.complete(2).exponents, 2
+        for degree in (d for d in _DEGREES if d < below):
+            exponents = self._complete(degree, budget)
+            if exponents is None:
+                for coupling in range(min(n, degree) - 1, 0, -1) if not self.galerkin else ():
+                    extra = self._terms(reached + 1, degree, coupling, budget - len(previous))
+                    if extra is not None and len(extra):
+                        yield Monomials(np.vstack([previous, extra]))
+                        break
+                return
+            previous, reached = exponents, degree
+            yield Monomials(exponents)

@@ -1,0 +1,138 @@
+"""The projected Hamilton-Jacobi-Bellman equations of a design, and their solution."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._numerics.hamiltonian import Hamiltonian
+from .._numerics.monomials import Monomials
+from .._numerics.projection import Projection, Solver
+from .._numerics.sampling import cube_cover
+from .._problem.nonlinear import NonlinearCondition
+from .._problem.regulator import Condition
+from .._problem.stencil import NODES, Stencil
+from .._types import Array
+from .feedback import Feedback, NonlinearFeedback, Terms
+from .local import LocalSolution
+from .solution import Parts, Solution
+from .stencils import Stencils
+
+
+def hamiltonian(
+    condition: Condition, z: Array, constant_gain: bool = False, saturated: bool = False
+) -> Hamiltonian:
+    assert isinstance(condition, NonlinearCondition)
+    room = condition.room
+    limits = np.abs(room) / np.diag(condition.whitening) if saturated and room is not None else None
+    return Hamiltonian(*condition.dynamics(z, constant_gain), condition.state_cost(z), limits)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Everything that is held fixed when the parameters change."""
+
+    projection: Projection
+    constant_gain: bool  # g is taken at the trim
+    saturated: bool = False  # the input limits are inside the equation, not only on the law
+
+    @property
+    def pinned(self) -> bool:
+        """Whether the quadratic part of V is the Riccati solution."""
+        return len(self.projection.free) < self.projection.basis.size
+
+    def data(self, condition: Condition) -> Hamiltonian:
+        points = self.projection.points
+        return hamiltonian(condition, points, self.constant_gain, self.saturated).silenced()
+
+    def pin(self, weights: Array, S: Array, scale: Array) -> Array:
+        """Return `weights` with the quadratic part of dx'S dx."""
+        basis, result = self.projection.basis, weights.copy()
+        assert isinstance(basis, Monomials)
+        result[basis.exponents.sum(axis=1) == 2] = basis.quadratic_weights(S * np.outer(scale, scale))
+        return result
+
+
+class NonlinearSolution(Solution):
+    """The parts are (w,), or (w, K, S) where the quadratic part is pinned to `local`."""
+
+    condition: NonlinearCondition
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        condition: Condition,
+        weights: Array,
+        local: LocalSolution | None,
+        stencils: Stencils,
+        solver: Solver | None = None,
+    ) -> None:
+        assert isinstance(condition, NonlinearCondition)
+        self.scheme, self.condition, self.stencils, self._solver = scheme, condition, stencils, solver
+        self.local = local if scheme.pinned else None
+        self.parts = self._joined(weights, self.local.parts if self.local else ())
+
+    def _joined(self, weights: Array, local: Parts) -> Parts:
+        if not local:
+            return (weights,)
+        return (self.scheme.pin(weights, local[1], self.condition.problem.scale), *local)
+
+    @cached_property
+    def data(self) -> Hamiltonian:
+        return self.scheme.data(self.condition)
+
+    @property
+    def residual(self) -> float:
+        return self.scheme.projection.residual(self.data, self.parts[0])
+
+    def variation(self, stencil: Stencil[Condition], first: Parts = ()) -> Parts:
+        """Solve (dF/dw) w_k = -[t**k] F(w(t), p(t)), where w(t) lacks only the free w_k."""
+        projection, weights = self.scheme.projection, self.parts[0]
+        local = self.local.variation(stencil, first[1:]) if self.local else ()
+        parts = self._joined(np.zeros_like(weights), local)
+        if not len(projection.free):
+            return parts
+        values = []
+        for node, sample in zip(NODES, stencil.samples, strict=True):
+            t = node * stencil.step
+            path = weights + t * (first[0] + t * parts[0] if first else parts[0])
+            values.append(projection.equations(self.scheme.data(sample), path))
+        if first:
+            right = stencil.second(values, projection.equations(self.data, weights))
+        else:
+            right = stencil.first(values)
+        self._solver = self._solver or projection.solver(self.data, weights)
+        parts[0][projection.free] = -self._solver(right)
+        return parts
+
+    def trial(self, condition: Condition, parts: Parts) -> "NonlinearSolution":
+        local = self.local.trial(condition, parts[1:]) if self.local else None
+        return NonlinearSolution(self.scheme, condition, parts[0], local, self.stencils)
+
+    def corrected(self, precision: float) -> "NonlinearSolution":
+        local = self.local.corrected(1e-12) if self.local else None
+        rebuilt = partial(NonlinearSolution, self.scheme, self.condition, local=local, stencils=self.stencils)
+        start = rebuilt(self.parts[0])
+        if not len(self.scheme.projection.free):
+            return start
+        fit = self.scheme.projection.solve(self.data, start.parts[0], precision)
+        return rebuilt(fit.weights, solver=fit.solver)
+
+    def relative(self, change: Parts, other: Solution) -> float:
+        projection = self.scheme.projection
+        return min(projection.change(change[0], solution.parts[0]) for solution in (self, other))
+
+    def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
+        scheme = self.scheme
+        basis, constant_gain = scheme.projection.basis, scheme.constant_gain
+        return NonlinearFeedback(
+            condition, terms, basis, constant_gain, self.condition, offset, self.stencils
+        )
+
+    def inputs(self, feedback: Feedback) -> Array:
+        problem = self.condition.problem
+        z = problem.in_box(cube_cover(len(problem.scale)))
+        return feedback.deviation(problem.scale[:, None] * z)
+
+    def largest(self, inputs: Array) -> float:
+        return float(np.linalg.norm(inputs, axis=0).max())

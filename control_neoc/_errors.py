@@ -1,0 +1,41 @@
+"""The package's exception and warning, and helpers for wording them."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class SynthesisError(RuntimeError):
+    """A well-formed problem for which no trustworthy law was found."""
+
+    __module__ = "control_neoc"
+
+
+class NEOCWarning(UserWarning):
+    """A result exists but deserves doubt."""
+
+    __module__ = "control_neoc"
+
+
+class TrimError(SynthesisError, ValueError):
+    """The trim cannot be held: both a bad `equilibrium` and an unsolvable problem."""
+
+
+def warn(message: str) -> None:
+    """Issue a `NEOCWarning` that points at the first caller outside the package."""
+    inside = ("control_neoc.", "contextlib", "functools")
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NEOCWarning, stacklevel=level)
+
+
+def assignments(names: Iterable[str], values: Iterable[float]) -> str:
+    """Format named values as ``theta=0.5, omega=-1``."""
+    return ", ".join(f"{name}={value + 0:.6g}" for name, value in zip(names, values, strict=True))
+
+
+def pole_text(pole: complex) -> str:
+    """Format a pole, or the conjugate pair that it belongs to."""
+    real = f"{pole.real + 0:.4g}"
+    return f"{real} +/- {abs(pole.imag):.4g}j" if abs(pole.imag) > 1e-9 * abs(pole) else real

@@ -1,0 +1,64 @@
+"""The binding to SLICOT and LAPACK for Lyapunov and Riccati equations."""
+
+import warnings
+
+import control as ct
+import numpy as np
+import scipy.linalg
+import slycot
+from slycot.exceptions import SlycotError, SlycotWarning
+
+from .._problem.linear_quadratic import LinearQuadratic
+from .._types import Array
+
+METHODS = ("slycot", "scipy")
+
+
+class Lyapunov:
+    """Solves A'X + XA + C = 0, or A'XA - X + C = 0, for many C from one Schur form of A."""
+
+    def __init__(self, A: Array, discrete: bool, method: str = "slycot") -> None:
+        self.discrete, self.method = discrete, method
+        self.T, self.U = scipy.linalg.schur(A)
+        self.poles = np.diag(self.T).astype(complex)
+        pairs = np.flatnonzero(np.diag(self.T, -1))
+        frequencies = np.sqrt(np.abs(self.T[pairs, pairs + 1] * self.T[pairs + 1, pairs]))
+        self.poles[pairs] += 1j * frequencies
+        self.poles[pairs + 1] -= 1j * frequencies
+
+    def __call__(self, C: Array) -> Array:
+        """Return X, which is NaN if the equation is singular."""
+        if self.method == "scipy":
+            return self._solve_with_lapack(C)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", SlycotWarning)
+            try:
+                dico = "D" if self.discrete else "C"
+                X, scale = slycot.sb03md57(self.T, self.U, C, dico, fact="F")[2:4]
+            except (SlycotError, SlycotWarning):
+                return np.full_like(C, np.nan)
+        return X.T / -scale
+
+    def _solve_with_lapack(self, C: Array) -> Array:
+        T, U = self.T, self.U
+        if self.discrete:  # the Cayley transform keeps the Schur form's shape
+            inverse = np.linalg.inv(T + np.eye(len(T)))
+            shape = np.triu(np.ones_like(T)) + np.tril(T != 0, -1)
+            T, right = (np.eye(len(T)) - 2 * inverse) * shape, np.sqrt(2) * U @ inverse
+        else:
+            right = U
+        Y, scale, info = scipy.linalg.lapack.dtrsyl(T, T, right.T @ C @ right, "T")
+        return U @ (Y + Y.T) @ U.T / (np.nan if info else -2 * scale)
+
+
+def attempt_riccati(problem: LinearQuadratic, method: str) -> tuple[Array, Array] | None:
+    """Return S and the poles from python-control, unchecked, or None if it fails."""
+    solve = ct.dlqr if problem.discrete else ct.lqr
+    cross = [problem.N] if problem.N.any() else []
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            _, S, poles = solve(problem.A, problem.B, problem.Q, problem.R, *cross, method=method)
+        except (SlycotError, SlycotWarning, ValueError, ArithmeticError):
+            return None
+    return ((S + S.T) / 2, poles) if np.isfinite(S).all() else None

@@ -1,0 +1,66 @@
+"""Eigenvalue analysis: modes that obstruct a design, and derivatives of poles."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
+
+from .._types import Array
+
+
+def hidden_mode(A: Array, B: Array, candidates: Array) -> tuple[complex, Array] | None:
+    """Return a pole among `candidates` that B does not reach, with its left eigenvector.
+
+    This is the Popov-Belevitch-Hautus test: [A - pole I, B] loses rank.
+    """
+    size = np.abs(A).max() or 1
+    lengths = np.linalg.norm(B, axis=0)
+    reach = B[:, lengths > 0] / lengths[lengths > 0]
+    for pole in candidates[candidates.imag >= 0]:
+        left, values, _ = np.linalg.svd(np.hstack([(A - pole * np.eye(len(A))) / size, reach]))
+        if values[-1] < 1e-9:
+            return pole, np.abs(left[:, -1])
+    return None
+
+
+def matched(poles: Array, reference: Array) -> Array:
+    """Return the permutation that puts `poles` in the order of `reference`."""
+    return linear_sum_assignment(np.abs(reference[:, None] - poles) ** 2)[1]
+
+
+def pole_derivatives(
+    A: Array, changes: Sequence[Array], order: Array
+) -> tuple[list[Array], list[complex]]:
+    """Return y' dA x / y'x for the poles of A as in `order`, and those with no derivative.
+
+    A repeated pole with independent eigenvectors gets the rates at which it splits; a
+    defective one moves as a root of the change, and gets NaN.
+    """
+    poles, left, right = scipy.linalg.eig(A, left=True)
+    left = left.conj().T
+    alignment = np.abs(np.einsum("ij,ji->i", left, right))
+    separation = np.abs(poles[:, None] - poles) * np.maximum.outer(alignment, alignment)
+    count, group = connected_components(separation <= 1e-11 * np.abs(A).max())
+    clusters = [c for c in (np.flatnonzero(group == g) for g in range(count)) if len(c) > 1]
+    pairing, permutation = np.einsum("ij,ji->i", left, right), matched(poles, order)
+    derivatives, doubtful = [], {}
+    for change in changes:
+        moved = change @ right
+        with np.errstate(all="ignore"):
+            rates = (np.einsum("ij,ji->i", left, moved) / pairing).astype(complex)
+        for cluster in clusters:
+            block = left[cluster] @ moved[:, cluster]
+            noise = 1e-9 * np.abs(change).max()
+            if np.linalg.svd(right[:, cluster], compute_uv=False)[-1] > 1e-4:
+                block = np.linalg.solve(left[cluster] @ right[:, cluster], block)
+                rates[cluster] = np.sort_complex(np.linalg.eigvals(block))
+                smooth = np.abs(block - block[0, 0] * np.eye(len(cluster))).max() <= 100 * noise
+            else:
+                smooth = not change.any()
+                rates[cluster] = 0 if smooth else np.nan
+            if not smooth:
+                doubtful[cluster[0]] = complex(poles[cluster].mean())
+        derivatives.append(rates[permutation])
+    return derivatives, list(doubtful.values())

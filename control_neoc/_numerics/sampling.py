@@ -1,0 +1,85 @@
+"""Points at which the Hamilton-Jacobi-Bellman equation is imposed and laws are tested."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.stats import norm, qmc
+
+from .._types import Array
+from .simulation import Runs
+
+
+def sobol(dimension: int, count: int, seed: int) -> Array:
+    """Return `count` scrambled Sobol points of the unit cube, as columns."""
+    sequence = qmc.Sobol(dimension, seed=seed)
+    return sequence.random_base2((count - 1).bit_length())[:count].T
+
+
+def cube_points(dimension: int, count: int, seed: int, outer: int) -> Array:
+    """Return Sobol points of the unit cube, the first `outer` moved to its faces and corners."""
+    points = 2 * sobol(dimension, count, seed) - 1
+    push = np.resize([1.0, 3.0, 1e9, 3.0], outer)
+    points[:, :outer] = np.clip(push * points[:, :outer] / np.abs(points[:, :outer]).max(0), -1, 1)
+    return (points + 1) / 2
+
+
+@cache
+def cube_cover(dimension: int) -> Array:
+    """Return points of the unit cube among which a smooth function is near its maximum."""
+    side = int(2100 ** (1 / dimension))
+    side = min(side - (side % 2 == 0 and side > 2), 401)
+    grid = np.array(list(product(np.linspace(0, 1, side), repeat=dimension))).T
+    if dimension <= 2:
+        return grid
+    scattered = cube_points(dimension, 1024, 3, 768)
+    return np.hstack([grid, scattered]) if side > 1 else scattered
+
+
+def ball_points(dimension: int, count: int) -> Array:
+    """Return points of the unit ball, half of them on its surface."""
+    shares = sobol(dimension + 1, count, 0).clip(1e-9, 1 - 1e-9)
+    directions = norm.ppf(shares[1:])
+    radii = np.minimum(2 * shares[0], 1) ** (1 / dimension)
+    return radii * directions / np.linalg.norm(directions, axis=0)
+
+
+def gauss_rule(dimension: int, order: int) -> tuple[Array, Array]:
+    """Return the nodes and weights of the tensor Gauss-Legendre rule on the unit cube."""
+    nodes, weights = leggauss(order)
+    index = np.indices((order,) * dimension).reshape(dimension, -1)
+    return (nodes[index] + 1) / 2, (weights[index] / 2).prod(axis=0)
+
+
+def quadratic_form(S: Array, z: Array) -> Array:
+    return np.einsum("i...,i...->...", z, np.tensordot(S, z, 1))
+
+
+def along_runs(runs: Runs, metric: Array, per_run: int) -> tuple[Array, Array]:
+    """Return points on the runs that settled, and weights for their relative residuals.
+
+    A law's relative excess cost is the integral of its squared input error over V(0). With
+    V = z' metric z, the relative error at a point thus counts as V / V(0) dt. Points are
+    drawn with the density sqrt(V / V(0)) dt, and their weights carry the rest.
+    """
+    keep = runs.settled & (runs.times[-1] > 0)
+    times, n = runs.times[:, keep], len(metric)
+    states, rates = (part[:, :n, keep].transpose(1, 0, 2) for part in (runs.states, runs.rates))
+    values = quadratic_form(metric, states)
+    density = np.sqrt(np.minimum(values / values[0], 1e2))
+    durations = np.diff(times, axis=0)
+    pieces = durations * (density[1:] + density[:-1]) / 2
+    measure, run = pieces.cumsum(axis=0), np.arange(keep.sum())
+    # The golden ratio spreads the quantiles evenly between runs.
+    quantiles = (np.arange(per_run)[:, None] + (0.5 + run * 0.6180339887) % 1) / per_run
+    targets = quantiles * measure[-1]
+    step = (measure[:, None] < targets).sum(axis=0)
+    s, h = 1 - (measure[step, run] - targets) / pieces[step, run], durations[step, run]
+    start, end = states[:, step, run], states[:, step + 1, run]
+    bulge = (1 - s) * (h * rates[:, step, run] - end + start)
+    bulge -= s * (h * rates[:, step + 1, run] - end + start)
+    points = start + s * (end - start) + s * (1 - s) * bulge
+    relative = np.sqrt(np.minimum(quadratic_form(metric, points) / values[0], 1e2))
+    weights = relative * np.minimum(measure[-1], 10 * np.median(measure[-1]))
+    return points.reshape(n, -1), (weights / weights.sum()).reshape(-1)

@@ -1,0 +1,58 @@
+"""Control of threads during a call.
+
+The NumPy, SciPy and slycot wheels each bring a BLAS thread pool, and alternating calls make
+the pools fight. So BLAS runs on one thread, and large products are split between threads here.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_lock = threading.Lock()
+_holders: list[Any] = []  # one entry per call in progress; the first restores the user's setting
+_MOST_WORKERS = 4
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread until the last of any overlapping calls ends."""
+    with _lock:
+        _holders.append(None if _holders else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if limiter := _holders.pop():
+                limiter.restore_original_limits()
+
+
+def parallel_map(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+    """Map in order, with few results in memory, on as many threads as BLAS was allowed."""
+    allowed = _holders[0].get_original_num_threads()["blas"] if _holders else 1
+    workers = min(allowed or os.cpu_count() or 1, _MOST_WORKERS)
+    if workers == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        pending: deque[Future[U]] = deque()
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

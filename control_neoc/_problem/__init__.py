@@ -1,0 +1,1 @@
+"""Layer 1: the user's plant, cost, parameters and trim, checked once."""

@@ -1,0 +1,147 @@
+"""A python-control system as plain functions that leave the system itself alone.
+
+`dynamics` and `output` store their `params` in the system, and the functions of a
+`StateSpace` or an interconnection cannot be pickled, so none of those is called.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._types import Array, Params
+from .arguments import real_array
+from .batching import flat, stacked
+from .parameters import copied, same
+
+SystemFunction = Callable[[float, Array, Array, Params], Any]
+
+
+@dataclass(frozen=True)
+class Plant:
+    update: SystemFunction
+    output: SystemFunction
+    states: list[str]
+    inputs: list[str]
+    outputs: list[str] | None  # None if only a call can tell how many there are
+    dt: Any
+    params: Params
+    name: str
+
+    @property
+    def discrete(self) -> bool:
+        return bool(self.dt)
+
+
+def labels(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}[{i}]" for i in range(count)]
+
+
+def require_state_space_form(sys: Any) -> None:
+    if isinstance(sys, ct.LTI) and not isinstance(sys, ct.StateSpace):
+        raise ct.ControlArgument(
+            f"a {type(sys).__name__} has no states for Q to weight; convert a transfer function "
+            "to state space form with ct.ss(sys), or write the model in physical states"
+        )
+
+
+def read_system(sys: Any, nstates: int | None = None, ninputs: int | None = None) -> Plant:
+    """Describe `sys`; the counts fill in for those that it leaves unspecified."""
+    require_state_space_form(sys)
+    if not isinstance(sys, ct.NonlinearIOSystem):
+        raise ct.ControlArgument(
+            f"sys must be a python-control system, not {type(sys).__name__}; "
+            "make one with ct.nlsys(update, None, states=..., inputs=...)"
+        )
+    states = sys.state_labels if sys.nstates is not None else labels("x", nstates or 0)
+    inputs = sys.input_labels if sys.ninputs is not None else labels("u", ninputs or 0)
+    if not states or not inputs:
+        raise ValueError(
+            f"the plant has {len(states)} states and {len(inputs)} inputs, and needs some of "
+            "each; declare them with states= and inputs= in ct.nlsys"
+        )
+    outputs = None if sys.noutputs is None else sys.output_labels
+    return Plant(*_functions(sys), states, inputs, outputs, sys.dt, _params(sys), sys.name)
+
+
+def _functions(sys: Any) -> tuple[SystemFunction, SystemFunction]:
+    if isinstance(sys, ct.StateSpace):
+        A, B, C, D = (real_array(getattr(sys, name), name) for name in "ABCD")
+        return partial(linear_map, A, B), partial(linear_map, C, D)
+    if isinstance(sys, ct.InterconnectedSystem):
+        network = _Network(sys)
+        return network.update, network.output
+    return sys.updfcn, sys.outfcn or partial(_leading_states, sys.noutputs)
+
+
+def _params(sys: Any) -> Params:
+    """Collect the system's parameters, and those on which its subsystems agree."""
+    parts = [_params(part) for part in getattr(sys, "syslist", [])]
+    merged = {name: value for part in parts for name, value in part.items()}
+    agreed = {k: v for k, v in merged.items() if all(same(p.get(k, v), v) for p in parts)}
+    return copied(agreed | sys.params)
+
+
+def linear_map(left: Array, right: Array, t: float, x: Array, u: Array, params: Params) -> Array:
+    return left @ x + right @ u
+
+
+def _leading_states(count: int | None, t: float, x: Array, u: Array, params: Params) -> Array:
+    return x[:count]
+
+
+@dataclass(frozen=True)
+class _Block:
+    update: SystemFunction
+    output: SystemFunction
+    params: Params
+    states: slice
+    inputs: slice
+    outputs: slice
+
+    def call(
+        self, function: SystemFunction, rows: slice, t: float, x: Array, u: Array, params: Params
+    ) -> Array:
+        result = function(t, x[self.states].copy(), u[self.inputs].copy(), self.params | params)
+        return flat(result) if x.ndim == 1 else stacked(result, rows.stop - rows.start, x.shape[1])
+
+
+class _Network:
+    """An interconnection, evaluated from its public maps at one point or at many."""
+
+    def __init__(self, sys: Any) -> None:
+        self.connect_map, self.input_map = sys.connect_map.copy(), sys.input_map.copy()
+        self.output_map = sys.output_map.copy()
+        self.blocks = []
+        starts = np.zeros(3, int)
+        for part in sys.syslist:
+            stops = starts + np.array([part.nstates, part.ninputs, part.noutputs])
+            states, inputs, outputs = map(slice, starts.tolist(), stops.tolist())
+            params = copied(part.params | sys.params)
+            self.blocks.append(_Block(*_functions(part), params, states, inputs, outputs))
+            starts = stops
+
+    def _signals(self, t: float, x: Array, u: Array, params: Params) -> tuple[Array, Array]:
+        """Return the subsystems' outputs and inputs once feedthrough has propagated."""
+        external = inputs = self.input_map @ u
+        outputs = np.zeros((self.connect_map.shape[1], *x.shape[1:]))
+        for _ in range(len(self.blocks) + 1):
+            for block in self.blocks:
+                if block.outputs.stop > block.outputs.start:
+                    rows = block.outputs
+                    outputs[rows] = block.call(block.output, rows, t, x, inputs, params)
+            previous, inputs = inputs, self.connect_map @ outputs + external
+            if np.array_equal(previous, inputs, equal_nan=True):
+                return outputs, inputs
+        raise RuntimeError("algebraic loop in the interconnection")
+
+    def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
+        inputs = self._signals(t, x, u, params)[1]
+        dynamic = (block for block in self.blocks if block.states.stop > block.states.start)
+        return np.concatenate([b.call(b.update, b.states, t, x, inputs, params) for b in dynamic])
+
+    def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
+        return self.output_map @ np.concatenate(self._signals(t, x, u, params))
