@@ -12,6 +12,7 @@ from .._problem.nonlinear import NonlinearCondition
 from .._problem.regulator import Condition
 from .._types import Array
 from .scheme import hamiltonian
+from .stencils import Stencils
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,20 @@ class Features:
         """Return whether a basis chosen for `other` suits this too."""
         symmetric = set(map(bytes, other.flips)) <= set(map(bytes, self.flips))
         return symmetric and self.linear_quadratic >= other.linear_quadratic
+
+
+def neighbours(nominal: Condition, stencils: Stencils) -> list[Condition]:
+    """Return the problem at generic nearby parameters, where accidents of structure vanish."""
+    steps = np.array([stencils.steps[name] for name in nominal.problem.parameters.varied])
+    generic = steps * np.sqrt(np.arange(len(steps)) % 7 + 1.3)
+    for size in (15, 0.5) if len(steps) else ():
+        try:
+            found = [stencils.moved(nominal, sign * size * generic) for sign in (1, -1)]
+            if all(np.isfinite(condition.local.Z).all() for condition in found):
+                return found
+        except (ValueError, ArithmeticError):
+            continue
+    return []
 
 
 def detect(conditions: Sequence[Condition]) -> Features:

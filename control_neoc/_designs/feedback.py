@@ -23,6 +23,11 @@ class Feedback(ABC):
 
     condition: Condition
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the law is du = -K dx."""
+        return True
+
     @abstractmethod
     def deviation(self, dx: Array) -> Array:
         """Return du for the controlled inputs, before any limits."""
@@ -82,6 +87,11 @@ class NonlinearFeedback(Feedback):
         self.condition, self._terms, self._basis = condition, terms, basis
         self._constant_gain, self._centre = constant_gain, centre
         self._offset, self._stencils = offset, stencils
+
+    @property
+    def is_linear(self) -> bool:
+        unlimited = self.condition.problem.limits is None
+        return unlimited and self._constant_gain and self._basis.degree == 2
 
     @cached_property
     def _parts(self) -> tuple[list[Any], Callable[[Array], Array]]:

@@ -13,13 +13,9 @@ _MOST_LISTED = 300_000  # monomials enumerated before symmetry thins them
 _DEGREES = (4, 6, 8, 10, 12, 16, 20)
 
 
-def samples_for(terms: int) -> int:
-    return max(12 * terms, 2000)
-
-
-def gauss_order(nstates: int, degree: int) -> int:
+def gauss_order(nstates: int, degree: int | None) -> int:
     """Return nodes per axis: exact for a linear plant, and far more where that is cheap."""
-    return max(3 * degree // 2 + 1, min(int(4100 ** (1 / nstates)), 60))
+    return max(3 * (degree or 4) // 2 + 1, min(int(4100 ** (1 / nstates)), 60))
 
 
 class Ladder:
@@ -58,26 +54,25 @@ class Ladder:
             + (f"degree={fits} would fit" if fits > 1 else f"no degree fits, so use {other}")
         )
 
-    def require_room(self, size: int, degree: int) -> None:
+    def require_room(self, size: int, degree: int | None) -> None:
         """Refuse a basis of the user's that is past the size limits."""
         if size > MOST_TERMS:
             raise ValueError(f"basis has {size} terms, past the size limit of {MOST_TERMS}; use fewer")
         if self.galerkin and gauss_order(self.nstates, degree) ** self.nstates > MOST_NODES:
-            self.complete(degree)
+            self.complete(degree or 4)
 
     def rungs(self, below: int = 21) -> Iterator[Monomials]:
         """Yield ever larger bases, within a budget that keeps a default design quick.
 
-        Where a whole degree is too large, its terms in few states each are the last rung.
+        Where degree 4 or 6 is too large, its terms in few states each are the last rung.
         """
         n = self.nstates
-        budget = 250 if n <= 2 or self.galerkin else min(max(700, 200 * n), 4300)
-        budget = max(budget, min(11 * n**2, 4300)) if not self.galerkin else budget
+        budget = 250 if n <= 2 or self.galerkin else 600 if n <= 4 else 1100
         previous, reached = self.complete(2).exponents, 2
         for degree in (d for d in _DEGREES if d < below):
             exponents = self._complete(degree, budget)
             if exponents is None:
-                for coupling in range(min(n, degree) - 1, 0, -1) if not self.galerkin else ():
+                for coupling in range(min(n, degree) - 1, 0, -1) if not self.galerkin and reached <= 4 else ():
                     extra = self._terms(reached + 1, degree, coupling, budget - len(previous))
                     if extra is not None and len(extra):
                         yield Monomials(np.vstack([previous, extra]))

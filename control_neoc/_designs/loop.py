@@ -33,8 +33,7 @@ class Loop:
 
     def _jacobian(self, state: Array) -> Array:
         if self.is_linear:
-            local = Condition(self.problem, self.params, state, state).local
-            return local.A + local.B @ self.feedback.deviation(np.eye(len(state)))
+            return self.update(np.eye(len(state))) - self.update(np.zeros((len(state), 1)))
         scale = np.concatenate([self.problem.scale, np.ones(len(self.problem.integrated))])
         return jacobian(self.update, state, np.maximum(scale, 1e-3 * np.abs(state)))[0]
 

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._numerics.basis import Extended, Functions
 from .._numerics.hamiltonian import Hamiltonian
 from .._numerics.monomials import Monomials
 from .._numerics.projection import Projection, Solver
@@ -35,6 +36,13 @@ class Scheme:
     projection: Projection
     constant_gain: bool  # g is taken at the trim
     saturated: bool = False  # the input limits are inside the equation, not only on the law
+    reach: Array | None = None  # how far from the trim the law follows the polynomial
+
+    @cached_property
+    def functions(self) -> Functions:
+        """The basis as laws use it."""
+        basis = self.projection.basis
+        return basis if self.reach is None else Extended(basis, self.reach)
 
     @property
     def pinned(self) -> bool:
@@ -123,8 +131,7 @@ class NonlinearSolution(Solution):
         return min(projection.change(change[0], solution.parts[0]) for solution in (self, other))
 
     def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
-        scheme = self.scheme
-        basis, constant_gain = scheme.projection.basis, scheme.constant_gain
+        basis, constant_gain = self.scheme.functions, self.scheme.constant_gain
         return NonlinearFeedback(
             condition, terms, basis, constant_gain, self.condition, offset, self.stencils
         )

@@ -1,176 +1,148 @@
-"""The search for the nominal law: up a ladder of bases, keeping the best by simulated cost."""
+"""The least-squares search: up a ladder of bases, keeping the best law by simulated cost."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from .._errors import SynthesisError, assignments
+from .._errors import SynthesisError
 from .._numerics.basis import Functions
+from .._numerics.least_squares import LeastSquares
 from .._numerics.monomials import Monomials
-from .._numerics.projection import Fit, Galerkin, LeastSquares
-from .._numerics.sampling import along_runs, gauss_rule, quadratic_form
+from .._numerics.projection import Fit
+from .._numerics.sampling import quadratic_form
 from .._types import Array, Tick
-from .ladder import gauss_order, samples_for
+from .sampler import Sampler, Samples
 from .scheme import Scheme
-from .trials import Testbed, Trial
+from .trials import Testbed, Trial, best
 
-K = dict(per=4, box=0.05, outer=8, stop=2e-5, tol=1e-4, rounds=3, verbose=0, failbox=0, mindeg=6, sat=1)
+_ENOUGH = 2e-5  # relative cost that a larger basis is still expected to save
+_CHEAP_TERMS = 150  # up to here, both weightings are always tried
+
+
+def lqr_trial(testbed: Testbed, quadratic: Monomials) -> Trial:
+    """Return LQR as a scheme with nothing left to fit."""
+    measure = quadratic_form(testbed.metric, testbed.starts) ** -2.0
+    projection = LeastSquares(quadratic, np.zeros(0, int), testbed.starts, measure)
+    fit = Fit(quadratic.quadratic_weights(testbed.S))
+    return testbed.trial(Scheme(projection, constant_gain=True), fit, None, converged=True)
 
 
 class Search:
-    """`quadratic` holds the quadratic monomials that symmetry allows, if they can be pinned."""
+    """Improves on `guide`. Bases that hold all of `quadratic` have those terms pinned."""
 
-    def __init__(self, testbed: Testbed, quadratic: Monomials | None, tick: Tick) -> None:
+    def __init__(
+        self, testbed: Testbed, quadratic: Monomials | None, guide: Trial, tick: Tick
+    ) -> None:
         self.testbed, self.quadratic, self.tick = testbed, quadratic, tick
-        self.condition, self._seed = testbed.condition, 0
+        self.guide = self._latest = guide
+        self._sampler, self._robust = Sampler(testbed), False
 
-    def lqr(self) -> Trial:
-        assert self.quadratic
-        starts = self.testbed.starts
-        measure = quadratic_form(self.testbed.metric, starts) ** -2.0
-        scheme = Scheme(LeastSquares(self.quadratic, np.zeros(0, int), starts, measure), True)
-        weights = self.quadratic.quadratic_weights(self.testbed.S)
-        return replace(self.testbed.trial(scheme, weights, []), converged=True)
-
-    def require_admissible(self, start: Trial, everywhere: bool) -> None:
-        """Refuse a start that fails near the trim, or, if asked, anywhere in the box."""
-        testbed = self.testbed
-        states, failed = testbed.starts, np.isinf(start.cost)
-        if failed.any() and not everywhere:
-            states = 0.03 * states
-            failed = ~testbed.run(start.policy, states, 1e-4).settled
-        if failed.any():
-            x = self.condition.x + testbed.problem.scale * states[:, failed.argmax()]
-            raise SynthesisError(
-                "the initial law is not admissible: it does not bring the state home from "
-                f"{assignments(testbed.problem.states, x)}. Give an initial_law that stabilises "
-                "the whole domain, or shrink the domain"
-            )
-
-    def galerkin(self, basis: Functions, start: Trial) -> Trial:
-        """Run the paper's policy iteration."""
-        testbed, n = self.testbed, len(self.condition.x)
-        nodes, measure = gauss_rule(n, gauss_order(n, basis.degree or 6))
-        projection = Galerkin(basis, np.arange(basis.size), testbed.problem.in_box(nodes), measure)
-        scheme, points = Scheme(projection, testbed.constant_gain), projection.points
-        testbed.problem.require_defined(points)
-        remedy = 'Use projection="least-squares", a smaller domain or another basis'
-        try:
-            with np.errstate(all="ignore"):
-                first = projection.newton_step(testbed.under(start.policy, points), np.zeros(basis.size))
-                fit = projection.solve(scheme.data(self.condition), first, 1e-10)
-        except SynthesisError as error:
-            raise SynthesisError(f"{error}. {remedy}") from None
-        values = basis.value(fit.weights, points)
-        if values.min() < -0.02 * values.max():
-            raise SynthesisError(
-                "policy iteration converged to a value function that is negative in the domain, "
-                f"so its law does not stabilise. {remedy}"
-            )
-        return replace(testbed.trial(scheme, fit.weights, fit.history), converged=True)
-
-    def _samples(self, guide: Trial, count: int) -> tuple[Array, Array]:
-        """Return weighted points on runs under `guide`; starts that fail are drawn inwards."""
-        testbed, self._seed = self.testbed, self._seed + 1
-        count //= K["per"] + 1
-        starts = testbed.points(count, self._seed, count // K["outer"])
-        runs = testbed.run(guide.policy, starts, K["tol"])
-        for _ in range(12):
-            if runs.settled.mean() >= 0.6:
-                break
-            runs = testbed.run(guide.policy, runs.starts * np.where(runs.settled, 1, 0.6), K["tol"])
-        if not (runs.settled & (runs.times[-1] > 0)).any():
-            raise SynthesisError("no run settles, so there is nowhere to sample")
-        points, weights = along_runs(runs, testbed.metric, K["per"])
-        starts = runs.starts[:, runs.settled | bool(K["failbox"])]
-        points = np.hstack([points, starts])
-        weights = np.concatenate([weights, np.full(starts.shape[1], K["box"] / starts.shape[1])])
-        return points, weights / quadratic_form(testbed.metric, points) ** 2
-
-    def least_squares(self, basis: Functions, guide: Trial, saturated: bool = False) -> Trial:
-        """Fit `basis` where `guide` takes the plant, starting from `guide`."""
-        testbed, free = self.testbed, np.arange(basis.size)
-        if self.quadratic and isinstance(basis, Monomials):
-            if set(map(bytes, self.quadratic.exponents)) <= set(map(bytes, basis.exponents)):
-                free = np.flatnonzero(basis.exponents.sum(axis=1) > 2)
-        projection = LeastSquares(basis, free, *self._samples(guide, samples_for(basis.size)))
-        scheme, weights = Scheme(projection, testbed.constant_gain, saturated), np.zeros(basis.size)
-        known = guide.scheme.projection.basis if guide.scheme else None
-        embeds = scheme.pinned and isinstance(basis, Monomials) and isinstance(known, Monomials)
-        if embeds:
-            weights = basis.embed(known, guide.weights)
-        elif scheme.pinned:
-            weights = scheme.pin(weights, testbed.S, np.ones(len(testbed.S)))
-        fit = Fit(weights)
-        with np.errstate(all="ignore"):
-            if len(free):
-                if not embeds:
-                    loop = testbed.under(guide.policy, projection.points).silenced()
-                    weights = projection.newton_step(loop, weights)
-                fit = projection.approach(scheme.data(self.condition), weights, K["rounds"])
-        projection.release()
-        trial = testbed.trial(scheme, fit.weights, guide.history + fit.history)
-        if K["verbose"]:
-            import time
-            print(f"   deg {basis.degree} N={basis.size} sat={saturated} fail {trial.failures} vs guide {trial.excess(guide):.2e} res {[f'{h.residual:.1e}' for h in fit.history]} t={time.perf_counter()%1000:.2f}")
-        return replace(trial, converged=not len(free))
-
-    def grow(self, basis: Functions, guide: Trial, saturated: bool = False) -> list[Trial]:
-        """Fit one basis, and again for as long as that brings more of the box home."""
-        trials = [self.least_squares(basis, guide, saturated)]
-        while 0 < trials[-1].failures < 0.9 * guide.failures and len(trials) < 5:
-            guide = trials[-1]
-            trials.append(self.least_squares(basis, guide, saturated))
-        return trials
-
-    def climb(self, rungs: Iterable[Functions], guide: Trial, saturated: bool = False) -> list[Trial]:
+    def climb(self, rungs: Iterable[Functions], saturated: bool = False) -> list[Trial]:
         """Fit ever larger bases until that stops paying."""
         trials: list[Trial] = []
-        setbacks = 0
+        gain, setbacks = 0.0, 0
         for count, basis in enumerate(rungs):
             self.tick(count / (count + 2), f"degree {basis.degree}")
+            previous, previous_gain = self.guide, gain
             try:
-                trials += self.grow(basis, guide, saturated)
+                trials += self.fit(basis, saturated)
             except SynthesisError:
                 continue
-            previous, guide = guide, best([guide, *trials])
-            setbacks = setbacks + 1 if guide is previous else 0
-            level = abs(trials[-1].excess(previous)) < K["stop"]
-            settled = not (previous.failures or trials[-1].failures)
-            if (count and level and settled) or (setbacks >= 3 and not guide.failures):
+            gain = float(np.abs(trials[-1].differences(previous)).mean())
+            expected = gain * min(1, 2 * gain / previous_gain) if previous_gain else gain
+            setbacks = setbacks + 1 if self.guide is previous else 0
+            if (count and expected < _ENOUGH and not self.guide.failures) or setbacks == 3:
                 break
         return trials
 
-    def finish(self, trials: list[Trial]) -> Trial:
-        """Return the best trial that is still the best once converged."""
+    def fit(self, basis: Functions, saturated: bool = False) -> list[Trial]:
+        """Fit one basis, and again while that promises to bring more of the box home."""
+        trials: list[Trial] = []
+        while len(trials) < 5:
+            previous = self.guide
+            trial = self._latest = self._attempt(basis, saturated)
+            self.guide = best([previous, trial])
+            trials.append(trial)
+            growing = 0 < trial.failures < 0.9 * previous.failures
+            nearly = trial.failures > previous.failures and trial.excess(previous) < -1e-3
+            if not (growing or (nearly and len(trials) == 1)):
+                break
+        return trials
+
+    def _attempt(self, basis: Functions, saturated: bool) -> Trial:
+        """Fit with the weighting that won last time, and with the other if that may pay."""
+        samples = self._sampler.draw(basis.size, self.guide, self._latest)
+        first = self._weighted(basis, samples, saturated, self._robust)
+        if basis.size > _CHEAP_TERMS and first.matches(self.guide) and not first.failures:
+            return first
+        trial = best([self._weighted(basis, samples, saturated, not self._robust), first])
+        self._robust ^= trial is not first
+        return trial
+
+    def _weighted(self, basis: Functions, samples: Samples, saturated: bool, robust: bool) -> Trial:
+        testbed, guide = self.testbed, self.guide
+        projection = LeastSquares(basis, self._free(basis), samples.points, samples.measure)
+        scheme, solved = Scheme(projection, testbed.constant_gain, saturated), not len(projection.free)
+        with np.errstate(all="ignore"):
+            fit = Fit(self._start(scheme, projection))
+            if not solved:
+                fit = projection.approach(scheme.data(testbed.condition), fit.weights, robust)
+        projection.release()
+        fit.history[:0] = guide.fit.history
+        trials: list[Trial] = []
+        for reach in samples.reaches if isinstance(basis, Monomials) else [None]:
+            trials.insert(0, testbed.trial(replace(scheme, reach=reach), fit, guide, solved))
+            if not (trials[0].cost > 1.02 * guide.cost).any():
+                break
+        return best(trials)
+
+    def _free(self, basis: Functions) -> Array:
+        if self.quadratic and isinstance(basis, Monomials) and basis.contains(self.quadratic):
+            return np.flatnonzero(basis.exponents.sum(axis=1) > 2)
+        return np.arange(basis.size)
+
+    def _start(self, scheme: Scheme, projection: LeastSquares) -> Array:
+        """Return the guide's weights, or else those of its cost: one policy evaluation."""
+        testbed, guide, basis = self.testbed, self.guide, projection.basis
+        weights = np.zeros(basis.size)
+        if scheme.pinned:
+            known = guide.scheme.projection.basis if guide.scheme else None
+            if isinstance(basis, Monomials) and isinstance(known, Monomials):
+                weights = basis.embed(known, guide.fit.weights)
+            weights = scheme.pin(weights, testbed.S, np.ones(len(testbed.S)))
+            if known or not len(projection.free):
+                return weights
+        loop = testbed.under(guide.policy, projection.points).silenced()
+        return projection.newton_step(loop, weights)
+
+    def finish(self, trials: list[Trial], lqr: Trial | None = None) -> Trial:
+        """Return the best trial that is still the best once converged, and no worse than `lqr`."""
         self.tick(0.85, "converging")
-        trials, cause = list(trials), "no basis could be fitted"
+        trials, cause = [lqr, *trials] if lqr else list(trials), "no basis could be fitted"
         while trials:
-            trial = best(trials)
+            trial = best([t for t in trials if not lqr or _no_worse(t, lqr)])
             if trial.converged:
                 return trial
-            assert trial.scheme
-            position, projection = [t is trial for t in trials].index(True), trial.scheme.projection
+            position = [other is trial for other in trials].index(True)
             try:
-                with np.errstate(all="ignore"):
-                    fit = projection.solve(trial.scheme.data(self.condition), trial.weights, 1e-9)
+                trials[position] = self._converged(trial)
             except SynthesisError as error:
                 cause = str(error)
                 del trials[position]
-                continue
-            final = self.testbed.trial(trial.scheme, fit.weights, trial.history + fit.history)
-            if K["verbose"]:
-                import time
-                print(f"   finish deg {projection.basis.degree} fail {final.failures} {final.excess(trial):.2e} {[f'{h.change:.0e}' for h in fit.history]} t={time.perf_counter()%1000:.2f}")
-            trials[position] = replace(final, converged=True, solver=fit.solver)
         raise SynthesisError(f"{cause}; try another degree or basis, or a smaller domain")
 
+    def _converged(self, trial: Trial) -> Trial:
+        scheme = trial.scheme
+        assert scheme
+        with np.errstate(all="ignore"):
+            data = scheme.data(self.testbed.condition)
+            fit = scheme.projection.solve(data, trial.fit.weights, 1e-9)
+        fit.history[:0] = trial.fit.history
+        return self.testbed.trial(scheme, fit, trial, converged=True)
 
-def best(trials: list[Trial]) -> Trial:
-    """Return the best trial; of equals the last, whose larger basis suits changes better."""
-    result = trials[0]
-    for trial in trials[1:]:
-        if trial.matches(result):
-            result = trial
-    return result
+
+def _no_worse(trial: Trial, lqr: Trial) -> bool:
+    if trial.failures != lqr.failures:
+        return trial.failures < lqr.failures
+    return trial.matches(lqr)

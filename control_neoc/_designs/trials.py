@@ -1,13 +1,14 @@
 """Candidate laws, ranked by simulation on the control-affine model of the plant."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from .._errors import SynthesisError, assignments
 from .._numerics.hamiltonian import Hamiltonian
-from .._numerics.projection import Iteration, Solver
+from .._numerics.projection import Fit
 from .._numerics.sampling import cube_points, quadratic_form
 from .._numerics.simulation import Runs, simulate
 from .._problem.nonlinear import NonlinearProblem
@@ -18,20 +19,20 @@ from .scheme import Scheme
 Policy = Callable[[Array, Array], Array]
 """Scaled deviations, and g at them -> the whitened input v."""
 
-TIE = 1e-5  # relative costs closer than this are within the integration error
+_TIE = 1e-5  # relative costs closer than this are within the integration error
+_FAILURE = 2.0  # a run that fails counts as e**2 times as costly as one that settles
+_NEAR = 0.01  # from here on, the cost of a run is LQR's
 
 
-@dataclass
+@dataclass(frozen=True)
 class Trial:
-    """A law, and how it fared from the test states. Only a given start has no scheme."""
+    """A law, and how it fared from the test states. The user's initial law has no scheme."""
 
     policy: Policy
     cost: Array  # infinite where it does not settle
     scheme: Scheme | None = None
-    weights: Array = field(default_factory=lambda: np.zeros(0))
-    history: list[Iteration] = field(default_factory=list)
+    fit: Fit = field(default_factory=lambda: Fit(np.zeros(0)))
     converged: bool = False
-    solver: Solver | None = None
 
     @property
     def failures(self) -> int:
@@ -42,11 +43,23 @@ class Trial:
         both = np.isfinite(self.cost + other.cost) & (other.cost > 0)
         return float(np.mean(self.cost[both] / other.cost[both]) - 1) if both.any() else 0.0
 
+    def differences(self, other: "Trial") -> Array:
+        """Return the logarithms of the cost ratios, with failures priced in."""
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.log(self.cost / other.cost)).clip(-_FAILURE, _FAILURE)
+
     def matches(self, other: "Trial") -> bool:
         """Return whether this is at least as good as `other`."""
-        if self.failures != other.failures:
-            return self.failures < other.failures
-        return self.excess(other) < TIE
+        return bool(self.differences(other).mean() < _TIE)
+
+
+def best(trials: Sequence[Trial]) -> Trial:
+    """Return the best trial, and of equals the last."""
+    result = trials[0]
+    for trial in trials[1:]:
+        if trial.matches(result):
+            result = trial
+    return result
 
 
 class Testbed:
@@ -56,23 +69,24 @@ class Testbed:
         self, problem: NonlinearProblem, local: LocalSolution | None, constant_gain: bool
     ) -> None:
         self.problem, self.condition, self.constant_gain = problem, problem.nominal, constant_gain
-        n = len(problem.scale)
-        self.S = local.riccati.S * np.outer(problem.scale, problem.scale) if local else np.zeros((n, n))
-        self.poles = local.riccati.lyapunov.poles if local else np.zeros(1, complex)
+        n, self.has_lqr = len(problem.scale), local is not None
+        self.S, self.poles = np.zeros((n, n)), np.zeros(1, complex)
+        if local:
+            self.S = local.riccati.S * np.outer(problem.scale, problem.scale)
+            self.poles = local.riccati.lyapunov.poles
         values, vectors = np.linalg.eigh(self.S)
         meaningful = values[-1] * np.abs(self.poles).max() > 1e-6 * problem.typical_cost
         values = np.maximum(values, 1e-4 * values[-1]) if meaningful else np.ones(n)
-        self.metric = vectors * values @ vectors.T
+        self.metric = vectors * values @ vectors.T  # S, made positive definite
         # Ordering the Sobol coordinates by cost makes a design independent of the states' order.
         self._order = np.argsort(np.argsort(-np.log(np.diag(self.metric)).round(6), kind="stable"))
         count = 64 * min(max(n - 1, 1), 4)
-        self.starts = self.points(count, 0, count // 4)
+        starts = self.points(count, 0, count // 4)
+        self.starts = starts[:, np.sort(np.unique(starts, axis=1, return_index=True)[1])]
         problem.require_defined(self.starts)
-        decay = -self.poles.real.max()
-        typical = quadratic_form(self.S, self.starts).max() + problem.typical_cost / (decay or 1)
-        self._ceiling = 1e3 * typical if local else np.inf
 
-    def points(self, count: int, seed: int, outer: int) -> Array:
+    def points(self, count: int, seed: int, outer: int = 0) -> Array:
+        """Return points of the box, the first `outer` of them on its boundary."""
         return self.problem.in_box(cube_points(len(self._order), count, seed, outer)[self._order])
 
     def under(self, policy: Policy, z: Array) -> Hamiltonian:
@@ -90,21 +104,20 @@ class Testbed:
         loop = self.under(policy, z)
         return np.concatenate([loop.drift, loop.cost[None]])
 
-    def run(self, policy: Policy, starts: Array, tolerance: float) -> Runs:
-        return simulate(partial(self.rate, policy), starts, self.poles, tolerance, self._ceiling)
+    def run(
+        self, policy: Policy, starts: Array, tolerance: float, ceiling: Array | float = np.inf
+    ) -> Runs:
+        # Without LQR, costs may be unbounded near the trim and say nothing about failure.
+        ceiling = ceiling if self.has_lqr else np.inf
+        return simulate(partial(self.rate, policy), starts, self.poles, tolerance, ceiling, _NEAR)
 
-    def cost(self, policy: Policy) -> Array:
-        runs = self.run(policy, self.starts, 2e-6)
+    def _cost(self, policy: Policy, ceiling: Array | float) -> Array:
+        runs = self.run(policy, self.starts, 1e-5, ceiling)
         return runs.cost + quadratic_form(self.S, runs.ends)
 
-    def given(self, law: Callable[[Array], Array]) -> Trial:
-        def policy(z: Array, gain: Array) -> Array:
-            return np.linalg.solve(self.condition.whitening, law(z))
-
-        return Trial(policy, self.cost(policy))
-
-    def trial(self, scheme: Scheme, weights: Array, history: list[Iteration]) -> Trial:
-        gradient = scheme.projection.basis.gradient_function(weights)
+    def trial(self, scheme: Scheme, fit: Fit, rival: Trial | None, converged: bool) -> Trial:
+        """Test a fit. Runs that become far costlier than those of `rival` are cut short."""
+        gradient = scheme.functions.gradient_function(fit.weights)
         trim_gain = self.condition.trim_gain[:, :, 0]
 
         def policy(z: Array, gain: Array) -> Array:
@@ -112,4 +125,39 @@ class Testbed:
                 return -0.5 * trim_gain @ gradient(z)
             return -0.5 * np.einsum("jip,ip->jp", gain, gradient(z))
 
-        return Trial(policy, self.cost(policy), scheme, weights, history)
+        ceiling = np.inf if rival is None else np.minimum(30 * rival.cost, 30 * dearest(rival))
+        return Trial(policy, self._cost(policy, ceiling), scheme, fit, converged)
+
+    def given(self, law: Callable[[Array], Array]) -> Trial:
+        def policy(z: Array, gain: Array) -> Array:
+            return np.linalg.solve(self.condition.whitening, law(z))
+
+        return Trial(policy, self._cost(policy, np.inf))
+
+    def require_admissible(self, start: Trial, everywhere: bool) -> None:
+        """Refuse a start that fails near the trim or, if asked, anywhere in the box."""
+        states, failed = self.starts, np.isinf(start.cost)
+        if failed.any() and not everywhere:
+            states = 0.03 * states
+            failed = ~self.run(start.policy, states, 1e-4).settled
+        if failed.any():
+            x = self.condition.x + self.problem.scale * states[:, failed.argmax()]
+            raise SynthesisError(
+                "the initial law is not admissible: it does not bring the state home from "
+                f"{assignments(self.problem.states, x)}. Give an initial_law that stabilises "
+                "the whole domain, or shrink the domain"
+            )
+
+    def saturates(self, trial: Trial) -> bool:
+        """Return whether a law asks for more than the input limits allow at any test state."""
+        condition = self.condition
+        if condition.room is None:
+            return False
+        du = condition.whitening @ trial.policy(self.starts, condition.dynamics(self.starts)[1])
+        return bool(((du.T < condition.room[0]) | (du.T > condition.room[1])).any())
+
+
+def dearest(trial: Trial) -> float:
+    """Return the largest cost of a run that settles, unless too few do for that to be typical."""
+    costs = trial.cost[np.isfinite(trial.cost)]
+    return float(costs.max()) if 3 * len(costs) > len(trial.cost) else np.inf

@@ -6,6 +6,7 @@ The solvers never see a basis function's gradient, only three products with it
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -56,6 +57,36 @@ class Functions(ABC):
         """Prepare for repeated use at the columns of `z`."""
 
 
+class Extended(Functions):
+    """Functions on the polytope ``reach @ z <= 1``, with a gradient linear along rays beyond.
+
+    A polynomial is wild where it was not fitted. This keeps the gain found at the boundary.
+    """
+
+    def __init__(self, inner: Functions, reach: Array) -> None:
+        self.inner, self.reach = inner, reach
+        self.size, self.degree = inner.size, inner.degree
+
+    def _stretch(self, z: Array) -> Array:
+        return self.reach.dot(z).max(axis=0, initial=1)
+
+    def value(self, weights: Array, z: Array) -> Array:
+        stretch = self._stretch(z)
+        return stretch**2 * self.inner.value(weights, z / stretch)
+
+    def gradient_function(self, weights: Array) -> Callable[[Array], Array]:
+        return partial(self._gradient, self.inner.gradient_function(weights))
+
+    def _gradient(self, inner: Callable[[Array], Array], z: Array) -> Array:
+        stretch = self._stretch(z)
+        if z.ndim == 1 and stretch == 1:
+            return inner(z)
+        return stretch * inner(z / stretch)
+
+    def tabulate(self, z: Array) -> Tabulated:
+        return self.inner.tabulate(z)
+
+
 class GivenFunctions(Functions):
     """A basis given as functions of the unscaled deviation, dx = scale * z."""
 
@@ -75,11 +106,11 @@ class GivenFunctions(Functions):
         return weights @ self.values(z)
 
     def gradient_function(self, weights: Array) -> Callable[[Array], Array]:
-        def gradient(z: Array) -> Array:
-            stacked = np.tensordot(weights, self.gradients(z.reshape(len(z), -1)), 1)
-            return stacked.reshape(-1, *z.shape[1:])
+        return partial(self._gradient, weights)
 
-        return gradient
+    def _gradient(self, weights: Array, z: Array) -> Array:
+        stacked = np.tensordot(weights, self.gradients(z.reshape(len(z), -1)), 1)
+        return stacked.reshape(-1, *z.shape[1:])
 
     def tabulate(self, z: Array) -> Tabulated:
         return _TabulatedDensely(self.values(z), self.gradients(z))

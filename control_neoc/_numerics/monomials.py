@@ -1,6 +1,7 @@
 """Polynomial bases."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from math import comb
 
@@ -92,6 +93,9 @@ class Monomials(Functions):
         first, last = quadratic.argmax(axis=1), quadratic.cumsum(axis=1).argmax(axis=1)
         return np.where(first == last, 1, 2) * S[first, last]
 
+    def contains(self, other: "Monomials") -> bool:
+        return set(map(bytes, other.exponents)) <= set(map(bytes, self.exponents))
+
     def embed(self, other: "Monomials", weights: Array) -> Array:
         """Return the weights here of a function on `other`, less the terms that are not here."""
         known = dict(zip(map(bytes, other.exponents), weights, strict=True))
@@ -106,8 +110,7 @@ class Monomials(Functions):
         return self.products.combine(weights, z)
 
     def gradient_function(self, weights: Array) -> Callable[[Array], Array]:
-        coefficients, combine = self.gradient_coefficients(weights), self.lowered.combine
-        return lambda z: combine(coefficients, z)
+        return partial(self.lowered.combine, self.gradient_coefficients(weights))
 
     def tabulate(self, z: Array) -> Tabulated:
         return _TabulatedMonomials(self, z)

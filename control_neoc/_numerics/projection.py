@@ -1,6 +1,6 @@
 """Projections of the Hamilton-Jacobi-Bellman residual r(w) on test functions.
 
-Both solve F(w) = T' W r(w) = 0 for the free weights, where W weights the sample points and
+Each solves F(w) = T' W r(w) = 0 for the free weights, where W weights the sample points and
 J = dr/dw. The paper's scheme tests with the basis itself; least squares tests with T = J.
 """
 
@@ -12,17 +12,14 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
 from .._errors import SynthesisError
 from .._types import Array
 from .basis import Functions, Tabulated, blocks
 from .hamiltonian import Evaluation, Hamiltonian
-from .threads import parallel_map
 
 Solver = Callable[[Array], Array]
 
-_RIDGE = 1e-12
 _BLOCK_NUMBERS = 1_500_000
 
 
@@ -75,8 +72,9 @@ class Projection(ABC):
     def residual(self, data: Hamiltonian, weights: Array) -> float:
         """Return the r.m.s. residual relative to the r.m.s. running cost."""
         costate = self.table.gradient(weights)
-        cost = data.cost + (data.free_input(costate) ** 2).sum(axis=0)
-        return self.norm(data(costate).residual) / (self.norm(cost) or 1)
+        state = data(costate)
+        cost = state.residual - np.einsum("ip,ip->p", costate, state.velocity)
+        return self.norm(state.residual) / (self.norm(cost) or 1)
 
     def norm(self, values: Array) -> float:
         return float(np.sqrt((values**2 @ self.measure).sum()))
@@ -118,7 +116,7 @@ def _solve_scaled(solve: Solver, rows: Array, columns: Array, right: Array) -> A
     return columns * solve(rows * right)
 
 
-def _lu_solver(matrix: Array) -> Solver:
+def lu_solver(matrix: Array) -> Solver:
     with np.errstate(all="ignore"):
         columns = 1 / np.abs(matrix).max(axis=0)
         rows = 1 / np.abs(matrix * columns).max(axis=1)
@@ -143,7 +141,7 @@ class Galerkin(Projection):
 
     def solver(self, data: Hamiltonian, weights: Array) -> Solver:
         velocity = self.evaluate(data, weights).velocity
-        return _lu_solver(self._test(partial(self.table.along, velocity)))
+        return lu_solver(self._test(partial(self.table.along, velocity)))
 
     def solve(self, data: Hamiltonian, weights: Array, precision: float) -> Fit:
         fit, previous = Fit(weights), np.inf
@@ -156,124 +154,3 @@ class Galerkin(Projection):
             f"policy iteration did not converge: step {len(fit.history)} still changed the law "
             f"by {change:.0%}"
         )
-
-
-class LeastSquares(Projection):
-    """Minimises r'W r / 2, plus a tiny fixed ridge that makes the minimum unique."""
-
-    ridge: Array | None = None
-
-    def _gram(self, terms: list[tuple[Array, Array]]) -> Array:
-        """Return the sum of c (grad psi . d)(grad psi . d)' over the points, for pairs (d, c)."""
-
-        def part(task: tuple[Array, Array, float]) -> Array:
-            direction, points, _ = task
-            columns = self.table.along(direction, points)
-            return columns @ columns.T
-
-        tasks = [
-            (scaled, points, sign)
-            for direction, coefficients in terms
-            for scaled in [direction * np.sqrt(np.abs(coefficients))]
-            for sign in (1, -1)
-            for points in self._chunks(np.flatnonzero(sign * coefficients > 0))
-        ]
-        total = np.zeros((self.basis.size,) * 2)
-        self.table  # noqa: B018 - built here, not by several threads at once
-        mapped = parallel_map if len(tasks) > 2 * len(terms) else map
-        for (_, _, sign), product in zip(tasks, mapped(part, tasks), strict=True):
-            (np.add if sign > 0 else np.subtract)(total, product, out=total)
-        return total[np.ix_(self.free, self.free)]
-
-    def _gauss_newton(self, state: Evaluation) -> Array:
-        gram = self._gram([(state.velocity, self.measure)])
-        diagonal = np.diag(gram)
-        if self.ridge is None:
-            self.ridge = _RIDGE * np.where(diagonal > 0, diagonal, 1)
-        np.fill_diagonal(gram, diagonal + np.maximum(self.ridge, 1e-14 * diagonal))
-        return gram
-
-    def _curvature(self, data: Hamiltonian, state: Evaluation) -> Array:
-        """Return the sum of W r d2r/dw2: the part of dF/dw that Gauss-Newton leaves out."""
-        factors = -0.5 * self.measure * state.residual * state.freedom
-        return self._gram(list(zip(data.gain, factors, strict=True)))
-
-    def _objective(self, data: Hamiltonian, weights: Array) -> tuple[float, Array]:
-        state, free = self.evaluate(data, weights), weights[self.free]
-        weighted, pull = self.measure * state.residual, self.ridge * free
-        gradient = self.table.adjoint(weighted * state.velocity)[self.free] + pull
-        return (weighted @ state.residual + pull @ free) / 2, gradient
-
-    def equations(self, data: Hamiltonian, weights: Array) -> Array:
-        return self._objective(data, weights)[1]
-
-    def solver(self, data: Hamiltonian, weights: Array) -> Solver:
-        state = self.evaluate(data, weights)
-        hessian = self._gauss_newton(state) + self._curvature(data, state)
-        factor = _cholesky(hessian)
-        return _lu_solver(hessian) if factor is None else partial(_cholesky_solve, factor)
-
-    def approach(self, data: Hamiltonian, weights: Array, rounds: int) -> Fit:
-        """Get near the minimum cheaply, in rounds of Gauss-Newton-preconditioned descent."""
-        fit = Fit(weights)
-        for _ in range(rounds):
-            factor = _cholesky(self._gauss_newton(self.evaluate(data, fit.weights)))
-            if self._record(fit, data, self._descend(data, fit.weights, factor, 15)).change < 1e-3:
-                break
-        return fit
-
-    def solve(self, data: Hamiltonian, weights: Array, precision: float) -> Fit:
-        fit = Fit(weights)
-        for _ in range(40):
-            state = self.evaluate(data, fit.weights)
-            gram = self._gauss_newton(state)
-            factor = _cholesky(gram + self._curvature(data, state))
-            if factor is None:
-                weights = self._descend(data, fit.weights, _cholesky(gram), 60)
-                self._record(fit, data, weights)
-                continue
-            weights, solver = fit.weights, partial(_cholesky_solve, factor)
-            first = self.change(self.newton_step(data, weights, solver) - weights, weights)
-            if first > 1e-7:
-                weights = self._descend(data, weights, factor, 40)
-            stepped = self.newton_step(data, weights, solver)
-            last = self.change(stepped - weights, weights)
-            moved = self._record(fit, data, stepped if last < 1e-6 else weights).change
-            if last < precision or moved < 1e-7:
-                fit.solver = solver if moved < 1e-7 else None
-                return fit
-        raise SynthesisError("the least-squares iteration did not converge")
-
-    def _descend(self, data: Hamiltonian, start: Array, factor: Array | None, most: int) -> Array:
-        """Run L-BFGS in coordinates in which the first step is that of the factorised matrix."""
-        if factor is None:
-            raise SynthesisError("the least-squares equations are singular")
-        triangular = partial(scipy.linalg.blas.dtrsv, factor, lower=1)
-        initial, gradient = self._objective(data, start)
-        length = np.linalg.norm(triangular(gradient))
-
-        def weights(y: Array) -> Array:
-            result = start.copy()
-            result[self.free] += length * triangular(y, trans=1)
-            return result
-
-        def objective(y: Array) -> tuple[float, Array]:
-            value, gradient = self._objective(data, weights(y))
-            return (value - initial) / length**2, triangular(gradient) / length
-
-        if not length > 0:
-            return start
-        options = {"maxiter": most, "maxcor": 20, "ftol": 0, "gtol": 1e-6, "maxfun": 2 * most}
-        origin = np.zeros(len(gradient))
-        return weights(
-            scipy.optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", options=options).x
-        )
-
-
-def _cholesky(matrix: Array) -> Array | None:
-    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=1)
-    return None if failed or not np.isfinite(np.diag(factor)).all() else factor
-
-
-def _cholesky_solve(factor: Array, right: Array) -> Array:
-    return scipy.linalg.cho_solve((factor, True), right, check_finite=False)

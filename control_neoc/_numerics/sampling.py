@@ -1,6 +1,7 @@
 """Points at which the Hamilton-Jacobi-Bellman equation is imposed and laws are tested."""
 
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, reduce
 from itertools import product
 
 import numpy as np
@@ -56,15 +57,16 @@ def quadratic_form(S: Array, z: Array) -> Array:
     return np.einsum("i...,i...->...", z, np.tensordot(S, z, 1))
 
 
-def along_runs(runs: Runs, metric: Array, per_run: int) -> tuple[Array, Array]:
-    """Return points on the runs that settled, and weights for their relative residuals.
+def along_runs(runs: Runs, importance: Array, metric: Array, per_run: int) -> tuple[Array, Array]:
+    """Return points on the runs of positive `importance`, and weights that sum to 1.
 
-    A law's relative excess cost is the integral of its squared input error over V(0). With
-    V = z' metric z, the relative error at a point thus counts as V / V(0) dt. Points are
-    drawn with the density sqrt(V / V(0)) dt, and their weights carry the rest.
+    With V = z' metric z, points are spread along a run with the density sqrt(V / V(0)) dt,
+    so evenly in distance on an exponential decay, and share its weight equally.
     """
-    keep = runs.settled & (runs.times[-1] > 0)
+    keep = (importance > 0) & (runs.times[-1] > 0)
     times, n = runs.times[:, keep], len(metric)
+    if not keep.any():
+        return np.zeros((n, 0)), np.zeros(0)
     states, rates = (part[:, :n, keep].transpose(1, 0, 2) for part in (runs.states, runs.rates))
     values = quadratic_form(metric, states)
     density = np.sqrt(np.minimum(values / values[0], 1e2))
@@ -72,14 +74,28 @@ def along_runs(runs: Runs, metric: Array, per_run: int) -> tuple[Array, Array]:
     pieces = durations * (density[1:] + density[:-1]) / 2
     measure, run = pieces.cumsum(axis=0), np.arange(keep.sum())
     # The golden ratio spreads the quantiles evenly between runs.
-    quantiles = (np.arange(per_run)[:, None] + (0.5 + run * 0.6180339887) % 1) / per_run
-    targets = quantiles * measure[-1]
+    phases = (0.5 + np.flatnonzero(keep) * 0.6180339887) % 1
+    targets = (np.arange(per_run)[:, None] + phases) / per_run * measure[-1]
     step = (measure[:, None] < targets).sum(axis=0)
     s, h = 1 - (measure[step, run] - targets) / pieces[step, run], durations[step, run]
     start, end = states[:, step, run], states[:, step + 1, run]
     bulge = (1 - s) * (h * rates[:, step, run] - end + start)
     bulge -= s * (h * rates[:, step + 1, run] - end + start)
-    points = start + s * (end - start) + s * (1 - s) * bulge
-    relative = np.sqrt(np.minimum(quadratic_form(metric, points) / values[0], 1e2))
-    weights = relative * np.minimum(measure[-1], 10 * np.median(measure[-1]))
-    return points.reshape(n, -1), (weights / weights.sum()).reshape(-1)
+    points = start + s * (end - start) + s * (1 - s) * bulge  # cubic Hermite interpolation
+    weights = np.tile(importance[keep] * np.minimum(measure[-1], 10 * np.median(measure[-1])), per_run)
+    return points.reshape(n, -1), weights / weights.sum()
+
+
+def enclosures(runs: Runs, box: Array, shares: Sequence[float]) -> list[Array]:
+    """Return polytopes {z: F z <= 1} around the box, each face holding a share of the runs."""
+    n = len(runs.starts)
+    states = runs.states[:, :n, runs.settled]
+    axes = np.diag(1 / np.maximum(np.abs(states).max(axis=(0, 2)), 1))
+    first, second = np.triu_indices(n if n <= 8 else 0, 1)
+    normals = np.vstack([axes, axes[first] + axes[second], axes[first] - axes[second]])
+    normals = np.vstack([normals, -normals])
+    peaks = reduce(np.maximum, (normals @ step for step in states))
+    corners = np.maximum(normals * box[0], normals * box[1]).sum(axis=1)
+    least = np.maximum(corners, 0.2 * np.abs(normals).sum(axis=1))
+    distances = np.maximum(np.quantile(peaks, shares, axis=1), least)
+    return [normals / (1.05 * distance[:, None]) for distance in distances]

@@ -49,11 +49,12 @@ def simulate(
     poles: Array,
     tolerance: float = 1e-6,
     ceiling: Array | float = np.inf,
+    home: float = HOME,
 ) -> Runs:
     """Integrate z' = rate(z) and its cost until each run settles or fails.
 
-    `poles` are those of the loop at the trim, and size the effort. A run whose
-    cost passes `ceiling` is abandoned.
+    `poles` are those of the loop at the trim, and size the effort. A run whose cost passes
+    `ceiling` is abandoned, and one that comes within `home` of the trim has settled.
     """
     count = starts.shape[1]
     ceiling = np.broadcast_to(ceiling, count)
@@ -64,7 +65,7 @@ def simulate(
         reach = np.abs(starts).max(axis=0)
         first_step = 0.05 * reach / np.maximum(np.abs(slope[:-1]).max(axis=0), 1e-200)
         step = np.minimum(first_step, 0.5 / max(np.abs(poles).max(), 1e-200))
-        first_step, settled = step.copy(), reach < HOME
+        first_step, settled = step.copy(), reach < home
         active = np.flatnonzero(~settled & np.isfinite(slope).all(axis=0))
         history = [(time.copy(), state.copy(), slope.copy())]
         for iteration in range(budget):
@@ -88,9 +89,9 @@ def simulate(
             state[:, moved], slope[:, moved] = new[:, accepted], new_slope[:, accepted]
             history.append((time.copy(), state.copy(), slope.copy()))
             size = np.abs(state[:-1, active]).max(axis=0)
-            settled[active] = size < HOME
+            settled[active] = size < home
             pace = step[active] / first_step[active]
-            going = (size >= HOME) & (size < _ESCAPED) & (state[-1, active] <= ceiling[active])
+            going = (size >= home) & (size < _ESCAPED) & (state[-1, active] <= ceiling[active])
             active = active[going & (pace > 1e-7) & (pace < 1e40)]
     times, states, rates = (np.array(part) for part in zip(*history, strict=True))
     return Runs(starts, settled, np.where(settled, state[-1], np.inf), times, states, rates)

@@ -49,6 +49,7 @@ class LinearProblem(Regulator):
             self.integrated = matrix(integral_action, "integral_action", None, len(plant.states))
             self.states = plant.states + [f"integral[{i}]" for i in range(len(self.integrated))]
         self.units = np.ones(len(self.states))
+        self.box = np.outer([-1, 1], self.units)
         self.matrices = self._read_weights(weights, given)
         self._choose_scales()
         self.matrices |= self._read_dynamics(given)

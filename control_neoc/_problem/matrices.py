@@ -120,6 +120,13 @@ class LinearModel:
         return linear_map(C, D, t, x, u, params)
 
 
+def is_pair(result: Any) -> bool:
+    """Tell (A, B) from a matrix with two rows."""
+    if not isinstance(result, (tuple, list)) or len(result) != 2:
+        return False
+    return np.size(result[0]) == 1 or np.ndim(result[0]) == 2
+
+
 def _evaluate_model(function: Callable[[Params], Any], params: Params) -> list[Any]:
     return _matrices_of(function(params))
 

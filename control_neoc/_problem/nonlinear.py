@@ -50,6 +50,7 @@ class NonlinearProblem(Regulator):
                 f"(dt={plant.dt}); design on the continuous model, or use lqr_sensitivity"
             )
         super().__init__(plant, parameters, equilibrium, control_indices)
+        self.linear = isinstance(sys, ct.StateSpace)
         self._read_domain(domain)
         self.R = MatrixFunction("R", R, partial(weight, size=len(self.controls)), nominal, {})
         require_positive_definite(self.R.value)

@@ -39,6 +39,7 @@ class Regulator(ABC):
     scale: Array  # the size of deviations of the plant's states
     input_scale: Array  # and of the controlled inputs
     units: Array  # what a unit of the domain is, in each state of the problem
+    box: Array  # (2, n): the extent of the domain about the trim, in those units
     limits: Array | None = None  # (2, m)
     linear = False  # whether the plant is known to be x' = A x + B u
 

@@ -1,0 +1,81 @@
+"""Sample points for least squares: where the closed loop goes, and a little beyond."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import SynthesisError
+from .._numerics.sampling import along_runs, enclosures, quadratic_form
+from .._numerics.simulation import Runs
+from .._types import Array
+from .trials import Testbed, Trial, dearest
+
+_PER_RUN = 4
+_TOLERANCE = 1e-4
+_BOX_WEIGHT = 0.2  # of the initial states, against 1 for the points on their runs
+_HALO_WIDTH, _HALO_WEIGHT = 0.15, 0.05
+
+
+@dataclass(frozen=True)
+class Samples:
+    points: Array
+    measure: Array
+    reaches: list[Array]  # polytopes around all of the runs, and around most of them
+
+
+class Sampler:
+    """Draws fresh points for each fit, and remembers the test states that gave trouble."""
+
+    def __init__(self, testbed: Testbed) -> None:
+        self.testbed, self._seed = testbed, 0
+        self._troubled = np.zeros(testbed.starts.shape[1], bool)
+
+    def _points(self, count: int, outer: int = 0) -> Array:
+        self._seed += 1
+        return self.testbed.points(count, self._seed, outer)
+
+    def draw(self, terms: int, guide: Trial, latest: Trial) -> Samples:
+        """Sample under `guide`, the best law so far, and under the `latest` if that differs."""
+        testbed, count = self.testbed, max(12 * terms, 2000) // (_PER_RUN + 1)
+        self._troubled |= ~(latest.cost < 1.05 * guide.cost) & (latest is not guide or self._seed > 0)
+        runs = self._runs(guide, self._starts(count))
+        parts = [along_runs(runs, runs.settled, testbed.metric, _PER_RUN)]
+        if latest is not guide:  # shows the fit where it went wrong, up to where it was beaten
+            half = slice(count // 2)
+            ceiling = np.where(runs.settled, runs.cost, 0)[half]
+            others = testbed.run(latest.policy, runs.starts[:, half], _TOLERANCE, ceiling)
+            parts.append(along_runs(others, runs.settled[half], testbed.metric, _PER_RUN))
+        starts = runs.starts[:, runs.settled]
+        weights = [part[1] / len(parts) for part in parts]
+        weights.append(np.full(starts.shape[1], _BOX_WEIGHT / starts.shape[1]))
+        points, measure = np.hstack([*(part[0] for part in parts), starts]), np.hstack(weights)
+        reaches = enclosures(runs, testbed.problem.box, (1, 0.95))
+        halo, origins = self._halo(points, reaches[0], count)
+        points, measure = np.hstack([points, halo]), np.append(measure, _HALO_WEIGHT * measure[origins])
+        sizes = quadratic_form(testbed.metric, points)
+        return Samples(points, measure / np.maximum(sizes, 1e-12 * sizes.max()) ** 2, reaches)
+
+    def _starts(self, count: int) -> Array:
+        starts, share = self._points(count, count // 8), count // 8
+        if self._troubled.any():
+            seeds = self.testbed.starts[:, np.resize(np.flatnonzero(self._troubled), share)]
+            starts[:, -share:] = seeds * np.linspace(1.03, 0.85, share) + 0.08 * starts[:, -share:]
+        return starts
+
+    def _runs(self, guide: Trial, starts: Array) -> Runs:
+        """Run from `starts`, drawing those that fail inwards until most of them settle."""
+        for _ in range(12):
+            runs = self.testbed.run(guide.policy, starts, _TOLERANCE, 5 * dearest(guide))
+            if runs.settled.mean() >= 0.6:
+                break
+            starts = starts * np.where(runs.settled, 1, 0.6)
+        if not (runs.settled & (runs.times[-1] > 0)).any():
+            raise SynthesisError("no run settles, so there is nowhere to sample")
+        return runs
+
+    def _halo(self, points: Array, reach: Array, count: int) -> tuple[Array, Array]:
+        """Scatter points around the outermost ones; a fit to thin runs is wild beside them."""
+        outermost = np.argsort(-(reach @ points).max(axis=0).round(6), kind="stable")[:count]
+        origins = outermost[(np.linspace(0, 1, count, endpoint=False) ** 2 * len(outermost)).astype(int)]
+        stretch, shift = (_HALO_WIDTH * self._points(count) for _ in range(2))
+        return points[:, origins] * (1 + stretch[:, ::-1]) + shift, origins

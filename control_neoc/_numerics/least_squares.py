@@ -1,0 +1,145 @@
+"""The least-squares projection of the Hamilton-Jacobi-Bellman residual."""
+
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from .._errors import SynthesisError
+from .._types import Array
+from .hamiltonian import Evaluation, Hamiltonian
+from .projection import Fit, Projection, Solver, lu_solver
+from .threads import parallel_map
+
+_RIDGE = 1e-12
+
+
+class LeastSquares(Projection):
+    """Minimises r'W r / 2, plus a tiny fixed ridge that makes the minimum unique."""
+
+    ridge: Array | None = None  # set at the first factorisation
+
+    def _gram(self, terms: list[tuple[Array, Array]]) -> Array:
+        """Return the sum of c (grad psi . d)(grad psi . d)' over the points, for pairs (d, c)."""
+
+        table = self.table
+
+        def part(task: tuple[Array, Array, int]) -> Array:
+            direction, points, _ = task
+            columns = table.along(direction, points)
+            return columns @ columns.T
+
+        tasks = [
+            (scaled, points, sign)
+            for direction, coefficients in terms
+            for scaled in [direction * np.sqrt(np.abs(coefficients))]
+            for sign in (1, -1)
+            for points in self._chunks(np.flatnonzero(sign * coefficients > 0))
+        ]
+        total = np.zeros((self.basis.size,) * 2)
+        mapped = parallel_map if len(tasks) > 2 * len(terms) else map
+        for (_, _, sign), product in zip(tasks, mapped(part, tasks), strict=True):
+            (np.add if sign > 0 else np.subtract)(total, product, out=total)
+        return total[np.ix_(self.free, self.free)]
+
+    def _gauss_newton(self, state: Evaluation) -> Array:
+        gram = self._gram([(state.velocity, self.measure)])
+        diagonal = np.diag(gram)
+        if self.ridge is None:
+            self.ridge = _RIDGE * np.where(diagonal > 0, diagonal, 1)
+        np.fill_diagonal(gram, diagonal + np.maximum(self.ridge, 1e-14 * diagonal))
+        return gram
+
+    def _curvature(self, data: Hamiltonian, state: Evaluation) -> Array:
+        """Return the sum of W r d2r/dw2: the part of dF/dw that Gauss-Newton leaves out."""
+        factors = -0.5 * self.measure * state.residual * state.freedom
+        return self._gram(list(zip(data.gain, factors, strict=True)))
+
+    def _objective(self, data: Hamiltonian, weights: Array) -> tuple[float, Array]:
+        state, free = self.evaluate(data, weights), weights[self.free]
+        weighted, pull = self.measure * state.residual, self.ridge * free
+        gradient = self.table.adjoint(weighted * state.velocity)[self.free] + pull
+        return (weighted @ state.residual + pull @ free) / 2, gradient
+
+    def equations(self, data: Hamiltonian, weights: Array) -> Array:
+        return self._objective(data, weights)[1]
+
+    def solver(self, data: Hamiltonian, weights: Array) -> Solver:
+        state = self.evaluate(data, weights)
+        hessian = self._gauss_newton(state) + self._curvature(data, state)
+        factor = _cholesky(hessian)
+        return lu_solver(hessian) if factor is None else partial(_cholesky_solve, factor)
+
+    def approach(self, data: Hamiltonian, weights: Array, robust: bool) -> Fit:
+        """Get near the minimum cheaply, in rounds of Gauss-Newton-preconditioned descent.
+
+        If `robust`, each round first lowers the measure of the points with outsize residuals.
+        """
+        fit, measure = Fit(weights), self.measure
+        for _ in range(3):
+            state = self.evaluate(data, fit.weights)
+            if robust:
+                errors = measure * state.residual**2
+                usual = np.median(errors) + 1e-14 * np.mean(measure * data.cost**2) + 1e-300
+                self.measure = measure * (1 + errors / (10 * usual)) ** -0.7
+            factor = _cholesky(self._gauss_newton(state))
+            if self._record(fit, data, self._descend(data, fit.weights, factor, 15)).change < 1e-3:
+                break
+        return fit
+
+    def solve(self, data: Hamiltonian, weights: Array, precision: float) -> Fit:
+        fit = Fit(weights)
+        for _ in range(40):
+            state = self.evaluate(data, fit.weights)
+            gram = self._gauss_newton(state)
+            factor = _cholesky(gram + self._curvature(data, state))
+            if factor is None:
+                weights = self._descend(data, fit.weights, _cholesky(gram), 60)
+                self._record(fit, data, weights)
+                continue
+            weights, solver = fit.weights, partial(_cholesky_solve, factor)
+            first = self.change(self.newton_step(data, weights, solver) - weights, weights)
+            if first > 1e-7:
+                weights = self._descend(data, weights, factor, 40)
+            stepped = self.newton_step(data, weights, solver)
+            last = self.change(stepped - weights, weights)
+            moved = self._record(fit, data, stepped if last < 1e-6 else weights).change
+            if last < precision or moved < 1e-7:
+                fit.solver = solver if moved < 1e-7 else None
+                return fit
+        raise SynthesisError("the least-squares iteration did not converge")
+
+    def _descend(self, data: Hamiltonian, start: Array, factor: Array | None, most: int) -> Array:
+        """Run L-BFGS in coordinates in which the first step is that of the factorised matrix."""
+        if factor is None:
+            raise SynthesisError("the least-squares equations are singular")
+        triangular = partial(scipy.linalg.blas.dtrsv, factor, lower=1)
+        initial, gradient = self._objective(data, start)
+        length = np.linalg.norm(triangular(gradient))
+
+        def weights(y: Array) -> Array:
+            result = start.copy()
+            result[self.free] += length * triangular(y, trans=1)
+            return result
+
+        def objective(y: Array) -> tuple[float, Array]:
+            value, gradient = self._objective(data, weights(y))
+            return (value - initial) / length**2, triangular(gradient) / length
+
+        if not length > 0:
+            return start
+        options = {"maxiter": most, "maxcor": 20, "ftol": 0, "gtol": 1e-6, "maxfun": 2 * most}
+        origin = np.zeros(len(gradient))
+        return weights(
+            scipy.optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", options=options).x
+        )
+
+
+def _cholesky(matrix: Array) -> Array | None:
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=1)
+    return None if failed or not np.isfinite(np.diag(factor)).all() else factor
+
+
+def _cholesky_solve(factor: Array, right: Array) -> Array:
+    return scipy.linalg.cho_solve((factor, True), right, check_finite=False)

@@ -1,0 +1,257 @@
+"""What users can do with either kind of design."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._designs import bounds, homotopy
+from .._designs.family import Family
+from .._designs.feedback import Feedback
+from .._errors import assignments
+from .._problem.arguments import choice, positive_number, real_array, whole_number
+from .._types import Params
+from . import systems
+from .comparison import Comparison
+from .law import Law
+from .plots import ErrorCurve
+from .progress import working
+from .tables import listed
+
+L = TypeVar("L", bound=Law)
+
+Direction = str | dict[str, float]
+
+
+class Design(Generic[L]):
+    """The members that `LQRSensitivity` and `NonlinearNEOC` share.
+
+    Every ``params`` holds new absolute values; names left out keep their nominal value.
+    Every ``tol`` bounds the largest input error (its 2-norm, for several inputs) over the
+    domain, which for LQR is the unit ball.
+
+    Attributes
+    ----------
+    nominal : Law
+        The optimal law at the nominal parameters.
+
+    Examples
+    --------
+    >>> from control_neoc import lqr_sensitivity
+    >>> design = lqr_sensitivity([[0]], [[1]], 1, 1, dA={"a": [[1]]})
+    >>> design.neoc({"a": 0.2}).K, design.neoc({"a": 0.2}, order=2).K
+    (array([[1.2]]), array([[1.22]]))
+    >>> design.recalculate({"a": 0.2}).K.round(4)
+    array([[1.2198]])
+    >>> round(design.max_perturbation(0.02, "a"), 2)
+    0.2
+    >>> design.homotopy({"a": 0.75}, tol=1e-9).K.round(8)
+    array([[2.]])
+    """
+
+    def __init__(self, family: Family, law: type[L], progress: bool | None) -> None:
+        self._family, self._law, self._progress = family, law, progress
+        self.nominal = law(family, family.origin.law(), "nominal")
+
+    @property
+    def vary(self) -> list[str]:
+        """The names of the parameters that the design can follow."""
+        return list(self._family.problem.parameters.varied)
+
+    def _varied_text(self) -> str:
+        parameters = self._family.problem.parameters
+        pairs = zip(parameters.varied, parameters.values, strict=True)
+        return listed([assignments([name], [value]) for name, value in pairs])
+
+    def neoc(self, params: Params, order: int = 1) -> L:
+        """Return the Taylor polynomial of the optimal law in the parameters.
+
+        This is arithmetic and re-trimming only, and so is not checked by simulation: see
+        `max_perturbation` and `Law.verify`.
+
+        Parameters
+        ----------
+        params : dict
+            New values of varied parameters.
+        order : {1, 2}
+            Second derivatives are computed when first needed, and kept.
+        """
+        choice(order, "order", (1, 2))
+        kind = "NEOC" if order == 1 else "second-order NEOC"
+        return self._law(self._family, self._family.neoc(params, order), kind)
+
+    def recalculate(self, params: Params) -> L:
+        """Return the law from solving again, with the same basis and sample points.
+
+        Parameters
+        ----------
+        params : dict
+            New values of any parameters, varied or not.
+        """
+        with working():
+            feedback = self._solved(params)
+            self._family.review(feedback, "the recalculated law")
+        return self._law(self._family, feedback, "recalculated")
+
+    def _solved(self, params: Params) -> Feedback:
+        problem = self._family.problem
+        return self._family.solve(problem.at(problem.parameters.updated(params))).law()
+
+    def homotopy(self, params: Params, steps: int | None = None, tol: float | None = None) -> L:
+        """Return the law for a large change, reached in steps along a straight line.
+
+        Parameters
+        ----------
+        params : dict
+            New values of varied parameters.
+        steps : int, optional
+            Take this many equal steps of one linear solve each; 1 gives `neoc`.
+        tol : float, optional
+            Take adaptive predictor-corrector steps, to within `tol` of the recalculated law.
+            The default, without `steps`, is a millionth of the nominal law's largest input.
+
+        Raises
+        ------
+        SynthesisError
+            Where the path loses stabilisability, or the solution stops being smooth.
+        """
+        if steps is not None and tol is not None:
+            raise ValueError("give either steps or tol, not both")
+        family, origin = self._family, self._family.origin
+        with working("homotopy", self._progress) as tick:
+            if steps is not None:
+                steps = whole_number(steps, "steps", 1)
+                end, offset = homotopy.destination(family, params, tick)
+                feedback = homotopy.euler(family, end, offset, steps, tick)
+            else:
+                if tol is None:
+                    tol = 1e-6 * (origin.largest(origin.inputs(origin.law())) or 1)
+                feedback = homotopy.adaptive(family, params, positive_number(tol, "tol"), tick)
+            family.review(feedback, "the homotopy's law")
+        return self._law(family, feedback, "homotopy")
+
+    def max_perturbation(self, tol: float, direction: Direction) -> float:
+        """Return how far NEOC stays within `tol` of the optimal law: a sampled estimate.
+
+        Parameters
+        ----------
+        tol : float
+            The largest acceptable input error.
+        direction : str or dict
+            A parameter's name, or ``{name: increment}``; a negative increment looks downwards.
+
+        Returns
+        -------
+        float
+            The largest s for ``nominal + s * direction``; infinite if the law is linear in s.
+        """
+        tol, offset = positive_number(tol, "tol"), self._family.problem.parameters.direction(direction)
+        with working("max_perturbation", self._progress) as tick:
+            return bounds.max_perturbation(self._family, tol, offset, tick)
+
+    def steps_needed(self, params: Params, tol: float) -> int:
+        """Return a number of `homotopy` steps that meets `tol`: a sampled estimate.
+
+        Parameters
+        ----------
+        params : dict
+            New values of varied parameters.
+        tol : float
+            The largest acceptable input error.
+        """
+        with working("steps_needed", self._progress) as tick:
+            return bounds.steps_needed(self._family, params, positive_number(tol, "tol"), tick)
+
+    def compare(self, params: Params, *, states: Any = None) -> Comparison:
+        """Put the nominal, NEOC and recalculated laws on the changed plant.
+
+        Parameters
+        ----------
+        params : dict
+            New values of varied parameters.
+        states : list of int or str, optional
+            The one or two states along which `Comparison.plot` draws; the first two by default.
+        """
+        laws, seconds = {"nominal": self._family.origin.law()}, {"nominal": 0.0}
+        with working():
+            for key, make in (("neoc", self._family.neoc), ("recalculated", self._solved)):
+                start = time.perf_counter()
+                laws[key] = make(params)
+                seconds[key] = time.perf_counter() - start
+            return Comparison(self._family, laws, seconds, states)
+
+    def error_vs_change(self, direction: Direction, sizes: ArrayLike) -> ErrorCurve:
+        """Measure the stale, NEOC and second-order laws against the recalculated one.
+
+        Parameters
+        ----------
+        direction : str or dict
+            A parameter's name, or ``{name: increment}``.
+        sizes : array_like
+            The values of s in ``nominal + s * direction``.
+        """
+        family, values, rows = self._family, real_array(sizes, "sizes").ravel(), []
+        parameters = family.problem.parameters
+        offset = parameters.direction(direction)
+        with working("error_vs_change", self._progress) as tick:
+            for k, size in enumerate(values):
+                tick(k / len(values), f"size {size:g}")
+                params = parameters.moved(parameters.nominal, size * offset)
+                laws = family.origin.law(), family.neoc(params), family.neoc(params, 2)
+                exact = self._solved(params)
+                rows.append([family.input_error(law, exact) for law in laws])
+        keys = ("nominal", "neoc", "second order")
+        errors = dict(zip(keys, np.reshape(rows, (-1, 3)).T, strict=True))
+        label = f"change in {direction}" if isinstance(direction, str) else f"multiple of {direction}"
+        return ErrorCurve(label, values, errors, listed(family.problem.controls, 3))
+
+    def error_vs_steps(self, params: Params, steps: Sequence[int] = (1, 2, 4, 8, 16)) -> ErrorCurve:
+        """Measure `homotopy` with equal steps against the recalculated law.
+
+        Parameters
+        ----------
+        params : dict
+            New values of varied parameters.
+        steps : sequence of int
+            The numbers of steps to try.
+        """
+        family, counts = self._family, [whole_number(count, "steps", 1) for count in steps]
+        with working("error_vs_steps", self._progress) as tick:
+            end, offset = homotopy.destination(family, params, tick)
+            exact = self._solved(params)
+            laws = (homotopy.euler(family, end, offset, count, tick) for count in counts)
+            errors = {"homotopy": np.array([family.input_error(law, exact) for law in laws])}
+        return ErrorCurve("homotopy steps", np.array(counts), errors, listed(family.problem.controls, 3))
+
+    def controller(
+        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+    ) -> ct.NonlinearIOSystem:
+        """Return a controller that re-tunes itself by NEOC to the ``params=`` of a simulation.
+
+        Parameters
+        ----------
+        scheduled : str or sequence of str, optional
+            Varied parameters that arrive as input signals, after the states, and may drift.
+        name : str, optional
+            Name of the system.
+        """
+        return systems.controller(systems.Retuning(self._family, scheduled), name)
+
+    def closed_loop(
+        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+    ) -> ct.NonlinearIOSystem:
+        """Return the plant under `controller`, with the signals of `Law.closed_loop`.
+
+        Parameters
+        ----------
+        scheduled : str or sequence of str, optional
+            Varied parameters that arrive as input signals, after the disturbances. They set
+            the value in both the plant and the law.
+        name : str, optional
+            Name of the system.
+        """
+        tuner = systems.Retuning(self._family, scheduled)
+        return systems.closed_loop(tuner, self._family.problem.parameters.nominal, name)
