@@ -12,14 +12,16 @@ from .trials import Testbed, Trial, dearest
 
 _PER_RUN = 4
 _TOLERANCE = 1e-4
-_BOX_WEIGHT = 0.2  # of the initial states, against 1 for the points on their runs
+_BOX_WEIGHT = 0.03  # of the initial states, against 1 for the points on their runs
 _HALO_WIDTH, _HALO_WEIGHT = 0.15, 0.05
+_HALO_DAMPING = 0.6  # a robust fit may give up on a few runs, but must stay tame beside them
 
 
 @dataclass(frozen=True)
 class Samples:
     points: Array
     measure: Array
+    damping: Array  # for a robust fit
     reaches: list[Array]  # polytopes around all of the runs, and around most of them
 
 
@@ -53,7 +55,8 @@ class Sampler:
         halo, origins = self._halo(points, reaches[0], count)
         points, measure = np.hstack([points, halo]), np.append(measure, _HALO_WEIGHT * measure[origins])
         sizes = quadratic_form(testbed.metric, points)
-        return Samples(points, measure / np.maximum(sizes, 1e-12 * sizes.max()) ** 2, reaches)
+        damping = np.where(np.arange(len(sizes)) < len(sizes) - count, 1, _HALO_DAMPING)
+        return Samples(points, measure / np.maximum(sizes, 1e-12 * sizes.max()) ** 2, damping, reaches)
 
     def _starts(self, count: int) -> Array:
         starts, share = self._points(count, count // 8), count // 8

@@ -72,28 +72,37 @@ class Search:
 
     def _attempt(self, basis: Functions, saturated: bool) -> Trial:
         """Fit with the weighting that won last time, and with the other if that may pay."""
-        samples = self._sampler.draw(basis.size, self.guide, self._latest)
-        first = self._weighted(basis, samples, saturated, self._robust)
-        if basis.size > _CHEAP_TERMS and first.matches(self.guide) and not first.failures:
-            return first
-        trial = best([self._weighted(basis, samples, saturated, not self._robust), first])
-        self._robust ^= trial is not first
-        return trial
-
-    def _weighted(self, basis: Functions, samples: Samples, saturated: bool, robust: bool) -> Trial:
         testbed, guide = self.testbed, self.guide
+        samples = self._sampler.draw(basis.size, guide, self._latest)
         projection = LeastSquares(basis, self._free(basis), samples.points, samples.measure)
-        scheme, solved = Scheme(projection, testbed.constant_gain, saturated), not len(projection.free)
+        scheme, weights = Scheme(projection, testbed.constant_gain, saturated), np.zeros(basis.size)
+        if scheme.pinned:
+            weights = scheme.pin(weights, testbed.S, np.ones(len(testbed.S)))
+        if not len(projection.free):
+            return testbed.trial(scheme, Fit(weights), guide, converged=True)
+        trials: dict[bool, Trial] = {}
         with np.errstate(all="ignore"):
-            fit = Fit(self._start(scheme, projection))
-            if not solved:
-                fit = projection.approach(scheme.data(testbed.condition), fit.weights, robust)
-        projection.release()
-        fit.history[:0] = guide.fit.history
+            # The guide's own cost is a start on the stabilising branch of the equation.
+            loop = testbed.under(guide.policy, samples.points).silenced()
+            weights, data = projection.newton_step(loop, weights), scheme.data(testbed.condition)
+            for robust in (self._robust, not self._robust):
+                variant = projection.sharing_table()
+                fit = variant.approach(data, weights, samples.damping if robust else None)
+                variant.release()
+                trial = trials[robust] = self._tested(replace(scheme, projection=variant), fit, samples)
+                practised = guide.fit.history and basis.size > _CHEAP_TERMS
+                if practised and len(trials) == 1 and trial.matches(guide) and not trial.failures:
+                    return trial
+        self._robust = not trials[False].matches(trials[True])
+        return trials[self._robust]
+
+    def _tested(self, scheme: Scheme, fit: Fit, samples: Samples) -> Trial:
+        """Trust the polynomial wherever the runs went or, if that does harm, where most did."""
+        fit.history[:0] = self.guide.fit.history
         trials: list[Trial] = []
-        for reach in samples.reaches if isinstance(basis, Monomials) else [None]:
-            trials.insert(0, testbed.trial(replace(scheme, reach=reach), fit, guide, solved))
-            if not (trials[0].cost > 1.02 * guide.cost).any():
+        for reach in samples.reaches if isinstance(scheme.projection.basis, Monomials) else [None]:
+            trials.insert(0, self.testbed.trial(replace(scheme, reach=reach), fit, self.guide, False))
+            if not (trials[0].cost > 1.02 * self.guide.cost).any():
                 break
         return best(trials)
 
@@ -101,20 +110,6 @@ class Search:
         if self.quadratic and isinstance(basis, Monomials) and basis.contains(self.quadratic):
             return np.flatnonzero(basis.exponents.sum(axis=1) > 2)
         return np.arange(basis.size)
-
-    def _start(self, scheme: Scheme, projection: LeastSquares) -> Array:
-        """Return the guide's weights, or else those of its cost: one policy evaluation."""
-        testbed, guide, basis = self.testbed, self.guide, projection.basis
-        weights = np.zeros(basis.size)
-        if scheme.pinned:
-            known = guide.scheme.projection.basis if guide.scheme else None
-            if isinstance(basis, Monomials) and isinstance(known, Monomials):
-                weights = basis.embed(known, guide.fit.weights)
-            weights = scheme.pin(weights, testbed.S, np.ones(len(testbed.S)))
-            if known or not len(projection.free):
-                return weights
-        loop = testbed.under(guide.policy, projection.points).silenced()
-        return projection.newton_step(loop, weights)
 
     def finish(self, trials: list[Trial], lqr: Trial | None = None) -> Trial:
         """Return the best trial that is still the best once converged, and no worse than `lqr`."""

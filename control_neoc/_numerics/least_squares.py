@@ -20,6 +20,12 @@ class LeastSquares(Projection):
 
     ridge: Array | None = None  # set at the first factorisation
 
+    def sharing_table(self) -> "LeastSquares":
+        """Return a copy whose measure can change without changing this one's."""
+        other = LeastSquares(self.basis, self.free, self.points, self.measure)
+        other.table = self.table
+        return other
+
     def _gram(self, terms: list[tuple[Array, Array]]) -> Array:
         """Return the sum of c (grad psi . d)(grad psi . d)' over the points, for pairs (d, c)."""
 
@@ -71,18 +77,19 @@ class LeastSquares(Projection):
         factor = _cholesky(hessian)
         return lu_solver(hessian) if factor is None else partial(_cholesky_solve, factor)
 
-    def approach(self, data: Hamiltonian, weights: Array, robust: bool) -> Fit:
+    def approach(self, data: Hamiltonian, weights: Array, damping: Array | None) -> Fit:
         """Get near the minimum cheaply, in rounds of Gauss-Newton-preconditioned descent.
 
-        If `robust`, each round first lowers the measure of the points with outsize residuals.
+        With `damping`, each round first lowers the measure of points with outsize residuals, by
+        that power of their size: 1 is a Cauchy fit, and 0.5 is like least absolute values.
         """
         fit, measure = Fit(weights), self.measure
         for _ in range(3):
             state = self.evaluate(data, fit.weights)
-            if robust:
+            if damping is not None:
                 errors = measure * state.residual**2
                 usual = np.median(errors) + 1e-14 * np.mean(measure * data.cost**2) + 1e-300
-                self.measure = measure * (1 + errors / (10 * usual)) ** -0.7
+                self.measure = measure * (1 + errors / (10 * usual)) ** -damping
             factor = _cholesky(self._gauss_newton(state))
             if self._record(fit, data, self._descend(data, fit.weights, factor, 15)).change < 1e-3:
                 break

@@ -96,11 +96,6 @@ class Monomials(Functions):
     def contains(self, other: "Monomials") -> bool:
         return set(map(bytes, other.exponents)) <= set(map(bytes, self.exponents))
 
-    def embed(self, other: "Monomials", weights: Array) -> Array:
-        """Return the weights here of a function on `other`, less the terms that are not here."""
-        known = dict(zip(map(bytes, other.exponents), weights, strict=True))
-        return np.array([known.get(bytes(row), 0.0) for row in self.exponents])
-
     def gradient_coefficients(self, weights: Array) -> Array:
         coefficients = np.zeros((*weights.shape[:-1], self.nstates, self.lowered.size))
         coefficients[..., self.state, self.row] = self.power * weights[..., self.term]
