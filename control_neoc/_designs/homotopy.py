@@ -77,7 +77,7 @@ def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick)
         tick(k / steps, "taking steps")
         condition = solution.stencils.moved(family.origin.condition, k * increment)
         try:
-            solution = solution.advanced(condition, slope)
+            solution = solution.advanced(condition, slope).steadied()
             slope = solution.slope(increment)
         except SynthesisError as error:
             raise SynthesisError(

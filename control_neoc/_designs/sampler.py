@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import SynthesisError
+from .._numerics.basis import Functions
 from .._numerics.sampling import along_runs, enclosures, quadratic_form
 from .._numerics.simulation import Runs
 from .._types import Array
@@ -12,6 +13,7 @@ from .trials import Testbed, Trial, dearest
 
 _PER_RUN = 4
 _TOLERANCE = 1e-4
+_MARGIN = 0.012  # by which runs start outside the box, per degree beyond 8
 _BOX_WEIGHT = 0.03  # of the initial states, against 1 for the points on their runs
 _HALO_WIDTH, _HALO_WEIGHT = 0.15, 0.05
 _HALO_DAMPING = 0.6  # a robust fit may give up on a few runs, but must stay tame beside them
@@ -36,11 +38,11 @@ class Sampler:
         self._seed += 1
         return self.testbed.points(count, self._seed, outer)
 
-    def draw(self, terms: int, guide: Trial, latest: Trial) -> Samples:
+    def draw(self, basis: Functions, guide: Trial, latest: Trial) -> Samples:
         """Sample under `guide`, the best law so far, and under the `latest` if that differs."""
-        testbed, count = self.testbed, max(12 * terms, 2000) // (_PER_RUN + 1)
+        testbed, count = self.testbed, max(12 * basis.size, 2000) // (_PER_RUN + 1)
         self._troubled |= ~(latest.cost < 1.05 * guide.cost) & (latest is not guide or self._seed > 0)
-        runs = self._runs(guide, self._starts(count))
+        runs = self._runs(guide, self._starts(count, basis.degree or 0))
         parts = [along_runs(runs, runs.settled, testbed.metric, _PER_RUN)]
         if latest is not guide:  # shows the fit where it went wrong, up to where it was beaten
             half = slice(count // 2)
@@ -58,8 +60,10 @@ class Sampler:
         damping = np.where(np.arange(len(sizes)) < len(sizes) - count, 1, _HALO_DAMPING)
         return Samples(points, measure / np.maximum(sizes, 1e-12 * sizes.max()) ** 2, damping, reaches)
 
-    def _starts(self, count: int) -> Array:
+    def _starts(self, count: int, degree: int) -> Array:
         starts, share = self._points(count, count // 8), count // 8
+        # The gradient across the outermost run is undetermined, which a high degree exploits.
+        starts[:, :share] *= np.linspace(1, 1 + _MARGIN * max(degree - 8, 0), share)
         if self._troubled.any():
             seeds = self.testbed.starts[:, np.resize(np.flatnonzero(self._troubled), share)]
             starts[:, -share:] = seeds * np.linspace(1.03, 0.85, share) + 0.08 * starts[:, -share:]

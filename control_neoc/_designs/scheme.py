@@ -6,7 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._numerics.basis import Extended, Functions
-from .._numerics.hamiltonian import Hamiltonian
+from .._numerics.hamiltonian import Hamiltonian, continuous_points
+from .._numerics.least_squares import LeastSquares
 from .._numerics.monomials import Monomials
 from .._numerics.projection import Projection, Solver
 from .._numerics.sampling import cube_cover
@@ -49,15 +50,17 @@ class Scheme:
         """Whether the quadratic part of V is the Riccati solution."""
         return len(self.projection.free) < self.projection.basis.size
 
-    def data(self, condition: Condition) -> Hamiltonian:
-        points = self.projection.points
-        return hamiltonian(condition, points, self.constant_gain, self.saturated).silenced()
+    def sample(self, condition: Condition) -> Hamiltonian:
+        return hamiltonian(condition, self.projection.points, self.constant_gain, self.saturated)
 
-    def pin(self, weights: Array, S: Array, scale: Array) -> Array:
-        """Return `weights` with the quadratic part of dx'S dx."""
+    def data(self, condition: Condition) -> Hamiltonian:
+        return self.sample(condition).silenced()
+
+    def pin(self, weights: Array, S: Array) -> Array:
+        """Return `weights` with the quadratic part z'S z."""
         basis, result = self.projection.basis, weights.copy()
         assert isinstance(basis, Monomials)
-        result[basis.exponents.sum(axis=1) == 2] = basis.quadratic_weights(S * np.outer(scale, scale))
+        result[basis.exponents.sum(axis=1) == 2] = basis.quadratic_weights(S)
         return result
 
 
@@ -83,7 +86,8 @@ class NonlinearSolution(Solution):
     def _joined(self, weights: Array, local: Parts) -> Parts:
         if not local:
             return (weights,)
-        return (self.scheme.pin(weights, local[1], self.condition.problem.scale), *local)
+        scale = self.condition.problem.scale
+        return (self.scheme.pin(weights, local[1] * np.outer(scale, scale)), *local)
 
     @cached_property
     def data(self) -> Hamiltonian:
@@ -100,13 +104,14 @@ class NonlinearSolution(Solution):
         parts = self._joined(np.zeros_like(weights), local)
         if not len(projection.free):
             return parts
-        values = []
-        for node, sample in zip(NODES, stencil.samples, strict=True):
+        samples, values = [self.scheme.sample(sample) for sample in stencil.samples], []
+        kept = continuous_points([*samples[:2], self.data, *samples[2:]])
+        for node, sample in zip(NODES, samples, strict=True):
             t = node * stencil.step
             path = weights + t * (first[0] + t * parts[0] if first else parts[0])
-            values.append(projection.equations(self.scheme.data(sample), path))
+            values.append(projection.equations(sample.silenced(kept), path))
         if first:
-            right = stencil.second(values, projection.equations(self.data, weights))
+            right = stencil.second(values, projection.equations(self.data.silenced(kept), weights))
         else:
             right = stencil.first(values)
         self._solver = self._solver or projection.solver(self.data, weights)
@@ -125,6 +130,12 @@ class NonlinearSolution(Solution):
             return start
         fit = self.scheme.projection.solve(self.data, start.parts[0], precision)
         return rebuilt(fit.weights, solver=fit.solver)
+
+    def steadied(self) -> Solution:
+        # The slope of a least-squares fit involves its residual, which Euler's errors would swamp.
+        projection = self.scheme.projection
+        drifts = isinstance(projection, LeastSquares) and len(projection.free)
+        return self.corrected(1e-5) if drifts else self
 
     def relative(self, change: Parts, other: Solution) -> float:
         projection = self.scheme.projection

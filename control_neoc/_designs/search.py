@@ -20,12 +20,12 @@ _ENOUGH = 2e-5  # relative cost that a larger basis is still expected to save
 _CHEAP_TERMS = 150  # up to here, both weightings are always tried
 
 
-def lqr_trial(testbed: Testbed, quadratic: Monomials) -> Trial:
-    """Return LQR as a scheme with nothing left to fit."""
+def lqr_trial(testbed: Testbed, basis: Monomials) -> Trial:
+    """Return LQR as a scheme on `basis` with nothing left to fit."""
     measure = quadratic_form(testbed.metric, testbed.starts) ** -2.0
-    projection = LeastSquares(quadratic, np.zeros(0, int), testbed.starts, measure)
-    fit = Fit(quadratic.quadratic_weights(testbed.S))
-    return testbed.trial(Scheme(projection, constant_gain=True), fit, None, converged=True)
+    scheme = Scheme(LeastSquares(basis, np.zeros(0, int), testbed.starts, measure), True)
+    fit = Fit(scheme.pin(np.zeros(basis.size), testbed.S))
+    return testbed.trial(scheme, fit, None, converged=True)
 
 
 class Search:
@@ -50,9 +50,10 @@ class Search:
             except SynthesisError:
                 continue
             gain = float(np.abs(trials[-1].differences(previous)).mean())
-            expected = gain * min(1, 2 * gain / previous_gain) if previous_gain else gain
+            cheap = basis.size <= _CHEAP_TERMS
+            expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.guide is previous else 0
-            if (count and expected < _ENOUGH and not self.guide.failures) or setbacks == 3:
+            if (count and expected < _ENOUGH and not self.guide.failures) or (setbacks >= 3 and not cheap):
                 break
         return trials
 
@@ -73,11 +74,11 @@ class Search:
     def _attempt(self, basis: Functions, saturated: bool) -> Trial:
         """Fit with the weighting that won last time, and with the other if that may pay."""
         testbed, guide = self.testbed, self.guide
-        samples = self._sampler.draw(basis.size, guide, self._latest)
+        samples = self._sampler.draw(basis, guide, self._latest)
         projection = LeastSquares(basis, self._free(basis), samples.points, samples.measure)
         scheme, weights = Scheme(projection, testbed.constant_gain, saturated), np.zeros(basis.size)
         if scheme.pinned:
-            weights = scheme.pin(weights, testbed.S, np.ones(len(testbed.S)))
+            weights = scheme.pin(weights, testbed.S)
         if not len(projection.free):
             return testbed.trial(scheme, Fit(weights), guide, converged=True)
         trials: dict[bool, Trial] = {}

@@ -49,6 +49,10 @@ class Solution(ABC):
     def largest(self, inputs: Array) -> float:
         """Return the largest input over the domain."""
 
+    def steadied(self) -> "Solution":
+        """Return this after an Euler step, corrected if the next slope needs that."""
+        return self
+
     def law(self) -> Feedback:
         return self.extrapolated(self.condition, None)
 

@@ -38,6 +38,7 @@ def synthesise(testbed: Testbed, options: Options, features: Features, tick: Tic
     if start is not lqr:
         testbed.require_admissible(start, everywhere=options.galerkin or not lqr)
     search = Search(testbed, quadratic, start, tick)
+    exact = features.linear_quadratic and problem.limits is None
     if options.galerkin:
         if start.failures:
             search.climb(ladder.rungs())
@@ -45,6 +46,8 @@ def synthesise(testbed: Testbed, options: Options, features: Features, tick: Tic
         larger = () if features.linear_quadratic else wanted.rungs(11)
         bases = [basis] if basis else [wanted.complete(2), *larger]
         chosen = policy_iteration(testbed, bases, search.guide)
+    elif exact and isinstance(basis, Monomials) and quadratic and basis.contains(quadratic):
+        chosen = lqr_trial(testbed, basis)
     elif basis:
         search.climb(ladder.rungs(options.degree or 0))
         chosen = search.finish(search.fit(basis))

@@ -103,7 +103,7 @@ class GivenFunctions(Functions):
         return np.asarray(self._gradients(self._scale * z), float) * self._scale
 
     def value(self, weights: Array, z: Array) -> Array:
-        return weights @ self.values(z)
+        return (weights @ self.values(z.reshape(len(z), -1))).reshape(z.shape[1:])
 
     def gradient_function(self, weights: Array) -> Callable[[Array], Array]:
         return partial(self._gradient, weights)

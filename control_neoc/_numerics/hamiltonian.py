@@ -8,6 +8,7 @@ Input limits add the squared distance of the free minimiser from the allowed
 interval. That corner is rounded, so that the solution can be differentiated.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,12 +40,12 @@ class Hamiltonian:
         """Return which points have finite data."""
         return np.isfinite(self.drift.sum(axis=0) + self.gain.sum(axis=(0, 1)) + self.cost)
 
-    def silenced(self) -> "Hamiltonian":
-        """Return a copy in which undefined points have no residual."""
-        defined = self.defined()
-        if defined.all():
+    def silenced(self, kept: Array | None = None) -> "Hamiltonian":
+        """Return a copy in which only the `kept` points, or the defined ones, have a residual."""
+        kept = self.defined() if kept is None else kept
+        if kept.all():
             return self
-        drift, gain, cost = (np.where(defined, a, 0) for a in (self.drift, self.gain, self.cost))
+        drift, gain, cost = (np.where(kept, a, 0) for a in (self.drift, self.gain, self.cost))
         return replace(self, drift=drift, gain=gain, cost=cost)
 
     def free_input(self, costate: Array) -> Array:
@@ -63,6 +64,21 @@ class Hamiltonian:
                 gained = gained - excess
         residual = np.einsum("ip,ip->p", costate, self.drift) + self.cost - gained.sum(axis=0)
         return Evaluation(residual, self.velocity(inputs), freedom)
+
+
+def continuous_points(series: Sequence[Hamiltonian]) -> Array:
+    """Return the points at which five evenly spaced samples show no jump and no gap.
+
+    As a trim moves, a point may cross a switch in the plant, or the edge of where it is
+    defined. A difference across that would outweigh all other points.
+    """
+    kept = np.logical_and.reduce([data.defined() for data in series])
+    for name in ("drift", "gain", "cost"):
+        a, b, c, d, e = (getattr(data, name).reshape(-1, len(kept))[:, kept] for data in series)
+        change, bend = np.abs(e - a).max(axis=0), np.abs(a + e - 4 * (b + d) + 6 * c).max(axis=0)
+        usual = np.quantile(change, 0.9) + 1e-9 * np.abs(c).mean()
+        kept[kept] = bend <= np.maximum(3 * usual, 0.1 * change)
+    return kept
 
 
 def _rounded_square(demand: Array, room: Array) -> tuple[Array, Array, Array]:

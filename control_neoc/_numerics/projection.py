@@ -149,8 +149,10 @@ class Galerkin(Projection):
             change = self._record(fit, data, self.newton_step(data, fit.weights)).change
             if change < precision or previous <= change < 1e-6:
                 return fit
+            if change > 0.1 and len(fit.history) >= 25:
+                break
             previous = change
         raise SynthesisError(
             f"policy iteration did not converge: step {len(fit.history)} still changed the law "
-            f"by {change:.0%}"
+            f"by a share of {change:.2g}"
         )

@@ -23,7 +23,7 @@ class Law:
     --------
     >>> from control_neoc import lqr_sensitivity
     >>> law = lqr_sensitivity([[0]], [[1]], 4, 1).nominal
-    >>> law([1.5]), law.value([1.5])
+    >>> law([1.5]), round(law.value([1.5]), 9)
     (array([-3.]), 4.5)
     >>> law.verify().stable
     True

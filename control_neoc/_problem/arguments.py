@@ -30,6 +30,10 @@ def real_array(value: Any, name: str, allow_infinite: bool = False) -> Array:
     return array
 
 
+def row_count(value: Any, name: str) -> int:
+    return len(np.atleast_2d(real_array(value, name, allow_infinite=True)))
+
+
 def vector(value: Any, name: str, labels: Sequence[str]) -> Array:
     """Return one entry per label; a scalar serves for all."""
     array = real_array(value, name)

@@ -16,9 +16,16 @@ def flat(result: Any) -> Array:
         array = np.array(result)
     except ValueError:  # a mix of scalars and one-element arrays
         array = np.concatenate([np.ravel(item) for item in result])
-    if array.dtype.kind == "c":
-        array = np.where(array.imag == 0, array.real, np.nan)
-    return array.astype(float, copy=False).ravel()
+    return (_real(array) if array.dtype.kind == "c" else array.astype(float, copy=False)).ravel()
+
+
+def _real(array: Array) -> Array:
+    return np.where(array.imag, np.nan, array.real)
+
+
+def _is_plain(result: Any) -> bool:
+    """Return whether a result is a list of numbers, the usual case, which needs no conversion."""
+    return type(result) is list and np.ndarray not in map(type, result) and list not in map(type, result)
 
 
 def stacked(result: Any, size: int, count: int) -> Array:
@@ -108,15 +115,11 @@ class UserFunction:
             return None
 
     def _looped(self, params: Params, arrays: tuple[Array, ...]) -> Array:
-        result, function = np.empty((arrays[0].shape[1], self.size)), self.function
+        result, function = np.empty((arrays[0].shape[1], self.size), complex), self.function
         for k, vectors in enumerate(zip(*[a.T.copy() for a in arrays], strict=True)):
             try:
                 value = function(*vectors, params.copy())
-                plain = type(value) is list and isinstance(value[0], float)
-                try:
-                    result[k] = value if plain else flat(value)
-                except (TypeError, ValueError):
-                    result[k] = flat(value)
+                result[k] = value if _is_plain(value) else flat(value)
             except Exception:
                 result[k] = np.nan
-        return result.T
+        return _real(result).T

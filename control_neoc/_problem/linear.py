@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from .._types import Array, Params
-from .arguments import matrix, require_positive_definite, weight
+from .arguments import matrix, require_positive_definite, row_count, weight
 from .linear_quadratic import LinearQuadratic
 from .matrices import LinearModel, MatrixFunction, Remembering, entry
 from .parameters import Parameters, mapping
@@ -42,7 +42,7 @@ class LinearProblem(Regulator):
             self.model = LinearModel(sys, nominal, given)
             plant = self.model.plant
         else:
-            sizes = (len(np.atleast_2d(evaluated(k, weights[k], nominal))) for k in "QR")
+            sizes = (row_count(evaluated(k, weights[k], nominal), k) for k in "QR")
             plant = read_system(sys, *sizes)
         super().__init__(plant, parameters, equilibrium, control_indices)
         if integral_action is not None:

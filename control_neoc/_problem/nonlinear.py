@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import assignments
 from .._types import Array, Params
-from .arguments import intervals, require_positive_definite, weight
+from .arguments import intervals, require_positive_definite, row_count, weight
 from .batching import UserFunction
 from .differences import quadratic_part
 from .linear_quadratic import LinearQuadratic
@@ -42,8 +42,8 @@ class NonlinearProblem(Regulator):
             read_system(sys, 1, 1).params | dict(mapping(params, "params")), vary
         )
         nominal = parameters.nominal
-        nstates = len(np.atleast_2d(domain if callable(Q) or np.isscalar(Q) else Q))
-        plant = read_system(sys, nstates, len(np.atleast_2d(evaluated("R", R, nominal))))
+        nstates = row_count(domain, "domain") if callable(Q) or np.isscalar(Q) else row_count(Q, "Q")
+        plant = read_system(sys, nstates, row_count(evaluated("R", R, nominal), "R"))
         if plant.discrete:
             raise ct.ControlArgument(
                 f"NonlinearNEOC needs a continuous-time plant, and this one is discrete-time "

@@ -142,7 +142,9 @@ class Condition:
         scaled, problem = self.local.scaled(units, self.local.input_units()), self.problem
         held = np.abs(problem.trim.u)
         held[problem.controlled] = problem.input_scale
-        trim = [self.x / problem.scale, self.u / np.where(held > 0, held, 1), [1]]
+        trim = [self.x / problem.scale, self.u / np.where(held > 0, held, 1), np.ones(1)]
+        if not problem.linear or self.x.any() or self.u.any():
+            trim.append(problem.trim.residual(self.params, self.x, self.u) / problem.trim.row_scale)
         return [scaled.Z, scaled.W, np.concatenate(trim)]
 
 

@@ -76,7 +76,19 @@ def calibrate(
     if not tried:
         raise failures[0]
     best = min(tried, key=lambda stencil: stencil.error)
-    return best if best.smooth else replace(tried[0], change=max(s.change for s in tried))
+    if max(stencil.change for stencil in tried) < 1e-11:  # nothing but rounding
+        return replace(tried[0], change=0.0)
+    if best.smooth:
+        return best
+    shortest = min(tried, key=lambda stencil: stencil.step) if _is_flat(tried) else tried[0]
+    error = 0.0 if _is_flat(tried) else shortest.error
+    return replace(shortest, change=max(stencil.change for stencil in tried), error=error)
+
+
+def _is_flat(tried: list[Stencil[T]]) -> bool:
+    """Return whether the change is of higher order in the step, as that of p**4 at 0 is."""
+    moving = sorted((s.step, s.change) for s in tried if s.change)
+    return len(moving) > 1 and moving[1][1] / moving[0][1] > (moving[1][0] / moving[0][0]) ** 1.5
 
 
 def _quality(centre: list[Array], samples: list[list[Array]]) -> tuple[float, float]:
