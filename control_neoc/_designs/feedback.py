@@ -1,5 +1,6 @@
 """Feedback laws as functions of the state."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -11,7 +12,7 @@ from .._numerics.basis import Functions
 from .._numerics.sampling import quadratic_form
 from .._problem.nonlinear import NonlinearCondition
 from .._problem.regulator import Condition
-from .._types import Array
+from .._types import Array, Params
 from .stencils import Stencils
 
 Terms = Callable[[int], list[Array]]
@@ -86,7 +87,7 @@ class NonlinearFeedback(Feedback):
     ) -> None:
         self.condition, self._terms, self._basis = condition, terms, basis
         self._constant_gain, self._centre = constant_gain, centre
-        self._offset, self._stencils = offset, stencils
+        self._offset, self._stencils, self._scale = offset, stencils, centre.problem.scale
 
     @property
     def is_linear(self) -> bool:
@@ -113,20 +114,43 @@ class NonlinearFeedback(Feedback):
     def _trim_map(self) -> Array:
         return -0.5 * np.hstack([c.whitening @ c.trim_gain[:, :, 0] for c in self._parts[0]])
 
+    @cached_property
+    def _calls(self) -> tuple[list[Params], Array, Array, Array]:
+        """The plant's arguments for one state, and the map from rates times gradients to du."""
+        conditions = self._parts[0]
+        inputs, mixings = zip(*(condition.gain_probes for condition in conditions), strict=True)
+        owners = [condition for condition in conditions for _ in inputs[0]]
+        mixing = np.repeat(np.hstack(mixings), len(self._scale), axis=1)
+        mixing /= np.tile(self._scale, len(owners))
+        return [c.params for c in owners], np.array([c.x for c in owners]), np.vstack(inputs), mixing
+
     def deviation(self, dx: Array) -> Array:
         conditions, gradient = self._parts
-        n = len(dx)
-        gradients = gradient((dx.T / self._centre.problem.scale).T)
+        gradients, n = gradient((dx.T / self._scale).T), len(dx)
         if self._constant_gain:
             return self._trim_map.dot(gradients)
-        du = conditions[0].minimiser(dx, gradients[:n])
-        for k in range(1, len(conditions)):
-            du += conditions[k].minimiser(dx, gradients[k * n : (k + 1) * n])
-        if np.isfinite(du).all():
+        if dx.ndim == 1 and (du := self._at_one_state(dx, gradients)) is not None:
             return du
+        columns = dx.reshape(n, -1)
+        pairs = zip(conditions, gradients.reshape(len(conditions), *columns.shape), strict=True)
+        with np.errstate(all="ignore"):
+            du = sum(condition.minimiser(columns, part) for condition, part in pairs)
         # Solvers and interconnections try states at which the plant, and so g, is undefined.
-        return np.where(np.isfinite(du), du, self._trim_map.dot(gradients))
+        fallback = self._trim_map.dot(gradients)
+        return np.where(np.isfinite(du), du, fallback.reshape(du.shape)).reshape(fallback.shape)
+
+    def _at_one_state(self, dx: Array, gradients: Array) -> Array | None:
+        """Return what `deviation` would, in as few array operations as a simulation can have."""
+        params, trims, inputs, mixing = self._calls
+        calls = zip(trims + dx, inputs.copy(), map(dict.copy, params), strict=False)
+        with np.errstate(all="ignore"):
+            rates = self._centre.problem.rates.each(calls).ravel()
+        if not math.isfinite(sum(rates.tolist())):
+            return None
+        if rates.size > gradients.size:
+            gradients = gradients.reshape(-1, len(dx)).repeat(rates.size // gradients.size, 0).ravel()
+        return mixing.dot(rates * gradients)
 
     def value(self, dx: Array) -> Array:
         weights = sum(self._terms(0), np.zeros(()))
-        return self._basis.value(weights, (dx.T / self._centre.problem.scale).T)
+        return self._basis.value(weights, (dx.T / self._scale).T)

@@ -19,10 +19,11 @@ def gauss_order(nstates: int, degree: int | None) -> int:
 
 
 class Ladder:
-    """Bases without the terms that `flips` rule out."""
+    """Bases without the terms that `flips` rule out, for states of the given `importance`."""
 
-    def __init__(self, nstates: int, flips: Array, galerkin: bool) -> None:
-        self.nstates, self.flips, self.galerkin = nstates, flips, galerkin
+    def __init__(self, importance: Array, flips: Array, galerkin: bool) -> None:
+        self.importance, self.flips, self.galerkin = importance, flips, galerkin
+        self.nstates = len(importance)
 
     def _terms(self, lowest: int, highest: int, coupling: int, most: int) -> Array | None:
         """List monomials, unless there are more than `most`."""
@@ -62,21 +63,27 @@ class Ladder:
             self.complete(degree or 4)
 
     def rungs(self, below: int = 21) -> Iterator[Monomials]:
-        """Yield ever larger bases, within a budget that keeps a default design quick.
-
-        Where degree 4 or 6 is too large, its terms in few states each are the last rung.
-        """
-        n = self.nstates
-        budget = 250 if n <= 2 or self.galerkin else 600 if n <= 4 else 1100
+        """Yield ever larger bases, within a budget that keeps a default design quick."""
+        n, budget = self.nstates, 250
+        if n > 2 and not self.galerkin:
+            budget = 600 if n <= 4 else min(max(1100, 13 * (n - 1) ** 2), 2600)
         previous, reached = self.complete(2).exponents, 2
         for degree in (d for d in _DEGREES if d < below):
-            exponents = self._complete(degree, budget)
-            if exponents is None:
-                for coupling in range(min(n, degree) - 1, 0, -1) if not self.galerkin and reached <= 4 else ():
-                    extra = self._terms(reached + 1, degree, coupling, budget - len(previous))
-                    if extra is not None and len(extra):
-                        yield Monomials(np.vstack([previous, extra]))
-                        break
+            if (exponents := self._complete(degree, budget)) is None:
+                if reached <= 4 and not self.galerkin and len(previous) < 0.9 * budget:
+                    extra = self._likeliest(reached + 1, degree, budget - len(previous))
+                    yield Monomials(np.vstack([previous, extra]))
                 return
             previous, reached = exponents, degree
             yield Monomials(exponents)
+
+    def _likeliest(self, lowest: int, highest: int, count: int) -> Array:
+        """Return `count` monomials: those in the fewest states, and of them in the costliest."""
+        found = np.zeros((0, self.nstates), int)
+        for coupling in range(1, highest + 1):
+            more = self._terms(lowest, highest, coupling, _MOST_LISTED)
+            found = found if more is None else more
+            if more is None or len(found) >= count:
+                break
+        order = np.lexsort((-found @ self.importance, np.count_nonzero(found, axis=1)))
+        return found[np.sort(order[:count])]

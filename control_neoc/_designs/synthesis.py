@@ -26,10 +26,10 @@ def synthesise(testbed: Testbed, options: Options, features: Features, tick: Tic
     problem, flips = testbed.problem, features.flips
     if problem.limits is not None and not _centred(problem.nominal.room):
         flips = flips[:0]
-    ladder = wanted = Ladder(len(problem.scale), flips, galerkin=False)
+    ladder = wanted = Ladder(testbed.importance, flips, galerkin=False)
     if options.galerkin:  # only on a symmetric box would the other terms vanish by themselves
         lopsided = np.abs(problem.box.sum(axis=0)) > 1e-6
-        wanted = Ladder(len(problem.scale), flips[~flips[:, lopsided].any(axis=1)], galerkin=True)
+        wanted = Ladder(testbed.importance, flips[~flips[:, lopsided].any(axis=1)], galerkin=True)
     basis = _requested_basis(options, wanted, problem.scale)
     quadratic = ladder.complete(2) if testbed.has_lqr else None
     lqr = lqr_trial(testbed, quadratic) if quadratic else None

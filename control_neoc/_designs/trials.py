@@ -78,8 +78,9 @@ class Testbed:
         meaningful = values[-1] * np.abs(self.poles).max() > 1e-6 * problem.typical_cost
         values = np.maximum(values, 1e-4 * values[-1]) if meaningful else np.ones(n)
         self.metric = vectors * values @ vectors.T  # S, made positive definite
+        self.importance = np.log(np.diag(self.metric)).round(6)
         # Ordering the Sobol coordinates by cost makes a design independent of the states' order.
-        self._order = np.argsort(np.argsort(-np.log(np.diag(self.metric)).round(6), kind="stable"))
+        self._order = np.argsort(np.argsort(-self.importance, kind="stable"))
         count = 64 * min(max(n - 1, 1), 4)
         starts = self.points(count, 0, count // 4)
         self.starts = starts[:, np.sort(np.unique(starts, axis=1, return_index=True)[1])]

@@ -78,9 +78,9 @@ class Extended(Functions):
         return partial(self._gradient, self.inner.gradient_function(weights))
 
     def _gradient(self, inner: Callable[[Array], Array], z: Array) -> Array:
-        stretch = self._stretch(z)
-        if z.ndim == 1 and stretch == 1:
+        if z.ndim == 1 and max(self.reach.dot(z).tolist()) <= 1:
             return inner(z)
+        stretch = self._stretch(z)
         return stretch * inner(z / stretch)
 
     def tabulate(self, z: Array) -> Tabulated:

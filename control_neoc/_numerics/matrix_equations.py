@@ -10,6 +10,7 @@ from slycot.exceptions import SlycotError, SlycotWarning
 
 from .._problem.linear_quadratic import LinearQuadratic
 from .._types import Array
+from .threads import slycot_threads
 
 METHODS = ("slycot", "scipy")
 
@@ -30,14 +31,14 @@ class Lyapunov:
         """Return X, which is NaN if the equation is singular."""
         if self.method == "scipy":
             return self._solve_with_lapack(C)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), slycot_threads(len(C)):
             warnings.simplefilter("error", SlycotWarning)
             try:
                 dico = "D" if self.discrete else "C"
-                X, scale = slycot.sb03md57(self.T, self.U, C, dico, fact="F")[2:4]
+                X, scale = slycot.sb03md57(self.T, self.U, C.T, dico, fact="F")[2:4]
             except (SlycotError, SlycotWarning):
                 return np.full_like(C, np.nan)
-        return X.T / -scale
+        return np.divide(X, -scale, out=X).T
 
     def _solve_with_lapack(self, C: Array) -> Array:
         T, U = self.T, self.U
@@ -55,7 +56,7 @@ def attempt_riccati(problem: LinearQuadratic, method: str) -> tuple[Array, Array
     """Return S and the poles from python-control, unchecked, or None if it fails."""
     solve = ct.dlqr if problem.discrete else ct.lqr
     cross = [problem.N] if problem.N.any() else []
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"), slycot_threads(len(problem.Z)):
         warnings.simplefilter("ignore")
         try:
             _, S, poles = solve(problem.A, problem.B, problem.Q, problem.R, *cross, method=method)

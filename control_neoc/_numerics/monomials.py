@@ -10,6 +10,7 @@ import numpy as np
 from .._types import Array
 from .basis import Functions, Tabulated, blocks
 
+_ONE = np.ones(1)
 _CACHE_SIZED = 60_000  # numbers in a block that stays in the processor's cache
 _MOST_TABULATED = 100_000_000  # numbers kept; the rest of a table is recomputed at each use
 
@@ -53,8 +54,12 @@ class _Products:
         self.levels.insert(0, (factors[:, 0].copy(), factors[:, 1].copy()))
 
     def __call__(self, z: Array) -> Array:
-        table = np.empty((len(z) + 1, *z.shape[1:]))
-        table[:-1], table[-1] = z, 1.0
+        if z.ndim == 1:
+            table = np.concatenate((z, _ONE))
+            for left, right in self.levels:
+                table = table[left] * table[right]
+            return table
+        table = np.concatenate((z, np.ones((1, z.shape[1]))))
         for left, right in self.levels:
             product = table.take(left, 0)
             product *= table.take(right, 0)
@@ -67,7 +72,7 @@ class _Products:
     def combine(self, coefficients: Array, z: Array) -> Array:
         """Return ``coefficients @ self(z)`` in bounded memory."""
         if z.ndim == 1 or z.shape[1] * self.size <= _CACHE_SIZED:
-            return np.dot(coefficients, self(z))
+            return coefficients.dot(self(z))
         parts = [coefficients @ self(z[:, block]) for block in self.blocks(z.shape[1])]
         return np.concatenate(parts, axis=-1)
 

@@ -81,7 +81,9 @@ class Riccati:
         return closed[:n] - self.K.T @ closed[n:], closed[n:]
 
     def _solve(self, right: Array) -> Array:
-        return self.lyapunov(right * self.squares) / self.squares
+        """Solve the loop's Lyapunov equation in balanced units, overwriting `right`."""
+        solution = self.lyapunov(np.multiply(right, self.squares, out=right))
+        return np.divide(solution, self.squares, out=solution)
 
     @cached_property
     def correction(self) -> Array:

@@ -4,12 +4,11 @@ The NumPy, SciPy and slycot wheels each bring a BLAS thread pool, and alternatin
 the pools fight. So BLAS runs on one thread, and large products are split between threads here.
 """
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -41,10 +40,25 @@ def single_blas_thread() -> Iterator[None]:
                 limiter.restore_original_limits()
 
 
+@contextmanager
+def slycot_threads(size: int) -> Iterator[None]:
+    """Give slycot's own pool its threads back for a large matrix; alone, it has no rival."""
+    with ExitStack() as restore:
+        for pool in _blas().lib_controllers if size >= 250 and _holders else ():
+            if "slycot" in pool.filepath:
+                pool.set_num_threads(_allowed())
+                restore.callback(pool.set_num_threads, 1)
+        yield
+
+
+def _allowed() -> int:
+    """Return how many threads the user's settings allow BLAS."""
+    return (_holders[0].get_original_num_threads()["blas"] or 1) if _holders else 1
+
+
 def parallel_map(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """Map in order, with few results in memory, on as many threads as BLAS was allowed."""
-    allowed = _holders[0].get_original_num_threads()["blas"] if _holders else 1
-    workers = min(allowed or os.cpu_count() or 1, _MOST_WORKERS)
+    workers = min(_allowed(), _MOST_WORKERS)
     if workers == 1:
         yield from map(function, items)
         return

@@ -94,10 +94,11 @@ class _ClosedLoop:
         self.nstates, self.ninputs = len(self.plant.states), len(self.plant.inputs)
 
     def _signals(self, x: Array, u: Array, params: Params) -> tuple[Feedback, Array, Params]:
-        signals = u[self.ninputs :]
+        signals, params = u[self.ninputs :], params.copy()
         law = self.tuner(params, signals)
-        drifted = params | dict(zip(self.tuner.scheduled, signals.tolist(), strict=True))
-        return law, law(x) + u[: self.ninputs], drifted
+        if self.tuner.scheduled:
+            params.update(zip(self.tuner.scheduled, signals.tolist(), strict=True))
+        return law, law(x) + u[: self.ninputs], params
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
         law, applied, params = self._signals(x, u, params)

@@ -1,7 +1,8 @@
 """Evaluation of the user's functions at many points, however they are written."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import repeat
 from typing import Any
 
 import control as ct
@@ -16,16 +17,9 @@ def flat(result: Any) -> Array:
         array = np.array(result)
     except ValueError:  # a mix of scalars and one-element arrays
         array = np.concatenate([np.ravel(item) for item in result])
-    return (_real(array) if array.dtype.kind == "c" else array.astype(float, copy=False)).ravel()
-
-
-def _real(array: Array) -> Array:
-    return np.where(array.imag, np.nan, array.real)
-
-
-def _is_plain(result: Any) -> bool:
-    """Return whether a result is a list of numbers, the usual case, which needs no conversion."""
-    return type(result) is list and np.ndarray not in map(type, result) and list not in map(type, result)
+    if array.dtype.kind == "c":
+        array = np.where(array.imag, np.nan, array.real)
+    return array.astype(float, copy=False).ravel()
 
 
 def stacked(result: Any, size: int, count: int) -> Array:
@@ -57,6 +51,21 @@ class UserFunction:
     def single(self, params: Params, *vectors: Array) -> Array:
         """Evaluate at one point, letting the function's own exceptions through."""
         return flat(self.function(*[v.copy() for v in vectors], params.copy()))
+
+    def each(self, calls: Iterable[tuple[Any, ...]]) -> Array:
+        """Return a row for each tuple of arguments, which must be the function's to overwrite."""
+        function, values = self.function, []
+        for arguments in calls:
+            try:
+                value = function(*arguments)
+                values.append(value[:] if type(value) is list else flat(value))
+            except Exception:
+                values.append([np.nan] * self.size)
+        try:
+            result = np.array(values)
+        except ValueError:
+            result = np.array([flat(value) for value in values])
+        return (result if result.dtype == float else flat(result)).reshape(-1, self.size)
 
     def require(self, params: Params, *vectors: Array, where: Callable[[], str]) -> Array:
         """Evaluate at a point at which the function has to work."""
@@ -98,14 +107,16 @@ class UserFunction:
                 result = self._together(params, arrays)
                 spots = slice(None, None, (count - 1) // min(1 + count // 500, 16))
                 if result is not None:
-                    singles = self._looped(params, tuple(a[:, spots] for a in arrays))
+                    singles = self._looped(params, [a[:, spots] for a in arrays])
                     if self._agree(result[:, spots].T, singles.T):
                         return result
             return self._looped(params, arrays)
 
     def _agree(self, together: Array, singles: Array) -> bool:
+        if together.tobytes() == singles.tobytes():
+            return True
         close = np.abs(together - singles) <= 1e-12 * np.abs(singles) + self._noise
-        return bool(close.all() or (close | ~(np.isfinite(together) | np.isfinite(singles))).all())
+        return bool((close | ~(np.isfinite(together) | np.isfinite(singles))).all())
 
     def _together(self, params: Params, arrays: tuple[Array, ...]) -> Array | None:
         try:
@@ -114,12 +125,6 @@ class UserFunction:
         except Exception:
             return None
 
-    def _looped(self, params: Params, arrays: tuple[Array, ...]) -> Array:
-        result, function = np.empty((arrays[0].shape[1], self.size), complex), self.function
-        for k, vectors in enumerate(zip(*[a.T.copy() for a in arrays], strict=True)):
-            try:
-                value = function(*vectors, params.copy())
-                result[k] = value if _is_plain(value) else flat(value)
-            except Exception:
-                result[k] = np.nan
-        return _real(result).T
+    def _looped(self, params: Params, arrays: Iterable[Array]) -> Array:
+        rows = [array.T.copy() for array in arrays]
+        return self.each(zip(*rows, map(dict.copy, repeat(params)), strict=False)).T

@@ -16,9 +16,10 @@ from .matrices import MatrixFunction
 from .parameters import Parameters, mapping
 from .plant import read_system
 from .regulator import Condition, Regulator, evaluated
-from .structure import affine_steps
+from .structure import affine_steps, stays_affine
 
 _PROBES = 23  # a prime, so that a batch is unlikely to match the size of anything in the plant
+_HUGE = 2.0**70
 _INSIDE = 1 - 1e-9  # keeps points off edges on which the plant may be singular
 
 
@@ -123,6 +124,9 @@ class NonlinearProblem(Regulator):
         sizes = np.abs(response(0 * reach))
         magnitude = sizes + (sizes.mean(axis=1) + self.trim.row_scale + offsets)[:, None]
         self.input_steps = affine_steps(response, reach, magnitude, self.controls)
+        self.affine_throughout = self.limits is None and stays_affine(
+            response, self.input_steps, _HUGE * self.input_scale, magnitude
+        )
 
     def require_defined(self, z: Array) -> None:
         """Refuse a plant that fails at points of the box."""
@@ -201,11 +205,15 @@ class NonlinearCondition(Condition):
         """g at the trim, (m, n, 1)."""
         return self._at_trim[1]
 
+    def _scaled_rates(self, dx: Array, inputs: Array) -> Array:
+        """Return dz/dt, as (n, inputs, points), under each row of `inputs`."""
+        states = np.concatenate([self.x[:, None] + dx] * len(inputs), axis=1)
+        rates = self.problem.rates(self.params, states, inputs.T.repeat(dx.shape[1], axis=1))
+        return (rates / self.problem.scale[:, None]).reshape(len(dx), len(inputs), -1)
+
     def _sample(self, z: Array, count: int) -> tuple[Array, Array]:
-        problem, scale = self.problem, self.problem.scale[:, None]
-        states = np.tile(self.x[:, None] + scale * z, count)
-        inputs = np.repeat(self.probe_inputs[:count].T, z.shape[1], axis=1)
-        rates = (problem.rates(self.params, states, inputs) / scale).reshape(len(z), count, -1)
+        problem = self.problem
+        rates = self._scaled_rates(problem.scale[:, None] * z, self.probe_inputs[:count])
         if count == 1:
             return rates[:, 0], rates[:0]
         with np.errstate(all="ignore"):
@@ -220,19 +228,22 @@ class NonlinearCondition(Condition):
         return drift - self._at_trim[0], gain
 
     @cached_property
-    def _mixing(self) -> Array:
-        differences = np.hstack([-np.ones((len(self.R), 1)), np.eye(len(self.R))])
-        return -0.5 * np.linalg.solve(self.R, differences / self.problem.input_steps[:, None])
+    def gain_probes(self) -> tuple[Array, Array]:
+        """Inputs, by rows, and the matrix that turns the rates under them into -R^-1 g' / 2."""
+        problem, count = self.problem, len(self.R)
+        if problem.affine_throughout:  # f vanishes beside a huge input, which saves a call
+            steps = _HUGE * problem.input_scale
+            inputs, differences = self.u + (problem.picks * steps).T, np.eye(count)
+        else:
+            steps, inputs = problem.input_steps, self.probe_inputs
+            differences = np.hstack([-np.ones((count, 1)), np.eye(count)])
+        return inputs, -0.5 * np.linalg.solve(self.R, differences / steps[:, None])
 
     def minimiser(self, dx: Array, gradient: Array) -> Array:
-        """Return du = -R^-1 g' grad V / 2, given the gradient in z, at one dx or at many."""
-        problem = self.problem
-        if dx.ndim == 2:
-            gain = self.dynamics(dx / problem.scale[:, None])[1]
-            return -0.5 * self.whitening @ np.einsum("jik,ik->jk", gain, gradient)
-        states = (self.x + dx)[:, None].repeat(len(self.probe_inputs), 1)
-        rates = problem.rates(self.params, states, self.probe_inputs.T)
-        return self._mixing.dot((gradient / problem.scale).dot(rates))
+        """Return du = -R^-1 g' grad V / 2 at the columns of `dx`, given the gradient in z."""
+        inputs, mixing = self.gain_probes
+        rates = self._scaled_rates(dx, inputs)
+        return mixing @ np.einsum("ijk,ik->jk", rates, gradient)
 
     def state_cost(self, z: Array) -> Array:
         return self.problem.state_cost(self.params, self.problem.scale[:, None] * z)

@@ -69,6 +69,18 @@ def affine_steps(
     return steps
 
 
+def stays_affine(
+    response: Callable[[Array], Array], steps: Array, far: Array, magnitude: Array
+) -> bool:
+    """Return whether inputs as large as `far` show the same slopes as the small `steps`."""
+    centre = response(0 * steps)
+    pairs = zip(np.diag(steps), np.diag(far), steps / far, strict=True)
+    return all(
+        (np.abs(response(small) - centre - ratio * response(large)) <= 1e-13 * magnitude).all()
+        for small, large, ratio in pairs
+    )
+
+
 def _not_affine(where: str) -> str:
     return (
         f"the plant is not control-affine, x' = f(x) + g(x) u: it is not linear {where}. "
