@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class SynthesisError(RuntimeError):
@@ -39,3 +39,8 @@ def pole_text(pole: complex) -> str:
     """Format a pole, or the conjugate pair that it belongs to."""
     real = f"{pole.real + 0:.4g}"
     return f"{real} +/- {abs(pole.imag):.4g}j" if abs(pole.imag) > 1e-9 * abs(pole) else real
+
+
+def listed(items: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more if items else "none"

@@ -35,23 +35,52 @@ PLANT = ct.nlsys(pendulum, None, states=["theta", "omega"], inputs="torque", par
 @pytest.mark.parametrize(
     ("arguments", "kind", "message"),
     [
-        ({"plant": forced(lambda t, x, u: u[0] + np.sin(t) * x[0])}, ValueError, r"time-varying.*x\[1\]"),
+        (
+            {"plant": forced(lambda t, x, u: u[0] + np.sin(t) * x[0])},
+            ValueError,
+            r"time-varying.*x\[1\]",
+        ),
         ({"plant": forced(lambda t, x, u: u[0] + (10 < t < 20))}, ValueError, "time-varying"),
         ({"plant": ct.tf(1, [1, 0, 0])}, TypeError, r"ct\.ss\(sys\)"),
         ({"plant": "pendulum"}, TypeError, "sys must be|missing"),
-        ({"plant": forced(lambda t, x, u: u[0] - 9.8)}, ValueError, r"not an equilibrium.*x\[1\] is -9.8"),
+        (
+            {"plant": forced(lambda t, x, u: u[0] - 9.8)},
+            ValueError,
+            r"not an equilibrium.*x\[1\] is -9.8",
+        ),
         ({"equilibrium": ([0.5, 0], [0])}, ValueError, "theta=0.5.*omega is 0.479"),
         ({"equilibrium": ([0, 0, 0], [0])}, ValueError, "x_eq.*shape"),
         ({"equilibrium": ([0, np.nan], [0])}, ValueError, "x_eq.*NaN"),
         ({"equilibrium": 3}, TypeError, "equilibrium must be"),
-        ({"plant": system(lambda t, x, u, p: [2 * x[0], u[0]])}, SynthesisError, r"not stabilisable.*mode at 2 \(mainly x\[0\]"),
-        ({"plant": system(lambda t, x, u, p: [x[1], -4 * x[0]])}, SynthesisError, r"not stabilisable.*0 \+/- 2j"),
-        ({"plant": forced(lambda t, x, u: u[0]), "Q": np.diag([0, 1])}, SynthesisError, "not detectable.*weight in Q"),
+        (
+            {"plant": system(lambda t, x, u, p: [2 * x[0], u[0]])},
+            SynthesisError,
+            r"not stabilisable.*mode at 2 \(mainly x\[0\]",
+        ),
+        (
+            {"plant": system(lambda t, x, u, p: [x[1], -4 * x[0]])},
+            SynthesisError,
+            r"not stabilisable.*0 \+/- 2j",
+        ),
+        (
+            {"plant": forced(lambda t, x, u: u[0]), "Q": np.diag([0, 1])},
+            SynthesisError,
+            "not detectable.*weight in Q",
+        ),
         ({"plant": forced(lambda t, x, u: u[0] - x[0]), "Q": 0}, SynthesisError, "not detectable"),
-        ({"plant": forced(lambda t, x, u: u[0] - np.sign(x[1]))}, ValueError, r"no finite derivative.*x\[1\]"),
-        ({"plant": forced(lambda t, x, u: u[0] + x[1] / x[0])}, ValueError, r"NaN or infinity.*x\[0\]=0"),
+        (
+            {"plant": forced(lambda t, x, u: u[0] - np.sign(x[1]))},
+            ValueError,
+            r"no finite derivative.*x\[1\]",
+        ),
+        (
+            {"plant": forced(lambda t, x, u: u[0] + x[1] / x[0])},
+            ValueError,
+            r"NaN or infinity.*x\[0\]=0",
+        ),
         ({"plant": system(lambda t, x, u, p: [x[1], u[0], 0])}, ValueError, "returned 3 values"),
         ({"plant": system(pendulum)}, ValueError, r"KeyError\('m'\).*params="),
+        ({"plant": system(lambda t, x, u, p: np.float32([x[1], u[0]]))}, ValueError, "float32"),
         ({"R": 0}, ValueError, "R must be positive definite"),
         ({"R": -1}, ValueError, "R must be positive definite"),
         ({"R": I2}, ValueError, r"R has shape \(2, 2\), but must be \(1, 1\)"),
@@ -70,7 +99,7 @@ PLANT = ct.nlsys(pendulum, None, states=["theta", "omega"], inputs="torque", par
         ({"control_indices": ["torq"]}, ValueError, "did you mean 'torque'"),
         ({"control_indices": [3]}, ValueError, "out of range"),
     ],
-)  # fmt: skip
+)
 def test_both_designs(design, arguments, kind, message):
     with pytest.raises(kind, match=message):
         design(**{"plant": PLANT} | arguments)
@@ -92,27 +121,67 @@ class WrongGradient(Dependent):
 @pytest.mark.parametrize(
     ("arguments", "kind", "message"),
     [
-        ({"plant": forced(lambda t, x, u: u[0] + 0.01 * u[0] ** 3)}, ValueError, r"not control-affine.*u\[0\]"),
+        (
+            {"plant": forced(lambda t, x, u: u[0] + 0.01 * u[0] ** 3)},
+            ValueError,
+            r"not control-affine.*u\[0\]",
+        ),
         ({"plant": forced(lambda t, x, u: np.tanh(u[0]))}, ValueError, "not control-affine"),
-        ({"plant": forced(lambda t, x, u: u[0] + x[0] * u[0] ** 2)}, ValueError, "not control-affine"),
-        ({"plant": forced(lambda t, x, u: u[0] * (1 + 0.1 * abs(u[0])))}, ValueError, "not control-affine"),
-        ({"plant": forced(lambda t, x, u: np.clip(u[0], 0, 1))}, ValueError, "trim inside the limits"),
-        ({"plant": forced(lambda t, x, u: u[0] + u[0] * u[1], 2)}, ValueError, r"u\[0\] and u\[1\] together"),
+        (
+            {"plant": forced(lambda t, x, u: u[0] + x[0] * u[0] ** 2)},
+            ValueError,
+            "not control-affine",
+        ),
+        (
+            {"plant": forced(lambda t, x, u: u[0] * (1 + 0.1 * abs(u[0])))},
+            ValueError,
+            "not control-affine",
+        ),
+        (
+            {"plant": forced(lambda t, x, u: np.clip(u[0], 0, 1))},
+            ValueError,
+            "trim inside the limits",
+        ),
+        (
+            {"plant": forced(lambda t, x, u: u[0] + u[0] * u[1], 2)},
+            ValueError,
+            r"u\[0\] and u\[1\] together",
+        ),
         ({"plant": ct.ss(A, np.c_[B], I2, 0, 0.1)}, TypeError, "discrete-time.*lqr_sensitivity"),
-        ({"plant": forced(lambda t, x, u: u[0] + math.log(1 + 2 * x[0]))}, ValueError, r"at x\[0\]=-0\.\d+, x\[1\]="),
-        ({"plant": forced(lambda t, x, u: u[0] + np.log(1 + 1.01 * x[0]))}, ValueError, r"NaN or infinity at x\[0\]=-"),
-        ({"domain": [(1, 2), (-1, 1)]}, ValueError, r"contain the trim.*theta=0 is outside \(1, 2\)"),
+        (
+            {"plant": forced(lambda t, x, u: u[0] + math.log(1 + 2 * x[0]))},
+            ValueError,
+            r"at x\[0\]=-0\.\d+, x\[1\]=",
+        ),
+        (
+            {"plant": forced(lambda t, x, u: u[0] + np.log(1 + 1.01 * x[0]))},
+            ValueError,
+            r"NaN or infinity at x\[0\]=-",
+        ),
+        (
+            {"domain": [(1, 2), (-1, 1)]},
+            ValueError,
+            r"contain the trim.*theta=0 is outside \(1, 2\)",
+        ),
         ({"domain": [(-1, 1)] * 3}, ValueError, "domain has shape"),
         ({"domain": (1, -1)}, ValueError, "low must be below high"),
         ({"domain": (-np.inf, 1)}, ValueError, "domain contains NaN or infinity"),
         ({"input_limits": (0.5, 1)}, ValueError, "torque=0.*input_limits"),
         ({"Q": lambda dx, p: 1 + dx @ dx}, ValueError, "must be 0 at dx=0"),
-        ({"Q": lambda dx, p: dx[0] ** 2 * np.sqrt(0.5 + dx[1])}, ValueError, "state cost.*NaN.*omega=-"),
+        (
+            {"Q": lambda dx, p: dx[0] ** 2 * np.sqrt(0.5 + dx[1])},
+            ValueError,
+            "state cost.*NaN.*omega=-",
+        ),
         ({"Q": -I2}, ValueError, "state cost is negative"),
         ({"degree": 1}, ValueError, "degree must be at least 2"),
         ({"degree": 4.5}, TypeError, "degree must be an integer"),
         ({"basis": [(2, 0)]}, ValueError, "either degree or basis"),
-        ({"degree": None, "basis": [(2, 0), (0, 2), (2, 0)]}, ValueError, r"linearly dependent: \(2, 0\)"),
+        (
+            {"degree": None, "basis": [(2, 0), (0, 2), (2, 0)]},
+            ValueError,
+            r"linearly dependent: \(2, 0\)",
+        ),
         ({"degree": None, "basis": Dependent()}, ValueError, "linearly dependent: function 2"),
         ({"degree": None, "basis": WrongGradient()}, ValueError, "not the gradient"),
         ({"degree": None, "basis": [(1, 0), (0, 2)]}, ValueError, "sum to at least 2"),
@@ -122,7 +191,7 @@ class WrongGradient(Dependent):
         ({"initial_law": lambda x: x}, ValueError, "initial_law returned 2 values"),
         ({"initial_law": lambda x: 0 * x[0]}, SynthesisError, "not admissible"),
     ],
-)  # fmt: skip
+)
 def test_nonlinear_design(arguments, kind, message):
     with pytest.raises(kind, match=message):
         nonlinear(**{"plant": PLANT} | arguments)
@@ -131,6 +200,7 @@ def test_nonlinear_design(arguments, kind, message):
 @pytest.mark.parametrize(
     ("args", "options", "kind", "message"),
     [
+        ((A, B, lambda dx, p: dx @ dx, 1), {}, TypeError, r"called as Q\(params\)"),
         ((A, B, I2), {}, TypeError, r"missing \['R'\]"),
         ((A, B, I2, 1), {"da": {}}, TypeError, r"unexpected \['da'\]"),
         ((A, [0, 1, 0], I2, 1), {}, ValueError, "B has shape"),
@@ -182,7 +252,11 @@ def test_using_a_design(make, use, kind, message):
 
     plant = system(update, mass=1.0, wind=0.0, r=1.0, fixed=1.0)
     with pytest.raises(kind, match=message):
-        use(make(plant, R=lambda p: p["r"], vary=["mass", "r"]) if "holds" not in message else make(plant))
+        use(
+            make(plant, R=lambda p: p["r"], vary=["mass", "r"])
+            if "holds" not in message
+            else make(plant)
+        )
 
 
 def test_equilibrium_function_that_forgets_a_parameter():
@@ -224,4 +298,10 @@ def test_kink_in_a_parameter_warns():
 
 def test_basis_that_is_worse_than_lqr_warns():
     with pytest.warns(NEOCWarning, match="more than LQR"):
-        pendulum_design(basis=[(2, 0), (1, 1), (0, 2)], degree=None, domain=(-0.9, 0.9), projection="galerkin", Q=I2 / 100)
+        pendulum_design(
+            basis=[(2, 0), (1, 1), (0, 2)],
+            degree=None,
+            domain=(-0.9, 0.9),
+            projection="galerkin",
+            Q=I2 / 100,
+        )

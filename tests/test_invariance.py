@@ -48,7 +48,10 @@ class Disguise:
 
 
 @pytest.mark.parametrize("scaled", [True, False])
-@pytest.mark.parametrize(("name", "seed"), [("pendulum", 0), ("reactor", 1), ("van_der_pol", 2), ("generator", 3), ("arm", 4), ("f8", 5)])
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [("pendulum", 0), ("reactor", 1), ("van_der_pol", 2), ("generator", 3), ("arm", 4), ("f8", 5)],
+)
 def test_nonlinear_designs(name, seed, scaled):
     disguise = Disguise(CASES[name], seed, scaled)
     domain = disguise.states(np.array(CASES[name].domain()))
@@ -62,8 +65,12 @@ def test_nonlinear_designs(name, seed, scaled):
 def test_lqr_designs(name, seed, scaled):
     case = CASES[name]
     disguise = Disguise(case, seed, scaled)
-    original = lqr_sensitivity(case.plant(), np.diag(case.Q), np.diag(case.R), equilibrium=case.trim)
-    disguise.assert_same(lqr_sensitivity(*disguise.arguments(), equilibrium=disguise.trim), original, 1e-6)
+    original = lqr_sensitivity(
+        case.plant(), np.diag(case.Q), np.diag(case.R), equilibrium=case.trim
+    )
+    disguise.assert_same(
+        lqr_sensitivity(*disguise.arguments(), equilibrium=disguise.trim), original, 1e-6
+    )
 
 
 @pytest.mark.parametrize("dt", [0, 1])
@@ -80,4 +87,6 @@ def test_lqr_matrices_in_wild_units(seed, dt):
         params={"p": 0},
     )
     np.testing.assert_allclose(scaled.dK["p"] / b * a.T, plain.dK["p"], rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(np.sort_complex(scaled.dE["p"]), np.sort_complex(plain.dE["p"]), rtol=1e-5)
+    np.testing.assert_allclose(
+        np.sort_complex(scaled.dE["p"]), np.sort_complex(plain.dE["p"]), rtol=1e-5
+    )

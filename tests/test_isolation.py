@@ -94,7 +94,9 @@ def law_at(design, m):
         interconnected_design,
         lambda: pendulum_design(projection="galerkin", domain=(-1, 1)),
         lambda: lqr_sensitivity(system(pendulum, m=1.0), np.eye(2), 1),
-        lambda: lqr_sensitivity(ct.ss(np.eye(2, k=1), [[0], [1]], np.eye(2), 0), 1, 1, dB={"m": [0, 1]}),
+        lambda: lqr_sensitivity(
+            ct.ss(np.eye(2, k=1), [[0], [1]], np.eye(2), 0), 1, 1, dB={"m": [0, 1]}
+        ),
     ],
 )
 def test_copies(make, clone):

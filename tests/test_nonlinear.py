@@ -66,7 +66,8 @@ def test_linear_plant_gives_the_lqr_laws(options):
 
 
 @pytest.mark.parametrize(
-    "name", ["pendulum", "van_der_pol", "reactor", "harvest", "integrator_limited", "f8", "generator"]
+    "name",
+    ["pendulum", "van_der_pol", "reactor", "harvest", "integrator_limited", "f8", "generator"],
 )
 def test_sensitivities_are_true_derivatives(name):
     case, design = CASES[name], case_design(name)
@@ -77,7 +78,7 @@ def test_sensitivities_are_true_derivatives(name):
         x = trim[:, None] + grid(*[(-h, h) for h in case.half_widths], count=15)
         return np.array([gap(design.neoc(params, order), exact, x) for order in (1, 2)])
 
-    assert_allclose(errors(0.1) / errors(0.05), [4, 8], rtol=0.15)
+    assert_allclose(errors(0.16) / errors(0.08), [4, 8], rtol=0.15)
 
 
 def test_works_where_lqr_diverges():
@@ -105,7 +106,9 @@ def test_warns_which_part_of_the_box_is_lost():
 
 def test_raises_where_nothing_works():
     with pytest.raises(SynthesisError, match="shrink the domain"):
-        NonlinearNEOC(system(lambda t, x, u, p: x + u, 1), 1, 1, domain=(-1, 1), input_limits=(-1e-4, 1e-4))
+        NonlinearNEOC(
+            system(lambda t, x, u, p: x + u, 1), 1, 1, domain=(-1, 1), input_limits=(-1e-4, 1e-4)
+        )
 
 
 @pytest.mark.parametrize(
@@ -121,7 +124,9 @@ def test_sensitivity_when_sample_points_cross_a_jump():
         return [x[1], u[0] - x[0] - 0.2 * (x[0] > 0.8) * x[1]]
 
     design = pendulum_design(
-        system(update, goal=0.0), domain=(-1.5, 1.5), equilibrium=lambda p: ([p["goal"], 0], p["goal"])
+        system(update, goal=0.0),
+        domain=(-1.5, 1.5),
+        equilibrium=lambda p: ([p["goal"], 0], p["goal"]),
     )
     assert design.compare({"goal": 0.1}).input_error["neoc"] < 0.05
 
@@ -144,7 +149,11 @@ def test_fixed_trim_state_is_held_by_a_new_input():
         return [x[1], -p["m"] * np.sin(x[0]) - x[1] + u[0]]
 
     design = pendulum_design(update, equilibrium=([1, 0], [np.sin(1)]), domain=[(0, 2), (-1, 1)])
-    for law in (design.neoc({"m": 1.3}), design.homotopy({"m": 1.3}, 3), design.recalculate({"m": 1.3})):
+    for law in (
+        design.neoc({"m": 1.3}),
+        design.homotopy({"m": 1.3}, 3),
+        design.recalculate({"m": 1.3}),
+    ):
         assert_allclose(law([1, 0]), 1.3 * np.sin(1), rtol=1e-12)
 
 
@@ -155,7 +164,9 @@ def test_set_point_as_a_parameter():
         equilibrium=lambda p: ([p["target"], 0], [-p["m"] * np.sin(p["target"])]),
     )
     law = design.neoc({"target": 0.3})
-    final = ct.input_output_response(law.closed_loop(), [0, 30], 0, [-1, 0], solve_ivp_kwargs={"rtol": 1e-9})
+    final = ct.input_output_response(
+        law.closed_loop(), [0, 30], 0, [-1, 0], solve_ivp_kwargs={"rtol": 1e-9}
+    )
     assert_allclose(final.states[:, -1], [0.3, 0], atol=1e-5)
     assert gap(law, design.recalculate({"target": 0.3}), grid((-1, 1), (-1, 1))) < 0.1
 
@@ -222,7 +233,13 @@ def test_cost_without_a_quadratic_part():
 
 def test_summary_shows_every_choice():
     design = case_design("van_der_pol_limited")
-    for text in ("least-squares", f"degree {design.degree} (chosen)", "LQR", "all states", "points"):
+    for text in (
+        "least-squares",
+        f"degree {design.degree} (chosen)",
+        "LQR",
+        "all states",
+        "points",
+    ):
         assert text in str(design)
     assert "u[0] in [-1.5, 1.5]" in str(design)
 

@@ -1,5 +1,7 @@
 """The paper's four examples, against independently computed values and closed forms."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -19,7 +21,9 @@ def exact_2(a):
 def test_example_1_gains():
     design = lqr_sensitivity(cart_pole_matrices, np.diag([1, 0, 1, 0]), 1, params={"b": 0.1})
     assert_allclose(design.K, [[-1, -1.65671, 18.68540, 3.45944]], atol=6e-6)
-    assert_allclose(design.recalculate({"b": 0.2}).K, [[-1, -1.76938, 18.73247, 3.46900]], atol=6e-6)
+    assert_allclose(
+        design.recalculate({"b": 0.2}).K, [[-1, -1.76938, 18.73247, 3.46900]], atol=6e-6
+    )
     assert_allclose(design.neoc({"b": 0.2}).K, [[-1, -1.76520, 18.71694, 3.46584]], atol=6e-6)
 
 
@@ -107,4 +111,4 @@ def test_example_4_errors():
 def test_history_shows_quadratic_convergence():
     changes = [step.change for step in example_4().history]
     assert changes[-1] < 1e-10
-    assert all(later < earlier**1.5 for earlier, later in zip(changes[1:-1], changes[2:-1]))
+    assert all(later < earlier**1.5 for earlier, later in pairwise(changes[1:-1]))

@@ -97,7 +97,10 @@ def test_more_states_are_drawn_as_slices():
 def test_responses(dt):
     design = lqr_sensitivity(ct.ss(0.9, 1, 1, 0, dt), 1, 1, dA={"a": 1})
     responses = design.compare({"a": 0.2}).response(initial_state=[2])
-    assert_allclose([r.outputs[1, 0] for r in responses[:2]], [design.nominal(2)[0], design.neoc({"a": 0.2})(2)[0]])
+    assert_allclose(
+        [r.outputs[1, 0] for r in responses[:2]],
+        [design.nominal(2)[0], design.neoc({"a": 0.2})(2)[0]],
+    )
     assert abs(responses[2].states[0, -1]) < 0.05
     assert isinstance(responses.plot(), ct.ControlPlot)
 

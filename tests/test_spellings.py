@@ -18,7 +18,10 @@ X = grid((-2, 2), (-2, 2), count=9)
 
 
 def assert_same_laws(design, reference, change, x=X, tolerance=1e-6):
-    for ours, theirs in ((design.nominal, reference.nominal), (design.neoc(change), reference.neoc(change))):
+    for ours, theirs in (
+        (design.nominal, reference.nominal),
+        (design.neoc(change), reference.neoc(change)),
+    ):
         assert gap(ours, theirs, x) < tolerance * np.abs(theirs(x)).max()
         assert_allclose(ours(x[:, 1]), ours(x)[:, 1], rtol=1e-8)
 
@@ -31,7 +34,9 @@ def clean(t, x, u, p):
 def acceleration(x, u, p, sin=np.sin, square=None, speed=None):
     square = x[0] ** 2 + x[1] ** 2 if square is None else square
     speed = np.abs(x[1]) if speed is None else speed
-    return sin(x[0]) - (0.1 * square + 0.2 * speed) * x[1] + (1 + 0.1 * np.cos(x[0])) * u[0] / p["m"]
+    return (
+        sin(x[0]) - (0.1 * square + 0.2 * speed) * x[1] + (1 + 0.1 * np.cos(x[0])) * u[0] / p["m"]
+    )
 
 
 def unpacking(t, x, u, p):
@@ -62,7 +67,10 @@ SPELLINGS = {
     "if": lambda t, x, u, p: [x[1], acceleration(x, u, p, speed=x[1] if x[1] > 0 else -x[1])],
     "abs": lambda t, x, u, p: (x[1], acceleration(x, u, p, speed=abs(x[1]))),
     "float": lambda t, x, u, p: [float(x[1]), float(acceleration(x, u, p))],
-    "table": lambda t, x, u, p: [x[1], acceleration(x, u, p, speed=np.interp(x[1], [-99, 0, 99], [99, 0, 99]))],
+    "table": lambda t, x, u, p: [
+        x[1],
+        acceleration(x, u, p, speed=np.interp(x[1], [-99, 0, 99], [99, 0, 99])),
+    ],
     "column": lambda t, x, u, p: clean(t, x, u, p).reshape(-1, 1),
     "matrix": lambda t, x, u, p: np.eye(2).view(np.matrix) @ clean(t, x, u, p),
     "ragged": lambda t, x, u, p: [x[1], acceleration(x, [u], p)],
@@ -73,7 +81,7 @@ SPELLINGS = {
     "in place": in_place,
     "buffer": into_a_buffer,
     "any": masked_by_any,
-}  # fmt: skip
+}
 
 
 @cache
@@ -85,9 +93,14 @@ def reference(update=clean):
 def test_update_functions(name):
     design = pendulum_design(SPELLINGS[name], degree=4)
     assert_same_laws(design, reference(), {"m": 1.2})
-    ends = [ct.input_output_response(d.nominal.closed_loop(), [0, 1], 0, [1, 0]) for d in (design, reference())]
+    ends = [
+        ct.input_output_response(d.nominal.closed_loop(), [0, 1], 0, [1, 0])
+        for d in (design, reference())
+    ]
     assert_allclose(ends[0].outputs, ends[1].outputs, atol=1e-5)
-    ours, theirs = (lqr_sensitivity(system(f, m=1.0), np.eye(2), 1) for f in (SPELLINGS[name], clean))
+    ours, theirs = (
+        lqr_sensitivity(system(f, m=1.0), np.eye(2), 1) for f in (SPELLINGS[name], clean)
+    )
     assert_allclose(ours.dK["m"], theirs.dK["m"], rtol=1e-6)
 
 
@@ -97,7 +110,10 @@ def test_default_degree_does_not_depend_on_the_spelling():
 
 
 def test_scalar_result():
-    updates = (lambda t, x, u, p: math.sin(x[0]) + u[0] / p["m"], lambda t, x, u, p: np.sin(x) + u / p["m"])
+    updates = (
+        lambda t, x, u, p: math.sin(x[0]) + u[0] / p["m"],
+        lambda t, x, u, p: np.sin(x) + u / p["m"],
+    )
     designs = [pendulum_design(system(f, 1, m=1.0), 1) for f in updates]
     assert_same_laws(*designs, {"m": 1.2}, grid((-2, 2)))
 
@@ -133,7 +149,9 @@ def test_cost_functions(cost):
     ],
 )
 def test_initial_laws(law):
-    designs = [pendulum_design(initial_law=f, degree=4) for f in (law, lambda x: -2 * (x[0] + x[1]))]
+    designs = [
+        pendulum_design(initial_law=f, degree=4) for f in (law, lambda x: -2 * (x[0] + x[1]))
+    ]
     assert_same_laws(*designs, {"m": 1.2})
 
 
@@ -142,7 +160,9 @@ def test_hidden_defaults_and_other_kinds_of_parameter():
         damping = sum(p["table"][: p["count"]]) * (p["mode"] == "damped") * p["on"]
         return [x[1], np.sin(x[0]) - damping * x[1] + u[0] / p.get("m", 4.0)]
 
-    plant = system(update, table=np.array([0.5, 0.5, 9]), count=2, mode="damped", on=True, note=None)
+    plant = system(
+        update, table=np.array([0.5, 0.5, 9]), count=2, mode="damped", on=True, note=None
+    )
     design = pendulum_design(plant, params={"m": 1}, degree=4)
     assert design.vary == ["m"]
     assert_same_laws(design, reference(pendulum), {"m": 2})
@@ -168,13 +188,17 @@ def car(t, x, u, p, clip=True):
     ratio = [40, 25, 16, 12, 10][int(gear) - 1]
     torque = 190 * (1 - 0.4 * (ratio * x[0] / 420 - 1) ** 2)
     drive = ratio * torque * (np.clip(throttle, 0, 1) if clip else throttle)
-    return (drive - 0.5 * x[0] ** 2) / p["m"] - 9.8 * (math.sin(slope) + 0.01 * math.copysign(1, x[0]))
+    return (drive - 0.5 * x[0] ** 2) / p["m"] - 9.8 * (
+        math.sin(slope) + 0.01 * math.copysign(1, x[0])
+    )
 
 
 def cruise(update, width=1, **options):
     inputs = ["throttle", "gear", "slope"]
     plant = ct.nlsys(update, None, states="v", inputs=inputs, params={"m": 1600})
-    trim = ct.find_operating_point(plant, [20], [0.2, 4, 0.01], [20], input_indices=[1, 2], output_indices=[0])
+    trim = ct.find_operating_point(
+        plant, [20], [0.2, 4, 0.01], [20], input_indices=[1, 2], output_indices=[0]
+    )
     settings = {"domain": (20 - width, 20 + width), "control_indices": ["throttle"]} | options
     return NonlinearNEOC(plant, 1, 25, equilibrium=trim, **settings)
 
@@ -274,8 +298,16 @@ def test_plant_that_is_undefined_below_empty(sqrt):
     assert law.verify().stable
     assert np.isfinite(law(grid((-1, 2), (-1, 2), count=5))).all()
     loop = ct.interconnect([plant, law.controller()], inputs=[], outputs="h2")
-    run = ct.input_output_response(loop, [0, 60], 0, [0.5, 0.5], params=law.params, solve_ivp_kwargs={"max_step": 0.5})
+    run = ct.input_output_response(
+        loop, [0, 60], 0, [0.5, 0.5], params=law.params, solve_ivp_kwargs={"max_step": 0.5}
+    )
     assert run.y[0, -1] == pytest.approx(1, abs=1e-2)
+
+
+def test_trim_on_the_edge_of_where_the_plant_is_defined():
+    plant, x = system(lambda t, x, u, p: u - x**1.5, 1), grid((0, 2))
+    law = NonlinearNEOC(plant, 1, 1, domain=(0, 2)).nominal
+    assert_allclose(law(x), x**1.5 - np.sqrt(x**3 + x**2), atol=0.02)
 
 
 def test_runs_that_leave_the_region_where_the_plant_is_defined():
@@ -295,7 +327,11 @@ def test_forms_of_matrix():
     for form in (list, np.array, np.matrix):
         for weights in ((form(Q), 2), (skewed, [2]), (Q, form([[2]])), (Q, np.array(2))):
             assert_allclose(lqr_sensitivity(form(A), form(B), *weights).K, K)
-            law = NonlinearNEOC(ct.ss(A, B, Q, 0), *weights, domain=form([[-1, 1], [-1, 1]])).nominal
+            law = NonlinearNEOC(
+                ct.ss(A, B, Q, 0), *weights, domain=form([[-1, 1], [-1, 1]])
+            ).nominal
             assert_allclose(law(np.eye(2)), -K)
     assert_allclose(lqr_sensitivity(A, [0, 1], Q, 2).K, K)
-    assert_allclose(lqr_sensitivity(A, np.eye(2), 1, 2).K, ct.lqr(A, *[np.eye(2)] * 2, 2 * np.eye(2))[0])
+    assert_allclose(
+        lqr_sensitivity(A, np.eye(2), 1, 2).K, ct.lqr(A, *[np.eye(2)] * 2, 2 * np.eye(2))[0]
+    )

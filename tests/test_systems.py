@@ -75,7 +75,9 @@ def test_scheduled_signals(design):
     run = response(design.closed_loop(["m"]), [1, 0], [0, 1 + TIMES / 20])
     assert_allclose(run.outputs[2, 20], design.neoc({"m": 1.1})(run.states[:, 20])[0])
     estimator = ct.nlsys(None, lambda t, x, u, p: 1.2, inputs=0, outputs="m")
-    loop = ct.interconnect([named_plant(), estimator, design.controller("m")], inputs=[], outputs="torque")
+    loop = ct.interconnect(
+        [named_plant(), estimator, design.controller("m")], inputs=[], outputs="torque"
+    )
     assert_allclose(response(loop, [1, 0], params={"m": 1.2}).y[0], fixed[2], atol=1e-8)
 
 

@@ -41,7 +41,9 @@ DESIGNS = {
 def error(law, exact):
     if hasattr(law, "K"):
         return np.linalg.norm(law.K - exact.K, 2)
-    return gap(law, exact, grid((-1, 1), count=401) if "a" in law.params else grid((-4, 4), (-4, 4)))
+    return gap(
+        law, exact, grid((-1, 1), count=401) if "a" in law.params else grid((-4, 4), (-4, 4))
+    )
 
 
 @pytest.mark.parametrize("dt", [0, 0.2])
@@ -117,7 +119,12 @@ def test_one_step_is_neoc_and_no_change_is_nominal(name):
     design, parameter = DESIGNS[name][0](), DESIGNS[name][1]
     params = {parameter: 1.2 * design.nominal.params[parameter]}
     assert error(design.homotopy(params, steps=1), design.neoc(params)) < 1e-12
-    for law in (design.neoc({}, 2), design.homotopy({}, 3), design.homotopy({}), design.recalculate({})):
+    for law in (
+        design.neoc({}, 2),
+        design.homotopy({}, 3),
+        design.homotopy({}),
+        design.recalculate({}),
+    ):
         assert error(law, design.nominal) < 1e-7
     assert design.steps_needed({}, 1e-3) == 1
 

@@ -69,10 +69,10 @@ def max_perturbation(family: Family, tol: float, direction: Array, tick: Tick) -
         try:
             step = profile.extend(step, 0.01 * tol)
             step = max(step, profile.positions[-1] / 3) * (2 if bound < 0.05 * tol else 1)
-        except SynthesisError as error:
+        except SynthesisError as cause:
             step /= 4
             if step < 1e-3 * reached + 1e-9 * natural:
-                warn(f"the error is still below tol where the path ends, since {error}")
+                warn(f"the error is still below tol where the path ends, since {cause}")
                 return reached
     size = brentq(lambda s: profile.error_bound(s) - allowed, *profile.positions[-2:], xtol=1e-300)
     # The samples of M can miss a peak, but the error itself can be measured.
@@ -82,7 +82,9 @@ def max_perturbation(family: Family, tol: float, direction: Array, tick: Tick) -
         if (error := exact.distance(law, exact.law())) <= tol:
             return float(size)
         size *= 0.95 * math.sqrt(tol / error)
-    raise SynthesisError(f"tol={tol:g} is below the rounding error of this design; use a larger tol")
+    raise SynthesisError(
+        f"tol={tol:g} is below the rounding error of this design; use a larger tol"
+    )
 
 
 def steps_needed(family: Family, params: Any, tol: float, tick: Tick) -> int:
@@ -104,7 +106,7 @@ def steps_needed(family: Family, params: Any, tol: float, tick: Tick) -> int:
             continue
         if error <= tol and pilot >= steps:
             return pilot
-        steps = max(steps, math.ceil(1.1 * pilot * error / tol))
+        steps = max(steps, math.ceil(1.25 * pilot * error / tol))
         if steps > max(4 * pilot, 32):
             return steps
         pilot = steps

@@ -58,7 +58,9 @@ class Family(ABC):
         part = self.origin.parts[index]
         terms = [part, offset.dot(self.slopes[index]).reshape(part.shape)]
         if order == 2:
-            products = (offset[i] * offset[j] * self._second[i, j][index] for i, j in _pairs(offset))
+            products = (
+                offset[i] * offset[j] * self._second[i, j][index] for i, j in _pairs(offset)
+            )
             terms.append(sum(products, np.zeros_like(part)))
         return terms
 

@@ -48,7 +48,7 @@ def detect(conditions: Sequence[Condition]) -> Features:
     problem, n = first.problem, len(first.x)
     local = first.local.scaled(problem.scale, first.local.input_units())
     links = (np.abs(part) for part in (local.A, local.B @ local.B.T, local.Q))
-    flips = candidate_flips(sum(part / (part.max() or 1) for part in links))
+    flips = candidate_flips(np.sum([part / (part.max() or 1) for part in links], axis=0))
     z = np.hstack([problem.probes, 1.5 * np.sign(problem.probes[:, :8])])
     constant_gain = linear_quadratic = True
     for condition in conditions:

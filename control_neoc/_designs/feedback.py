@@ -122,19 +122,24 @@ class NonlinearFeedback(Feedback):
         owners = [condition for condition in conditions for _ in inputs[0]]
         mixing = np.repeat(np.hstack(mixings), len(self._scale), axis=1)
         mixing /= np.tile(self._scale, len(owners))
-        return [c.params for c in owners], np.array([c.x for c in owners]), np.vstack(inputs), mixing
+        return (
+            [c.params for c in owners],
+            np.array([c.x for c in owners]),
+            np.vstack(inputs),
+            mixing,
+        )
 
     def deviation(self, dx: Array) -> Array:
         conditions, gradient = self._parts
         gradients, n = gradient((dx.T / self._scale).T), len(dx)
         if self._constant_gain:
             return self._trim_map.dot(gradients)
-        if dx.ndim == 1 and (du := self._at_one_state(dx, gradients)) is not None:
-            return du
+        if dx.ndim == 1 and (quick := self._at_one_state(dx, gradients)) is not None:
+            return quick
         columns = dx.reshape(n, -1)
         pairs = zip(conditions, gradients.reshape(len(conditions), *columns.shape), strict=True)
         with np.errstate(all="ignore"):
-            du = sum(condition.minimiser(columns, part) for condition, part in pairs)
+            du = np.sum([condition.minimiser(columns, part) for condition, part in pairs], axis=0)
         # Solvers and interconnections try states at which the plant, and so g, is undefined.
         fallback = self._trim_map.dot(gradients)
         return np.where(np.isfinite(du), du, fallback.reshape(du.shape)).reshape(fallback.shape)
@@ -148,7 +153,9 @@ class NonlinearFeedback(Feedback):
         if not math.isfinite(sum(rates.tolist())):
             return None
         if rates.size > gradients.size:
-            gradients = gradients.reshape(-1, len(dx)).repeat(rates.size // gradients.size, 0).ravel()
+            gradients = (
+                gradients.reshape(-1, len(dx)).repeat(rates.size // gradients.size, 0).ravel()
+            )
         return mixing.dot(rates * gradients)
 
     def value(self, dx: Array) -> Array:

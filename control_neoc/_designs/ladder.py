@@ -58,7 +58,9 @@ class Ladder:
     def require_room(self, size: int, degree: int | None) -> None:
         """Refuse a basis of the user's that is past the size limits."""
         if size > MOST_TERMS:
-            raise ValueError(f"basis has {size} terms, past the size limit of {MOST_TERMS}; use fewer")
+            raise ValueError(
+                f"basis has {size} terms, past the size limit of {MOST_TERMS}; use fewer"
+            )
         if self.galerkin and gauss_order(self.nstates, degree) ** self.nstates > MOST_NODES:
             self.complete(degree or 4)
 

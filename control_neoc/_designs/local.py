@@ -37,21 +37,21 @@ def stabilising_solution(condition: Condition, method: str = "slycot") -> Riccat
 
 def _refuse_hidden_modes(condition: Condition) -> None:
     units = balanced_units(condition.local)
-    local, states = condition.local.scaled(units, condition.local.input_units()), condition.problem
-    where = "" if condition.params == {} else f" at {condition.description}"
+    local, problem = condition.local.scaled(units, condition.local.input_units()), condition.problem
+    where = "" if condition is problem.nominal else f" at {condition.description}"
 
     def search(A: Array, B: Array, on_boundary: bool) -> str | None:
         poles = np.linalg.eigvals(A)
         excess = growth(poles, local.discrete) / (np.abs(poles - local.discrete).max() or 1)
         suspects = np.abs(excess) < 1e-7 if on_boundary else excess > -1e-10
         if found := hidden_mode(A, B, poles[suspects]):
-            names = [states.states[i] for i in np.flatnonzero(found[1] > 0.3 * found[1].max())]
+            names = [problem.states[i] for i in np.flatnonzero(found[1] > 0.3 * found[1].max())]
             return f"the mode at {pole_text(found[0])} (mainly {', '.join(names[:4])})"
         return None
 
     if mode := search(local.A, local.B, on_boundary=False):
         raise SynthesisError(
-            f"the plant is not stabilisable at its trim{where}: no controlled input reaches "
+            f"the plant is not stabilisable{where}: at the trim, no controlled input reaches "
             f"{mode}. Add an input that does, or remove that mode from the model"
         )
     cross = np.linalg.pinv(local.R) @ local.N.T
@@ -102,7 +102,9 @@ class LocalSolution(Solution):
     def corrected(self, precision: float) -> "LocalSolution":
         if not np.isfinite(self.riccati.error):
             raise SynthesisError("a closed-loop pole is on the stability boundary")
-        stepped = self.trial(self.condition, (self.riccati.K, self.riccati.S + self.riccati.correction))
+        stepped = self.trial(
+            self.condition, (self.riccati.K, self.riccati.S + self.riccati.correction)
+        )
         riccati = stepped.riccati.refined(precision)
         if not riccati.error < max(precision, 1e-4):
             raise SynthesisError("Newton's method does not converge on the Riccati equation")

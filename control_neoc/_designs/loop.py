@@ -40,11 +40,10 @@ class Loop:
     @cached_property
     def _rest(self) -> tuple[Array | None, Array]:
         """The loop's equilibrium, by Newton's method, and the Jacobian there."""
-        state, first = self.near, None
         with np.errstate(all="ignore"):
-            for _ in range(10):
-                matrix = self._jacobian(state)
-                first = matrix if first is None else first
+            state, first = self.near, self._jacobian(self.near)
+            for iteration in range(10):
+                matrix = self._jacobian(state) if iteration else first
                 residual = self.update(state[:, None])[:, 0] - self.discrete * state
                 if not residual.any():
                     return state, matrix

@@ -79,7 +79,12 @@ class NonlinearSolution(Solution):
         solver: Solver | None = None,
     ) -> None:
         assert isinstance(condition, NonlinearCondition)
-        self.scheme, self.condition, self.stencils, self._solver = scheme, condition, stencils, solver
+        self.scheme, self.condition, self.stencils, self._solver = (
+            scheme,
+            condition,
+            stencils,
+            solver,
+        )
         self.local = local if scheme.pinned else None
         self.parts = self._joined(weights, self.local.parts if self.local else ())
 
@@ -124,7 +129,9 @@ class NonlinearSolution(Solution):
 
     def corrected(self, precision: float) -> "NonlinearSolution":
         local = self.local.corrected(1e-12) if self.local else None
-        rebuilt = partial(NonlinearSolution, self.scheme, self.condition, local=local, stencils=self.stencils)
+        rebuilt = partial(
+            NonlinearSolution, self.scheme, self.condition, local=local, stencils=self.stencils
+        )
         start = rebuilt(self.parts[0])
         if not len(self.scheme.projection.free):
             return start

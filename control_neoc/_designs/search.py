@@ -53,7 +53,9 @@ class Search:
             cheap = basis.size <= _CHEAP_TERMS
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.guide is previous else 0
-            if (count and expected < _ENOUGH and not self.guide.failures) or (setbacks >= 3 and not cheap):
+            if (count and expected < _ENOUGH and not self.guide.failures) or (
+                setbacks >= 3 and not cheap
+            ):
                 break
         return trials
 
@@ -90,7 +92,9 @@ class Search:
                 variant = projection.sharing_table()
                 fit = variant.approach(data, weights, samples.damping if robust else None)
                 variant.release()
-                trial = trials[robust] = self._tested(replace(scheme, projection=variant), fit, samples)
+                trial = trials[robust] = self._tested(
+                    replace(scheme, projection=variant), fit, samples
+                )
                 practised = guide.fit.history and basis.size > _CHEAP_TERMS
                 if practised and len(trials) == 1 and trial.matches(guide) and not trial.failures:
                     return trial
@@ -102,7 +106,9 @@ class Search:
         fit.history[:0] = self.guide.fit.history
         trials: list[Trial] = []
         for reach in samples.reaches if isinstance(scheme.projection.basis, Monomials) else [None]:
-            trials.insert(0, self.testbed.trial(replace(scheme, reach=reach), fit, self.guide, False))
+            trials.insert(
+                0, self.testbed.trial(replace(scheme, reach=reach), fit, self.guide, False)
+            )
             if not (trials[0].cost > 1.02 * self.guide.cost).any():
                 break
         return best(trials)

@@ -41,7 +41,9 @@ class Stencils:
             yield name, stencil
         parameters.restrict(kept)
 
-    def _examine(self, nominal: Condition, name: str, direction: Array) -> Stencil[Condition] | None:
+    def _examine(
+        self, nominal: Condition, name: str, direction: Array
+    ) -> Stencil[Condition] | None:
         explicit, value = self.problem.parameters.explicit, nominal.params[name]
         try:
             stencil = self.along(nominal, direction)

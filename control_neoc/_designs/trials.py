@@ -83,6 +83,7 @@ class Testbed:
         self._order = np.argsort(np.argsort(-self.importance, kind="stable"))
         count = 64 * min(max(n - 1, 1), 4)
         starts = self.points(count, 0, count // 4)
+        starts = starts[:, np.abs(starts).max(axis=0) > _NEAR]  # the trim may be a corner
         self.starts = starts[:, np.sort(np.unique(starts, axis=1, return_index=True)[1])]
         problem.require_defined(self.starts)
 
@@ -99,7 +100,9 @@ class Testbed:
             du = np.clip(condition.whitening @ v, *condition.room[:, :, None])
             v = np.linalg.solve(condition.whitening, du)
         velocity = drift + np.einsum("jip,jp->ip", gain, v)
-        return Hamiltonian(velocity, gain[:0], condition.state_cost(z) + np.einsum("jp,jp->p", v, v))
+        return Hamiltonian(
+            velocity, gain[:0], condition.state_cost(z) + np.einsum("jp,jp->p", v, v)
+        )
 
     def rate(self, policy: Policy, z: Array) -> Array:
         loop = self.under(policy, z)
@@ -155,7 +158,7 @@ class Testbed:
         if condition.room is None:
             return False
         du = condition.whitening @ trial.policy(self.starts, condition.dynamics(self.starts)[1])
-        return bool(((du.T < condition.room[0]) | (du.T > condition.room[1])).any())
+        return bool(((condition.room[0] > du.T) | (condition.room[1] < du.T)).any())
 
 
 def dearest(trial: Trial) -> float:

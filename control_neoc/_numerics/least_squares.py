@@ -139,7 +139,9 @@ class LeastSquares(Projection):
         options = {"maxiter": most, "maxcor": 20, "ftol": 0, "gtol": 1e-6, "maxfun": 2 * most}
         origin = np.zeros(len(gradient))
         return weights(
-            scipy.optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", options=options).x
+            scipy.optimize.minimize(
+                objective, origin, jac=True, method="L-BFGS-B", options=options
+            ).x
         )
 
 

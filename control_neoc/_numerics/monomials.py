@@ -41,9 +41,9 @@ class _Products:
     """Evaluates monomials as products of two halves, in log2(degree) array operations."""
 
     def __init__(self, exponents: Array) -> None:
-        self.size, nstates = exponents.shape
+        self.size = len(exponents)
         width = max(2, 1 << int(exponents.sum(axis=1).max() - 1).bit_length())
-        # Each row lists its factors; index `nstates` is the constant 1.
+        # Each row lists its factors; the index past the last state is the constant 1.
         factors = (np.arange(width) >= exponents.cumsum(axis=1)[:, :, None]).sum(axis=1)
         self.levels: list[tuple[Array, Array]] = []
         while factors.shape[1] > 2:
@@ -79,6 +79,8 @@ class _Products:
 
 class Monomials(Functions):
     """The monomials z**e for each row e of `exponents`."""
+
+    degree: int
 
     def __init__(self, exponents: Array) -> None:
         self.exponents = exponents
@@ -128,7 +130,10 @@ class _TabulatedMonomials(Tabulated):
     @property
     def tables(self) -> Iterator[tuple[slice, Array]]:
         for i, block in enumerate(self.blocks):
-            yield block, self.kept[i] if i < len(self.kept) else self.basis.lowered(self.z[:, block])
+            yield (
+                block,
+                self.kept[i] if i < len(self.kept) else self.basis.lowered(self.z[:, block]),
+            )
 
     def gradient(self, weights: Array) -> Array:
         coefficients = self.basis.gradient_coefficients(weights)

@@ -82,7 +82,9 @@ def along_runs(runs: Runs, importance: Array, metric: Array, per_run: int) -> tu
     bulge = (1 - s) * (h * rates[:, step, run] - end + start)
     bulge -= s * (h * rates[:, step + 1, run] - end + start)
     points = start + s * (end - start) + s * (1 - s) * bulge  # cubic Hermite interpolation
-    weights = np.tile(importance[keep] * np.minimum(measure[-1], 10 * np.median(measure[-1])), per_run)
+    weights = np.tile(
+        importance[keep] * np.minimum(measure[-1], 10 * np.median(measure[-1])), per_run
+    )
     return points.reshape(n, -1), weights / weights.sum()
 
 

@@ -18,7 +18,7 @@ Rate = Callable[[Array], Array]
 
 HOME = 1e-3  # a run has settled once every scaled state is within this of the trim
 _ESCAPED = 1e3
-_EXPLICIT_STEPS = 120  # a run that needs more is probably stiff, or stuck
+_PATIENCE = 40  # steps limited by stability, not accuracy, before the method changes
 
 
 @dataclass(frozen=True)
@@ -68,13 +68,16 @@ def simulate(
         first_step, settled = step.copy(), reach < home
         active = np.flatnonzero(~settled & np.isfinite(slope).all(axis=0))
         history = [(time.copy(), state.copy(), slope.copy())]
-        for iteration in range(budget):
+        cramped = _PATIENCE * stiff
+        for _ in range(budget):
             if not active.size:
                 break
-            implicit = stiff or iteration >= _EXPLICIT_STEPS
-            h, old = step[active], state[:, active]
-            method = _rosenbrock if implicit else _dormand_prince
-            new, new_slope, error = method(rate, old, slope[:, active], h)
+            h, old, implicit = step[active], state[:, active], cramped >= _PATIENCE
+            if implicit:
+                new, new_slope, error = _rosenbrock(rate, old, slope[:, active], h)
+            else:
+                new, new_slope, error, limited = _dormand_prince(rate, old, slope[:, active], h)
+                cramped += bool(limited.mean() > 0.5)
             size = np.abs(old[:-1]).max(axis=0)
             allowed = np.minimum(tolerance * (reach[active] + 4 * size), 3e-3 * size)
             ratio = np.maximum(
@@ -125,16 +128,21 @@ def _effort(poles: Array) -> tuple[int, bool]:
     return int(min(600 + 150 * ringing, 30_000)), bool(decay.max() > 150 * decay.min())
 
 
-def _dormand_prince(rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Array, Array, Array]:
-    """Take one explicit step of order 5; return the state, its rate and the error."""
+def _dormand_prince(rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Array, ...]:
+    """Take one explicit step of order 5.
+
+    Return the state, its rate, the error, and whether stability is what limits the step.
+    """
     stages = np.empty((7, *y.shape))
     flat = stages.reshape(7, -1)
-    stages[0] = slope
+    stages[0], new = slope, y
     for s in range(1, 7):
         row = RK45.A[s, :s] if s < 6 else RK45.B
-        new = y + h * (row @ flat[:s]).reshape(y.shape)
+        previous, new = new, y + h * (row @ flat[:s]).reshape(y.shape)
         stages[s] = rate(new[:-1])
-    return new, stages[6], h * (RK45.E @ flat).reshape(y.shape)
+    # The last two stages are at the same time, so they show the fastest mode.
+    pull, apart = (np.abs(d[:-1]).max(axis=0) for d in (stages[6] - stages[5], new - previous))
+    return new, stages[6], h * (RK45.E @ flat).reshape(y.shape), h * pull > 2.5 * apart
 
 
 def _rosenbrock(rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from .._numerics.riccati import growth
 from .._problem.arguments import selection, vector
 from .._problem.regulator import Condition
 from . import systems
-from .plots import LABELS, LawSlice
+from .plots import LABELS, LawSlice, Responses
 from .tables import as_html, as_text
 from .verification import verify
 
@@ -61,13 +61,14 @@ class Comparison:
         for key, check in self.verification.items():
             with np.errstate(all="ignore"):
                 excess = np.divide(self.cost[key], self.cost["recalculated"]) - 1
+            count = f"({check.settled.sum()}/{len(check.settled)})"
             rows.append(
                 [
                     LABELS[key],
                     f"{self.cost[key]:.6g}",
                     f"{excess:.3%}" if np.isfinite(excess) else "-",
                     f"{self.input_error[key]:.3g}",
-                    f"{'yes' if check.stable else 'no'} ({check.settled.sum()}/{len(check.settled)})",
+                    f"{'yes' if check.stable else 'no'} {count}",
                     f"{1e3 * self.seconds[key]:.2f} ms",
                 ]
             )
@@ -96,7 +97,7 @@ class Comparison:
 
     def response(
         self, timepts: ArrayLike | None = None, initial_state: ArrayLike | None = None
-    ) -> ct.TimeResponseList:
+    ) -> Responses:
         """Simulate the three loops; ``.plot()`` on the result overlays them.
 
         Parameters
@@ -114,7 +115,7 @@ class Comparison:
         if timepts is None:
             end = 5 / (-growth(check.poles, plant.discrete).max() or 0.5)
             timepts = np.arange(end + 2) * plant.dt if plant.discrete else np.linspace(0, end, 400)
-        responses = ct.TimeResponseList()
+        responses = Responses()
         for key, law in self._laws.items():
             loop = systems.closed_loop(systems.Frozen(law), target.params, LABELS[key])
             accuracy = {"rtol": 1e-6, "atol": 1e-9 * target.problem.units}
@@ -123,7 +124,6 @@ class Comparison:
                     loop, timepts, 0, state, ignore_errors=True, solve_ivp_kwargs=accuracy
                 )
             )
-            responses[-1].plot_inputs = False
             responses[-1].title = f"Responses at {target.description}"
         return responses
 
@@ -134,7 +134,8 @@ def _slice(laws: Mapping[str, Feedback], target: Condition, states: Any) -> LawS
     if len(shown) > 2:
         raise ValueError("states must pick one or two states to plot along")
     count = 201 if len(shown) == 1 else 41
-    offsets = [problem.units[i] * np.linspace(*problem.box[:, i], count) for i in shown]
+    low, high = (problem.units * problem.box)[:, shown]
+    offsets = np.linspace(low, high, count).T
     ticks = [target.centre[i] + offset for i, offset in zip(shown, offsets, strict=True)]
     x = np.tile(target.centre[:, None], count ** len(shown))
     x[shown] = np.reshape(np.meshgrid(*ticks, indexing="ij"), (len(shown), -1))

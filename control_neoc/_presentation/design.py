@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._designs import bounds, homotopy
 from .._designs.family import Family
 from .._designs.feedback import Feedback
-from .._errors import assignments
+from .._errors import assignments, listed
 from .._problem.arguments import choice, positive_number, real_array, whole_number
 from .._types import Params
 from . import systems
@@ -19,7 +19,6 @@ from .comparison import Comparison
 from .law import Law
 from .plots import ErrorCurve
 from .progress import working
-from .tables import listed
 
 L = TypeVar("L", bound=Law)
 
@@ -148,7 +147,10 @@ class Design(Generic[L]):
         float
             The largest s for ``nominal + s * direction``; infinite if the law is linear in s.
         """
-        tol, offset = positive_number(tol, "tol"), self._family.problem.parameters.direction(direction)
+        tol, offset = (
+            positive_number(tol, "tol"),
+            self._family.problem.parameters.direction(direction),
+        )
         with working("max_perturbation", self._progress) as tick:
             return bounds.max_perturbation(self._family, tol, offset, tick)
 
@@ -205,7 +207,9 @@ class Design(Generic[L]):
                 rows.append([family.input_error(law, exact) for law in laws])
         keys = ("nominal", "neoc", "second order")
         errors = dict(zip(keys, np.reshape(rows, (-1, 3)).T, strict=True))
-        label = f"change in {direction}" if isinstance(direction, str) else f"multiple of {direction}"
+        label = (
+            f"change in {direction}" if isinstance(direction, str) else f"multiple of {direction}"
+        )
         return ErrorCurve(label, values, errors, listed(family.problem.controls, 3))
 
     def error_vs_steps(self, params: Params, steps: Sequence[int] = (1, 2, 4, 8, 16)) -> ErrorCurve:
@@ -224,7 +228,9 @@ class Design(Generic[L]):
             exact = self._solved(params)
             laws = (homotopy.euler(family, end, offset, count, tick) for count in counts)
             errors = {"homotopy": np.array([family.input_error(law, exact) for law in laws])}
-        return ErrorCurve("homotopy steps", np.array(counts), errors, listed(family.problem.controls, 3))
+        return ErrorCurve(
+            "homotopy steps", np.array(counts), errors, listed(family.problem.controls, 3)
+        )
 
     def controller(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None

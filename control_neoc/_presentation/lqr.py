@@ -7,7 +7,7 @@ from typing import Any
 import control as ct
 
 from .._designs.lqr import LQRFamily
-from .._errors import pole_text
+from .._errors import listed, pole_text
 from .._numerics.matrix_equations import METHODS
 from .._problem.arguments import choice
 from .._problem.linear import LinearProblem
@@ -19,7 +19,7 @@ from .._types import Array, Params
 from .design import Design
 from .law import LinearLaw
 from .progress import working
-from .tables import as_fields, listed
+from .tables import as_fields
 
 Derivatives = Mapping[str, Any] | None
 
@@ -170,7 +170,9 @@ def _bind(
     surplus = [name for name in named if name not in names or name in given]
     missing = [name for name in names[:-1] if name not in given | named]
     if surplus or missing or len(args) > len(names):
-        fault = f"unexpected {surplus}" if surplus else f"missing {missing}" if missing else "too many"
+        fault = (
+            f"unexpected {surplus}" if surplus else f"missing {missing}" if missing else "too many"
+        )
         raise ct.ControlArgument(
             f"call lqr_sensitivity(sys, Q, R[, N]) or lqr_sensitivity(A, B, Q, R[, N]); "
             f"arguments {fault}"

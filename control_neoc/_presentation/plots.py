@@ -26,7 +26,9 @@ class _Canvas:
         if self.owned:
             ax = plt.subplots(*shape, figsize=size, layout="constrained")[1]
         if np.size(ax) != shape[0] * shape[1]:
-            raise ct.ControlDimension(f"ax must hold {shape[0]} x {shape[1]} axes, not {np.size(ax)}")
+            raise ct.ControlDimension(
+                f"ax must hold {shape[0]} x {shape[1]} axes, not {np.size(ax)}"
+            )
         self.axes = np.reshape(np.array(ax, object), shape)
         self.figure = self.axes[0, 0].figure
         self.lines = np.empty(shape, object)
@@ -35,7 +37,12 @@ class _Canvas:
         self.legend = np.full(shape, None)
 
     def curves(
-        self, index: tuple[int, int], x: Array, curves: dict[str, Array], style: Any, **settings: Any
+        self,
+        index: tuple[int, int],
+        x: Array,
+        curves: dict[str, Array],
+        style: Any,
+        **settings: Any,
     ) -> None:
         axes = self.axes[index]
         for key, y in curves.items():
@@ -101,6 +108,33 @@ class LawSlice:
         axes.set(xlabel=self.states[0], ylabel=self.states[1], title=title)
 
 
+class Responses(ct.TimeResponseList):
+    """The time responses of the nominal, NEOC and recalculated loops, in that order."""
+
+    def plot(self, ax: Any = None) -> ct.ControlPlot:
+        """Overlay the responses: the plant's outputs, then the applied inputs.
+
+        Parameters
+        ----------
+        ax : array of matplotlib.axes.Axes, optional
+            Where to draw, one for each signal; a new figure by default.
+        """
+        signals = self[0].output_labels
+        canvas = _Canvas(ax, (len(signals), 1), (6.4, 1.2 + 1.2 * len(signals)))
+        for row, signal in enumerate(signals):
+            axes = canvas.axes[row, 0]
+            for key, run in zip(LABELS, self, strict=True):
+                canvas.lines[row, 0] += axes.plot(
+                    run.t, run.y[row], label=LABELS[key], **_STYLES[key]
+                )
+            axes.set(ylabel=signal)
+            axes.tick_params(labelbottom=row == len(signals) - 1)
+            axes.grid(visible=True, alpha=0.3)
+        canvas.axes[-1, 0].set(xlabel="time")
+        canvas.legend[0, 0] = canvas.axes[0, 0].legend()
+        return canvas.finish(self[0].title)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorCurve:
     """The largest input error of some laws, against the recalculated one. Prints as a table.
@@ -139,6 +173,12 @@ class ErrorCurve:
         scale = "log" if (self.values > 0).all() and visible else "linear"
         settings = {"xlabel": self.label, "ylabel": f"largest error in {self._signal}"}
         canvas.curves(
-            (0, 0), self.values, self.errors, {"marker": "o"}, xscale=scale, yscale=scale, **settings
+            (0, 0),
+            self.values,
+            self.errors,
+            {"marker": "o"},
+            xscale=scale,
+            yscale=scale,
+            **settings,
         )
         return canvas.finish("Error against the recalculated law")

@@ -27,7 +27,9 @@ def working(title: str = "", progress: bool | None = False) -> Iterator[Tick]:
             return
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         delay = 0 if progress else 1
-        with _Bar(total=1, desc=title, bar_format=layout, delay=delay, leave=False, miniters=0) as bar:
+        with _Bar(
+            total=1, desc=title, bar_format=layout, delay=delay, leave=False, miniters=0
+        ) as bar:
 
             def tick(share: float, activity: str) -> None:
                 bar.set_postfix_str(activity, refresh=False)

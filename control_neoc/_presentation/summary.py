@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._designs.nonlinear import NonlinearFamily
+from .._errors import listed
 from .._numerics.monomials import Monomials
-from .tables import as_fields, listed
+from .tables import as_fields
 
 
 def summary(family: NonlinearFamily, varied: str) -> str:
@@ -20,7 +21,8 @@ def summary(family: NonlinearFamily, varied: str) -> str:
         "initial law": "given" if options.initial_law else "LQR",
         "basis": _basis(family),
         "symmetry": _symmetry(family),
-        "samples": f"{count} " + ("Gauss points" if options.galerkin else "points on closed-loop runs"),
+        "samples": f"{count} "
+        + ("Gauss points" if options.galerkin else "points on closed-loop runs"),
         "iterations": f"{len(family.history)}, to a relative HJB residual of {family.residual:.2g}",
         "check": _check(family),
     }

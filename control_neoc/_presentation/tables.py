@@ -26,8 +26,3 @@ def as_html(title: str, rows: Rows) -> str:
 def as_fields(title: str, fields: dict[str, str]) -> str:
     width = max(map(len, fields))
     return "\n".join([title, *(f"  {name:{width}}  {text}" for name, text in fields.items())])
-
-
-def listed(items: Sequence[str], most: int = 8) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more if items else "none"

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._designs.feedback import Feedback
 from .._designs.loop import Loop
-from .._errors import assignments, pole_text
+from .._errors import assignments, listed, pole_text
 from .._problem.regulator import Condition
 from .._types import Array
-from .tables import as_fields, listed
+from .tables import as_fields
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,12 +61,16 @@ class Verification:
         if not self.stable:
             fields["fails from"] = assignments(self.state_labels, self.unsettled[:, 0]) + ", ..."
         if not good.any() and np.nan_to_num(self.offset).any():
-            fields["rests off trim by"] = assignments(self.state_labels[: len(self.offset)], self.offset)
+            fields["rests off trim by"] = assignments(
+                self.state_labels[: len(self.offset)], self.offset
+            )
         if good.any():
             achieved, predicted = self.cost[good].mean(), self.predicted_cost[good].mean()
             fields["mean cost"] = f"{achieved:.6g} achieved, {predicted:.6g} predicted"
         fields["HJB residual"] = f"{self.hjb_residual:.2g}"
-        fields["local poles"] = listed([pole_text(p) for p in np.sort(self.poles)[::-1] if p.imag >= 0])
+        fields["local poles"] = listed(
+            [pole_text(p) for p in np.sort(self.poles)[::-1] if p.imag >= 0]
+        )
         verdict = "Stable" if self.stable else "Not stable"
         return as_fields(f"{verdict}: {good.sum()} of {len(good)} test states settle", fields)
 

@@ -36,7 +36,7 @@ def jacobian(function: Function, point: Array, scale: Array) -> tuple[Array, Arr
         rough = np.nan_to_num(np.abs(slopes[:, :, 14]), posinf=0)
         magnitude = np.abs(centre[:, 0, 0]) + rough @ (np.abs(point) + step)
         value, error = _best_rung(slopes, _EPS * magnitude[:, None, None] / steps)
-        significant = np.maximum(np.abs(value), 1e-3 * (rough @ step)[:, None] / step)
+        significant = np.maximum(np.abs(value), 0.1 * (rough @ step)[:, None] / step)
         return value, ~(error <= 0.01 * significant + 1e-300) & (slopes[:, :, :3] != 0).any(axis=-1)
 
 

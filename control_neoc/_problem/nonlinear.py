@@ -26,6 +26,8 @@ _INSIDE = 1 - 1e-9  # keeps points off edges on which the plant may be singular
 class NonlinearProblem(Regulator):
     """A control-affine problem on a box. Scaled deviations z = dx / scale lie in `box`."""
 
+    nominal: "NonlinearCondition"
+
     def __init__(
         self,
         sys: Any,
@@ -43,7 +45,9 @@ class NonlinearProblem(Regulator):
             read_system(sys, 1, 1).params | dict(mapping(params, "params")), vary
         )
         nominal = parameters.nominal
-        nstates = row_count(domain, "domain") if callable(Q) or np.isscalar(Q) else row_count(Q, "Q")
+        nstates = (
+            row_count(domain, "domain") if callable(Q) or np.isscalar(Q) else row_count(Q, "Q")
+        )
         plant = read_system(sys, nstates, row_count(evaluated("R", R, nominal), "R"))
         if plant.discrete:
             raise ct.ControlArgument(

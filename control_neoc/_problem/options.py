@@ -117,7 +117,9 @@ def _check_functions(basis: Basis, problem: NonlinearProblem) -> None:
     mismatch = np.abs((values - shrunk) / 1e-6 - np.einsum("kip,ip->kp", gradients, z))
     for k in np.flatnonzero(np.median(mismatch, axis=1) > 1e-4 * sizes):
         raise ValueError(f"basis.gradients is not the gradient of basis.values for function {k}")
-    for k in np.flatnonzero(np.abs(values[:, 0]) + np.abs(gradients[:, :, 0]).sum(1) > 1e-9 * sizes):
+    for k in np.flatnonzero(
+        np.abs(values[:, 0]) + np.abs(gradients[:, :, 0]).sum(1) > 1e-9 * sizes
+    ):
         raise ValueError(
             f"basis function {k} or its gradient is not zero at dx=0; subtract its value and "
             "its slope there, so that the law holds the trim"

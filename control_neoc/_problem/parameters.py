@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import assignments
+from .._errors import assignments, listed
 from .._types import Array, Params
 from .arguments import nearest
 
@@ -151,4 +151,4 @@ class Parameters:
             assignments([name], [params[name]]) if is_real_scalar(params[name]) else f"new {name}"
             for name in changed
         ]
-        return ", ".join(parts) or "the nominal parameters"
+        return listed(parts, 6) if parts else "the nominal parameters"

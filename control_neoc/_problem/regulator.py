@@ -14,7 +14,7 @@ from .differences import jacobian
 from .linear_quadratic import LinearQuadratic
 from .parameters import Parameters, copied
 from .plant import Plant
-from .structure import require_time_invariant
+from .structure import require_double_precision, require_time_invariant
 from .trim import Trim
 
 
@@ -28,6 +28,8 @@ def evaluated(name: str, source: Any, params: Params) -> Any:
         raise ValueError(
             f"{name} reads the unknown parameter {error}; give its value through params="
         ) from error
+    except TypeError as error:
+        raise TypeError(f"{name}, if a function, is called as {name}(params): {error}") from error
 
 
 class Regulator(ABC):
@@ -36,6 +38,7 @@ class Regulator(ABC):
     With integral action, the states of the problem are the plant's and then the integrators.
     """
 
+    nominal: "Condition"
     scale: Array  # the size of deviations of the plant's states
     input_scale: Array  # and of the controlled inputs
     units: Array  # what a unit of the domain is, in each state of the problem
@@ -67,6 +70,7 @@ class Regulator(ABC):
         """Learn how the update function behaves; return it at some deviations from the trim."""
         params, x, u = self.parameters.nominal, self.trim.x, self.trim.u
         self.trim.residual(params, x, u)
+        require_double_precision(self.plant, params, x, u)
         nudges = np.random.default_rng(1).uniform(-1, 1, (len(self.controls), deviations.shape[1]))
         states = x[:, None] + deviations
         inputs = u[:, None] + (self.picks * self.input_scale) @ nudges / 64
@@ -146,5 +150,3 @@ class Condition:
         if not problem.linear or self.x.any() or self.u.any():
             trim.append(problem.trim.residual(self.params, self.x, self.u) / problem.trim.row_scale)
         return [scaled.Z, scaled.W, np.concatenate(trim)]
-
-

@@ -61,8 +61,8 @@ def calibrate(
     for _ in range(14):
         try:
             tried.append(attempt(step))
-        except Exception as error:  # the user's functions may refuse a value in any way
-            failures.append(error)
+        except Exception as failure:  # the user's functions may refuse a value in any way
+            failures.append(failure)
             if growing or tried:
                 break
             step /= 8

@@ -1,7 +1,8 @@
-"""Tests of what the theory assumes about a plant: time invariance and affine inputs."""
+"""Tests of what the theory assumes about a plant: precision, time invariance, affine inputs."""
 
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 
@@ -11,6 +12,15 @@ from .plant import Plant
 
 _TIMES = np.geomspace(1e-3, 1e4, 61)
 _AMPLITUDES = 4.0 ** np.arange(-10, 2)
+
+
+def require_double_precision(plant: Plant, params: Params, x: Array, u: Array) -> None:
+    result = plant.update(0.0, x.copy(), u.copy(), params.copy())
+    if getattr(result, "dtype", None) in (np.float16, np.float32):
+        raise ValueError(
+            f"the plant's update returns {result.dtype}, which is too coarse to differentiate; "
+            "compute it in float64"
+        )
 
 
 def require_time_invariant(plant: Plant, params: Params, x: Array, u: Array) -> None:
@@ -62,7 +72,7 @@ def affine_steps(
             raise ValueError(_not_affine(f"in {name} around the trim"))
         steps[j] = _AMPLITUDES[first] * reach[j] / 64
     single = [response(move) - centre for move in np.diag(steps)]
-    for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
+    for i, j in combinations(range(len(names)), 2):
         both = response(np.diag(steps)[[i, j]].sum(axis=0)) - centre
         if excess(np.abs(both - single[i] - single[j]), both) > 1e-7:
             raise ValueError(_not_affine(f"in {names[i]} and {names[j]} together"))

@@ -80,7 +80,8 @@ class Trim:
 
     def _still_holds(self, params: Params) -> bool:
         try:
-            return self.rates.single(params, self.x, self.u).tobytes() == self._nominal_rates
+            with np.errstate(all="ignore"):
+                return self.rates.single(params, self.x, self.u).tobytes() == self._nominal_rates
         except Exception:  # the slower route reports it
             return False
 

@@ -18,7 +18,9 @@ def score(name):
         "nominal": (design.nominal, case.params, "nominal"),
         "neoc": (design.neoc(case.change), case.params | case.change, "changed"),
     }
-    excess = {k: percent_above_optimum(case, p, law, optima[at]) for k, (law, p, at) in laws.items()}
+    excess = {
+        k: percent_above_optimum(case, p, law, optima[at]) for k, (law, p, at) in laws.items()
+    }
     return design.degree, seconds, excess
 
 

@@ -41,14 +41,20 @@ def run():
     missed = []
     for nstates, nparams in ((40, 20), (100, 10), (100, 20), (100, 100), (200, 20), (400, 20)):
         seconds, memory = in_new_process(lqr, nstates, nparams)
-        row(f"LQR, {nstates} states, {nparams} parameters", duration(seconds), f"{memory:.2f} GB", "")
+        row(
+            f"LQR, {nstates} states, {nparams} parameters",
+            duration(seconds),
+            f"{memory:.2f} GB",
+            "",
+        )
         missed += ["LQR memory"] if memory > 1 else []
     for count in (10, 30, 100):
         seconds, memory = in_new_process(many_parameters, count)
         row(f"cart-pole, {count} parameters", duration(seconds), f"{memory:.2f} GB", "")
     for nstates, degree in ((6, None), (10, None), (14, None), (20, None), (17, 4)):
         (seconds, chosen, terms, saving), memory = in_new_process(allen_cahn, nstates, degree)
-        notes = f"degree {chosen}{' given' if degree else ''}, {terms} terms, {saving:.2%} below LQR's cost"
+        notes = f"degree {chosen}{' given' if degree else ''}, {terms} terms"
+        notes += f", {saving:.2%} below LQR's cost"
         row(f"Allen-Cahn, {nstates} states", duration(seconds), f"{memory:.2f} GB", notes)
         missed += [f"Allen-Cahn {nstates}"] if seconds > 300 or memory > 4 or saving <= 0 else []
     return missed

@@ -32,7 +32,10 @@ def side_by_side(*works, rounds=7):
     """Return the best time of each, taking turns so that they share the machine's moods."""
     repeats = [max(1, int(0.05 / timed(work)[1])) for work in works]
     times = [
-        [timeit.timeit(work, number=count) / count for work, count in zip(works, repeats, strict=True)]
+        [
+            timeit.timeit(work, number=count) / count
+            for work, count in zip(works, repeats, strict=True)
+        ]
         for _ in range(rounds)
     ]
     return np.min(times, axis=0)

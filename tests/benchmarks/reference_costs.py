@@ -1,6 +1,6 @@
 """Compute the optimal costs stored in tests/cases/further.json.
 
-    python -m tests.benchmarks.reference_costs [CASE ...]
+python -m tests.benchmarks.reference_costs [CASE ...]
 """
 
 import json

@@ -31,7 +31,9 @@ def seconds_in_blas(work):
             return None
         total += time.perf_counter() - since if since else 0
         current = frame.f_back if event == "return" else frame
-        since = time.perf_counter() if is_blas(current.f_code.co_filename, current.f_lineno) else None
+        since = (
+            time.perf_counter() if is_blas(current.f_code.co_filename, current.f_lineno) else None
+        )
         return trace
 
     sys.settrace(trace)

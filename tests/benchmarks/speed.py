@@ -74,6 +74,8 @@ def run():
     missed = []
     for rows in (lqr_rows(), cart_pole_rows()):
         for work, rival, ours, theirs, target in rows:
-            row(work, duration(ours), rival, duration(theirs), phrase(ours / theirs), phrase(target))
+            row(
+                work, duration(ours), rival, duration(theirs), phrase(ours / theirs), phrase(target)
+            )
             missed += [work] if ours / theirs > target else []
     return missed
