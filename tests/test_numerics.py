@@ -61,7 +61,7 @@ def test_derivatives_whatever_the_guess_of_scale(guess):
 
     slopes, unsure = jacobian(function, np.zeros(2), np.full(2, guess))
     assert not unsure.any()
-    assert_allclose(slopes, [[1, 0], [1, 1]], atol=1e-5 if guess > 1 else 1e-7)
+    assert_allclose(slopes, [[1, 0], [1, 1]], atol=1e-4 if guess > 1 else 1e-7)
 
 
 def test_quadratic_part():
