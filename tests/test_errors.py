@@ -211,6 +211,12 @@ def test_nonlinear_design(arguments, kind, message):
         ((A, B, I2, 1), {"dA": I2}, TypeError, "dA must be a dict"),
         ((A, B, I2, 1), {"method": "matlab"}, ValueError, "method must be one of"),
         ((A, B, I2, 1), {"integral_action": [[1, 0]]}, ValueError, r"must be \(3, 3\)"),
+        (
+            ([[0, 1, 0], [-1, 0, 0], [0, 0, 1]], [0, 1, 1], np.diag([0, 0, 1]), 1),
+            {},
+            SynthesisError,
+            "1j.*not detectable",
+        ),
         ((A, B, -I2, 1), {}, SynthesisError, "no stabilising solution"),
         ((lambda p: ct.tf(1, [1, 0]), 1, 1), {}, TypeError, "state space form"),
         ((lambda p: p["a"], 1, 1, 1), {}, ValueError, "unknown parameter 'a'.*params="),

@@ -227,6 +227,7 @@ def test_repeated_poles_that_split_or_move_together():
         ([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 1e-12, 0),  # cheap control
         ([[0, 1], [-1, 0]], [[0], [1]], np.eye(2), 1e10, 0),  # barely damped
         ([[-1e6, 0], [1, 1e-3]], [[1e6], [0]], np.eye(2), 1, 0),  # stiff
+        ([[-1e6, 0], [0, -1e-4]], [[1e6], [0]], np.diag([1, 0]), 1, 0),  # slow, hidden, stable
         ([[1, 1], [0, 1]], [[0], [1]], np.diag([1, 0]), 0, 1),  # deadbeat
         ([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 1, 1),  # singular A
     ],

@@ -56,7 +56,10 @@ def test_simulation_with_stiff_and_diverging_runs(fast, warned):
 def test_derivatives_whatever_the_guess_of_scale(guess):
     def function(x):
         return np.array(
-            [np.exp(np.sin(x[0])) - 1 + x[1] * np.abs(x[1]), np.clip(x[0], -0.1, 0.2) + np.sin(x[1])]
+            [
+                np.exp(np.sin(x[0])) - 1 + x[1] * np.abs(x[1]),
+                np.clip(x[0], -0.1, 0.2) + np.sin(x[1]),
+            ]
         )
 
     slopes, unsure = jacobian(function, np.zeros(2), np.full(2, guess))

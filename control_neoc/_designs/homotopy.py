@@ -58,11 +58,13 @@ def _position(start: Solution, offset: Array, share: float) -> str:
     )
 
 
-def destination(family: Family, params: Any, tick: Tick) -> tuple[Condition, Array]:
-    """Return the end of a path and the offset to it, once the local problem has got there."""
+def destination(
+    family: Family, params: Any, tick: Tick, guard: bool = True
+) -> tuple[Condition, Array]:
+    """Return the end of a path and the offset to it. To `guard` is to follow LQR there first."""
     params, offset = family.problem.parameters.changed(params)
     condition = family.problem.at(params)
-    if family.local and offset.any():
+    if guard and family.local and offset.any():
         track(family.local, offset, tick)
     return condition, offset
 
@@ -89,9 +91,7 @@ def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick)
 
 def adaptive(family: Family, params: Any, tol: float, tick: Tick) -> Feedback:
     """Return a law within `tol` of the solution at the end of the path."""
-    guarded = family.local is not family.origin
-    offset = family.problem.parameters.changed(params)[1]
-    end = destination(family, params, tick)[0] if guarded else family.neoc(params).condition
+    end, offset = destination(family, params, tick, guard=family.local is not family.origin)
     if not offset.any():
         return family.origin.law()
     reached = track(family.origin, offset, tick)

@@ -19,8 +19,9 @@ from .stencils import Stencils
 def stabilising_solution(condition: Condition, method: str = "slycot") -> Riccati:
     """Solve the Riccati equation at the trim, or say why that cannot be done."""
     solution = solve_riccati(condition.local, method)
-    if solution is None or solution.margin < 1e-6 or solution.error > 1e-6:
-        _refuse_hidden_modes(condition)
+    failed = solution is None or solution.error > 1e-6
+    if failed or (solution and solution.margin < 1e-6):
+        _refuse_hidden_modes(condition, failed)
     if solution is None:
         raise SynthesisError(
             f"the Riccati equation has no stabilising solution at {condition.description}, or is "
@@ -35,27 +36,30 @@ def stabilising_solution(condition: Condition, method: str = "slycot") -> Riccat
     return solution
 
 
-def _refuse_hidden_modes(condition: Condition) -> None:
+def _refuse_hidden_modes(condition: Condition, failed: bool) -> None:
+    """Name a mode that obstructs the design. Unless it `failed`, the loop may just be stiff."""
     units = balanced_units(condition.local)
     local, problem = condition.local.scaled(units, condition.local.input_units()), condition.problem
     where = "" if condition is problem.nominal else f" at {condition.description}"
 
-    def search(A: Array, B: Array, on_boundary: bool) -> str | None:
+    boundary = 1e-7 if failed else 1e-13
+
+    def search(A: Array, B: Array, highest: float) -> str | None:
         poles = np.linalg.eigvals(A)
-        excess = growth(poles, local.discrete) / (np.abs(poles - local.discrete).max() or 1)
-        suspects = np.abs(excess) < 1e-7 if on_boundary else excess > -1e-10
+        excess = growth(poles, local.discrete) / (np.abs(A).max() or 1)
+        suspects = (-boundary < excess) & (excess < highest)
         if found := hidden_mode(A, B, poles[suspects]):
             names = [problem.states[i] for i in np.flatnonzero(found[1] > 0.3 * found[1].max())]
             return f"the mode at {pole_text(found[0])} (mainly {', '.join(names[:4])})"
         return None
 
-    if mode := search(local.A, local.B, on_boundary=False):
+    if mode := search(local.A, local.B, np.inf if failed else boundary):
         raise SynthesisError(
             f"the plant is not stabilisable{where}: at the trim, no controlled input reaches "
             f"{mode}. Add an input that does, or remove that mode from the model"
         )
     cross = np.linalg.pinv(local.R) @ local.N.T
-    if mode := search((local.A - local.B @ cross).T, local.Q - local.N @ cross, on_boundary=True):
+    if mode := search((local.A - local.B @ cross).T, local.Q - local.N @ cross, boundary):
         raise SynthesisError(
             f"the Riccati equation has no stabilising solution{where}: {mode} is on the stability "
             "boundary and the cost cannot see it (it is not detectable). Give it weight in Q"
@@ -102,10 +106,8 @@ class LocalSolution(Solution):
     def corrected(self, precision: float) -> "LocalSolution":
         if not np.isfinite(self.riccati.error):
             raise SynthesisError("a closed-loop pole is on the stability boundary")
-        stepped = self.trial(
-            self.condition, (self.riccati.K, self.riccati.S + self.riccati.correction)
-        )
-        riccati = stepped.riccati.refined(precision)
+        stepped = self.riccati.K, self.riccati.S + self.riccati.correction
+        riccati = self.trial(self.condition, stepped).riccati.refined(precision)
         if not riccati.error < max(precision, 1e-4):
             raise SynthesisError("Newton's method does not converge on the Riccati equation")
         return LocalSolution(self.condition, riccati, self.stencils)

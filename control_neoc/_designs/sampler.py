@@ -38,12 +38,12 @@ class Sampler:
         self._seed += 1
         return self.testbed.points(count, self._seed, outer)
 
+    def note_trouble(self, latest: Trial, guide: Trial) -> None:
+        self._troubled |= ~(latest.cost < 1.05 * guide.cost)
+
     def draw(self, basis: Functions, guide: Trial, latest: Trial) -> Samples:
         """Sample under `guide`, the best law so far, and under the `latest` if that differs."""
         testbed, count = self.testbed, max(12 * basis.size, 2000) // (_PER_RUN + 1)
-        self._troubled |= ~(latest.cost < 1.05 * guide.cost) & (
-            latest is not guide or self._seed > 0
-        )
         runs = self._runs(guide, self._starts(count, basis.degree or 0))
         parts = [along_runs(runs, runs.settled, testbed.metric, _PER_RUN)]
         if latest is not guide:  # shows the fit where it went wrong, up to where it was beaten
@@ -57,15 +57,12 @@ class Sampler:
         points, measure = np.hstack([*(part[0] for part in parts), starts]), np.hstack(weights)
         reaches = enclosures(runs, testbed.problem.box, (1, 0.95))
         halo, origins = self._halo(points, reaches[0], count)
-        points, measure = (
-            np.hstack([points, halo]),
-            np.append(measure, _HALO_WEIGHT * measure[origins]),
-        )
+        damping = np.append(np.ones_like(measure), np.full(count, _HALO_DAMPING))
+        points = np.hstack([points, halo])
         sizes = quadratic_form(testbed.metric, points)
-        damping = np.where(np.arange(len(sizes)) < len(sizes) - count, 1, _HALO_DAMPING)
-        return Samples(
-            points, measure / np.maximum(sizes, 1e-12 * sizes.max()) ** 2, damping, reaches
-        )
+        measure = np.append(measure, _HALO_WEIGHT * measure[origins])
+        measure /= np.maximum(sizes, 1e-12 * sizes.max()) ** 2
+        return Samples(points, measure, damping, reaches)
 
     def _starts(self, count: int, degree: int) -> Array:
         starts, share = self._points(count, count // 8), count // 8
@@ -90,8 +87,7 @@ class Sampler:
     def _halo(self, points: Array, reach: Array, count: int) -> tuple[Array, Array]:
         """Scatter points around the outermost ones; a fit to thin runs is wild beside them."""
         outermost = np.argsort(-(reach @ points).max(axis=0).round(6), kind="stable")[:count]
-        origins = outermost[
-            (np.linspace(0, 1, count, endpoint=False) ** 2 * len(outermost)).astype(int)
-        ]
+        ranks = np.linspace(0, 1, count, endpoint=False) ** 2 * len(outermost)
+        origins = outermost[ranks.astype(int)]
         stretch, shift = (_HALO_WIDTH * self._points(count) for _ in range(2))
         return points[:, origins] * (1 + stretch[:, ::-1]) + shift, origins

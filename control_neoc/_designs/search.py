@@ -17,6 +17,7 @@ from .scheme import Scheme
 from .trials import Testbed, Trial, best
 
 _ENOUGH = 2e-5  # relative cost that a larger basis is still expected to save
+_SMALL_RESIDUAL = 1e-4
 _CHEAP_TERMS = 150  # up to here, both weightings are always tried
 
 
@@ -53,9 +54,11 @@ class Search:
             cheap = basis.size <= _CHEAP_TERMS
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.guide is previous else 0
-            if (count and expected < _ENOUGH and not self.guide.failures) or (
-                setbacks >= 3 and not cheap
-            ):
+            # Cost hardly sees errors at the corners, so while it is cheap the residual counts too.
+            refinable = basis.size <= _CHEAP_TERMS / 2 and self.testbed.problem.limits is None
+            rough = refinable and trials[-1].fit.history[-1].residual > _SMALL_RESIDUAL
+            enough = count and expected < _ENOUGH and not (rough or self.guide.failures)
+            if enough or (setbacks >= 3 and (saturated or not cheap)):
                 break
         return trials
 
@@ -66,6 +69,7 @@ class Search:
             previous = self.guide
             trial = self._latest = self._attempt(basis, saturated)
             self.guide = best([previous, trial])
+            self._sampler.note_trouble(trial, self.guide)
             trials.append(trial)
             growing = 0 < trial.failures < 0.9 * previous.failures
             nearly = trial.failures > previous.failures and trial.excess(previous) < -1e-3
@@ -92,9 +96,8 @@ class Search:
                 variant = projection.sharing_table()
                 fit = variant.approach(data, weights, samples.damping if robust else None)
                 variant.release()
-                trial = trials[robust] = self._tested(
-                    replace(scheme, projection=variant), fit, samples
-                )
+                trial = self._tested(replace(scheme, projection=variant), fit, samples)
+                trials[robust] = trial
                 practised = guide.fit.history and basis.size > _CHEAP_TERMS
                 if practised and len(trials) == 1 and trial.matches(guide) and not trial.failures:
                     return trial
@@ -106,9 +109,8 @@ class Search:
         fit.history[:0] = self.guide.fit.history
         trials: list[Trial] = []
         for reach in samples.reaches if isinstance(scheme.projection.basis, Monomials) else [None]:
-            trials.insert(
-                0, self.testbed.trial(replace(scheme, reach=reach), fit, self.guide, False)
-            )
+            reaching = replace(scheme, reach=reach)
+            trials.insert(0, self.testbed.trial(reaching, fit, self.guide, converged=False))
             if not (trials[0].cost > 1.02 * self.guide.cost).any():
                 break
         return best(trials)

@@ -88,10 +88,3 @@ class Stencils:
             condition,
             self.step(condition, direction),
         )
-
-    def beside(
-        self, condition: Condition, direction: Array, share: float
-    ) -> tuple[float, Condition, Condition]:
-        """Return t, that share of a step, and the problem at -t and t."""
-        t = share * self.step(condition, direction)
-        return t, self.moved(condition, -t * direction), self.moved(condition, t * direction)

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import SynthesisError, assignments
 from .._numerics.hamiltonian import Hamiltonian
 from .._numerics.projection import Fit
-from .._numerics.sampling import cube_points, quadratic_form
+from .._numerics.sampling import cube_points, cube_trials, quadratic_form
 from .._numerics.simulation import Runs, simulate
 from .._problem.nonlinear import NonlinearProblem
 from .._types import Array
@@ -81,10 +81,8 @@ class Testbed:
         self.importance = np.log(np.diag(self.metric)).round(6)
         # Ordering the Sobol coordinates by cost makes a design independent of the states' order.
         self._order = np.argsort(np.argsort(-self.importance, kind="stable"))
-        count = 64 * min(max(n - 1, 1), 4)
-        starts = self.points(count, 0, count // 4)
-        starts = starts[:, np.abs(starts).max(axis=0) > _NEAR]  # the trim may be a corner
-        self.starts = starts[:, np.sort(np.unique(starts, axis=1, return_index=True)[1])]
+        starts = problem.in_box(cube_trials(n)[self._order])
+        self.starts = starts[:, np.abs(starts).max(axis=0) > _NEAR]  # the trim may be a corner
         problem.require_defined(self.starts)
 
     def points(self, count: int, seed: int, outer: int = 0) -> Array:

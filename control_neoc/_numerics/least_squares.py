@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
+from scipy.optimize import minimize
 
 from .._errors import SynthesisError
 from .._types import Array
@@ -13,6 +13,7 @@ from .projection import Fit, Projection, Solver, lu_solver
 from .threads import parallel_map
 
 _RIDGE = 1e-12
+_SMALL_STEP = 1e-7  # relative; rounding can keep steps from getting much smaller
 
 
 class LeastSquares(Projection):
@@ -28,7 +29,6 @@ class LeastSquares(Projection):
 
     def _gram(self, terms: list[tuple[Array, Array]]) -> Array:
         """Return the sum of c (grad psi . d)(grad psi . d)' over the points, for pairs (d, c)."""
-
         table = self.table
 
         def part(task: tuple[Array, Array, int]) -> Array:
@@ -102,20 +102,31 @@ class LeastSquares(Projection):
             gram = self._gauss_newton(state)
             factor = _cholesky(gram + self._curvature(data, state))
             if factor is None:
-                weights = self._descend(data, fit.weights, _cholesky(gram), 60)
-                self._record(fit, data, weights)
-                continue
-            weights, solver = fit.weights, partial(_cholesky_solve, factor)
-            first = self.change(self.newton_step(data, weights, solver) - weights, weights)
-            if first > 1e-7:
-                weights = self._descend(data, weights, factor, 40)
-            stepped = self.newton_step(data, weights, solver)
-            last = self.change(stepped - weights, weights)
-            moved = self._record(fit, data, stepped if last < 1e-6 else weights).change
-            if last < precision or moved < 1e-7:
-                fit.solver = solver if moved < 1e-7 else None
+                weights, last = self._descend(data, fit.weights, _cholesky(gram), 60), np.inf
+            else:
+                weights, last = self._newton_round(data, fit.weights, factor)
+            moved = self._record(fit, data, weights).change
+            if last < precision or (last < _SMALL_STEP and moved < _SMALL_STEP):
+                if moved < _SMALL_STEP:  # so the factor is that of the solution
+                    fit.solver = partial(_cholesky_solve, factor)
                 return fit
+            if not moved:
+                break
         raise SynthesisError("the least-squares iteration did not converge")
+
+    def _newton_round(
+        self, data: Hamiltonian, weights: Array, factor: Array
+    ) -> tuple[Array, float]:
+        """Descend on a factorised Hessian; return the weights and the size of the last step."""
+        solver = partial(_cholesky_solve, factor)
+        stepped = self.newton_step(data, weights, solver)
+        if self.change(stepped - weights, weights) > _SMALL_STEP:
+            weights = self._descend(data, weights, factor, 40)
+            stepped = self.newton_step(data, weights, solver)
+        # Near the minimum the objective is flat to rounding, and only the gradient can lead.
+        last = self.change(stepped - weights, weights)
+        before, after = (self._objective(data, w)[0] for w in (weights, stepped))
+        return stepped if last < _SMALL_STEP or after < before * (1 + 1e-9) else weights, last
 
     def _descend(self, data: Hamiltonian, start: Array, factor: Array | None, most: int) -> Array:
         """Run L-BFGS in coordinates in which the first step is that of the factorised matrix."""
@@ -138,11 +149,7 @@ class LeastSquares(Projection):
             return start
         options = {"maxiter": most, "maxcor": 20, "ftol": 0, "gtol": 1e-6, "maxfun": 2 * most}
         origin = np.zeros(len(gradient))
-        return weights(
-            scipy.optimize.minimize(
-                objective, origin, jac=True, method="L-BFGS-B", options=options
-            ).x
-        )
+        return weights(minimize(objective, origin, jac=True, method="L-BFGS-B", options=options).x)
 
 
 def _cholesky(matrix: Array) -> Array | None:
@@ -150,5 +157,5 @@ def _cholesky(matrix: Array) -> Array | None:
     return None if failed or not np.isfinite(np.diag(factor)).all() else factor
 
 
-def _cholesky_solve(factor: Array, right: Array) -> Array:
+def _cholesky_solve(factor: Array | None, right: Array) -> Array:
     return scipy.linalg.cho_solve((factor, True), right, check_finite=False)

@@ -26,6 +26,15 @@ def cube_points(dimension: int, count: int, seed: int, outer: int) -> Array:
     return (points + 1) / 2
 
 
+def cube_trials(dimension: int) -> Array:
+    """Return points of the unit cube to test a law from, with every corner up to five states."""
+    count = 64 * min(max(dimension - 1, 1), 4)
+    points = cube_points(dimension, count, 0, count // 4)
+    if dimension <= 5:
+        points = np.hstack([points, np.indices((2,) * dimension).reshape(dimension, -1)])
+    return points[:, np.sort(np.unique(points, axis=1, return_index=True)[1])]
+
+
 @cache
 def cube_cover(dimension: int) -> Array:
     """Return points of the unit cube among which a smooth function is near its maximum."""

@@ -136,6 +136,7 @@ def _slice(laws: Mapping[str, Feedback], target: Condition, states: Any) -> LawS
     count = 201 if len(shown) == 1 else 41
     low, high = (problem.units * problem.box)[:, shown]
     offsets = np.linspace(low, high, count).T
+    offsets[np.abs(offsets) < 1e-12 * (high - low)[:, None]] = 0
     ticks = [target.centre[i] + offset for i, offset in zip(shown, offsets, strict=True)]
     x = np.tile(target.centre[:, None], count ** len(shown))
     x[shown] = np.reshape(np.meshgrid(*ticks, indexing="ij"), (len(shown), -1))

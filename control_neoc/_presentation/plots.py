@@ -14,6 +14,7 @@ LABELS = {"nominal": "nominal (stale)", "neoc": "NEOC", "recalculated": "recalcu
 _STYLES: dict[str, dict[str, Any]] = {
     "nominal": {"color": "C3", "linestyle": ":"},
     "neoc": {"color": "C0", "linewidth": 2.5},
+    "second order": {"color": "C2"},
     "recalculated": {"color": "k", "linestyle": "--"},
 }
 
@@ -181,4 +182,7 @@ class ErrorCurve:
             yscale=scale,
             **settings,
         )
+        if scale == "log" and len(self.values) <= 8:
+            canvas.axes[0, 0].set_xticks(self.values, [f"{value:.3g}" for value in self.values])
+            canvas.axes[0, 0].set_xticks([], minor=True)
         return canvas.finish("Error against the recalculated law")

@@ -41,13 +41,11 @@ class NonlinearProblem(Regulator):
         control_indices: Any,
         input_limits: Any,
     ) -> None:
-        parameters = Parameters(
-            read_system(sys, 1, 1).params | dict(mapping(params, "params")), vary
-        )
+        own = read_system(sys, 1, 1).params
+        parameters = Parameters(own | dict(mapping(params, "params")), vary)
         nominal = parameters.nominal
-        nstates = (
-            row_count(domain, "domain") if callable(Q) or np.isscalar(Q) else row_count(Q, "Q")
-        )
+        sized = (domain, "domain") if callable(Q) or np.isscalar(Q) else (Q, "Q")
+        nstates = row_count(*sized)
         plant = read_system(sys, nstates, row_count(evaluated("R", R, nominal), "R"))
         if plant.discrete:
             raise ct.ControlArgument(
@@ -235,7 +233,8 @@ class NonlinearCondition(Condition):
     def gain_probes(self) -> tuple[Array, Array]:
         """Inputs, by rows, and the matrix that turns the rates under them into -R^-1 g' / 2."""
         problem, count = self.problem, len(self.R)
-        if problem.affine_throughout:  # f vanishes beside a huge input, which saves a call
+        # f vanishes beside a huge input, which saves a call.
+        if problem.affine_throughout and not problem.parameters.fixed_changes(self.params):
             steps = _HUGE * problem.input_scale
             inputs, differences = self.u + (problem.picks * steps).T, np.eye(count)
         else:
