@@ -41,7 +41,7 @@ class NonlinearFamily(Family):
         scheme, fit, lqr = found.chosen.scheme, found.chosen.fit, found.lqr
         assert scheme
         self.basis, self.flips, self._starts = scheme.projection.basis, found.flips, testbed.starts
-        self.history = tuple(fit.history)
+        self.history, self.start = tuple(fit.history), found.start
         self.against_lqr = (found.chosen.excess(lqr), lqr.failures) if lqr else None
         origin = NonlinearSolution(scheme, nominal, fit.weights, self.local, stencils, fit.solver)
         tick(0.9, "checking")

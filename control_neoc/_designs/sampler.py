@@ -33,6 +33,8 @@ class Sampler:
     def __init__(self, testbed: Testbed) -> None:
         self.testbed, self._seed = testbed, 0
         self._troubled = np.zeros(testbed.starts.shape[1], bool)
+        # With many states the degree is low: it cannot be very wild, and has no terms to spare.
+        self._caution = 1 if len(testbed.starts) <= 4 else 0.25
 
     def _points(self, count: int, outer: int = 0) -> Array:
         self._seed += 1
@@ -60,12 +62,13 @@ class Sampler:
         damping = np.append(np.ones_like(measure), np.full(count, _HALO_DAMPING))
         points = np.hstack([points, halo])
         sizes = quadratic_form(testbed.metric, points)
-        measure = np.append(measure, _HALO_WEIGHT * measure[origins])
+        measure = np.append(measure, self._caution**2 * _HALO_WEIGHT * measure[origins])
         measure /= np.maximum(sizes, 1e-12 * sizes.max()) ** 2
         return Samples(points, measure, damping, reaches)
 
     def _starts(self, count: int, degree: int) -> Array:
-        starts, share = self._points(count, count // 8), count // 8
+        share = int(self._caution * count / 8)
+        starts = self._points(count, share)
         # The gradient across the outermost run is undetermined, which a high degree exploits.
         starts[:, :share] *= np.linspace(1, 1 + _MARGIN * max(degree - 8, 0), share)
         if self._troubled.any():

@@ -20,6 +20,7 @@ class Synthesis:
     chosen: Trial
     lqr: Trial | None
     flips: Array  # the symmetries that the basis uses
+    start: str  # what the iteration began from
 
 
 def synthesise(testbed: Testbed, options: Options, features: Features, tick: Tick) -> Synthesis:
@@ -37,10 +38,12 @@ def synthesise(testbed: Testbed, options: Options, features: Features, tick: Tic
     assert start
     if start is not lqr:
         testbed.require_admissible(start, everywhere=options.galerkin or not lqr)
+    origin = "LQR" if start is lqr else "given"
     search = Search(testbed, quadratic, start, tick)
     exact = features.linear_quadratic and problem.limits is None
     if options.galerkin:
         if start.failures:
+            origin = "a least-squares design, since LQR does not stabilise the domain"
             search.climb(ladder.rungs())
             testbed.require_admissible(search.guide, everywhere=True)
         larger = () if features.linear_quadratic else wanted.rungs(11)
@@ -57,7 +60,7 @@ def synthesise(testbed: Testbed, options: Options, features: Features, tick: Tic
         if testbed.saturates(search.guide) and np.count_nonzero(R) == len(R):
             trials += search.climb(ladder.rungs(), saturated=True)
         chosen = search.finish(trials, lqr)
-    return Synthesis(chosen, lqr, wanted.flips)
+    return Synthesis(chosen, lqr, wanted.flips, origin)
 
 
 def _centred(room: Array | None) -> bool:

@@ -20,6 +20,7 @@ class LeastSquares(Projection):
     """Minimises r'W r / 2, plus a tiny fixed ridge that makes the minimum unique."""
 
     ridge: Array | None = None  # set at the first factorisation
+    robust = False  # whether `approach` has reweighted the points
 
     def sharing_table(self) -> "LeastSquares":
         """Return a copy whose measure can change without changing this one's."""
@@ -83,7 +84,7 @@ class LeastSquares(Projection):
         With `damping`, each round first lowers the measure of points with outsize residuals, by
         that power of their size: 1 is a Cauchy fit, and 0.5 is like least absolute values.
         """
-        fit, measure = Fit(weights), self.measure
+        fit, measure, self.robust = Fit(weights), self.measure, damping is not None
         for _ in range(3):
             state = self.evaluate(data, fit.weights)
             if damping is not None:
@@ -91,18 +92,18 @@ class LeastSquares(Projection):
                 usual = np.median(errors) + 1e-14 * np.mean(measure * data.cost**2) + 1e-300
                 self.measure = measure * (1 + errors / (10 * usual)) ** -damping
             factor = _cholesky(self._gauss_newton(state))
-            if self._record(fit, data, self._descend(data, fit.weights, factor, 15)).change < 1e-3:
+            if self._record(fit, data, self._descend(data, fit.weights, factor)).change < 1e-3:
                 break
         return fit
 
     def solve(self, data: Hamiltonian, weights: Array, precision: float) -> Fit:
         fit = Fit(weights)
-        for _ in range(40):
+        for _ in range(60):
             state = self.evaluate(data, fit.weights)
             gram = self._gauss_newton(state)
             factor = _cholesky(gram + self._curvature(data, state))
             if factor is None:
-                weights, last = self._descend(data, fit.weights, _cholesky(gram), 60), np.inf
+                weights, last = self._descend(data, fit.weights, _cholesky(gram)), np.inf
             else:
                 weights, last = self._newton_round(data, fit.weights, factor)
             moved = self._record(fit, data, weights).change
@@ -121,14 +122,14 @@ class LeastSquares(Projection):
         solver = partial(_cholesky_solve, factor)
         stepped = self.newton_step(data, weights, solver)
         if self.change(stepped - weights, weights) > _SMALL_STEP:
-            weights = self._descend(data, weights, factor, 40)
+            weights = self._descend(data, weights, factor)
             stepped = self.newton_step(data, weights, solver)
         # Near the minimum the objective is flat to rounding, and only the gradient can lead.
         last = self.change(stepped - weights, weights)
         before, after = (self._objective(data, w)[0] for w in (weights, stepped))
         return stepped if last < _SMALL_STEP or after < before * (1 + 1e-9) else weights, last
 
-    def _descend(self, data: Hamiltonian, start: Array, factor: Array | None, most: int) -> Array:
+    def _descend(self, data: Hamiltonian, start: Array, factor: Array | None) -> Array:
         """Run L-BFGS in coordinates in which the first step is that of the factorised matrix."""
         if factor is None:
             raise SynthesisError("the least-squares equations are singular")
@@ -147,6 +148,7 @@ class LeastSquares(Projection):
 
         if not length > 0:
             return start
+        most = max(15, len(gradient) // 60)  # beyond that, a new factorisation is cheaper
         options = {"maxiter": most, "maxcor": 20, "ftol": 0, "gtol": 1e-6, "maxfun": 2 * most}
         origin = np.zeros(len(gradient))
         return weights(minimize(objective, origin, jac=True, method="L-BFGS-B", options=options).x)

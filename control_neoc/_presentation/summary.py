@@ -3,14 +3,17 @@
 import numpy as np
 
 from .._designs.nonlinear import NonlinearFamily
+from .._designs.scheme import Scheme
 from .._errors import listed
+from .._numerics.least_squares import LeastSquares
 from .._numerics.monomials import Monomials
+from .._types import Array
 from .tables import as_fields
 
 
 def summary(family: NonlinearFamily, varied: str) -> str:
     problem, scheme, options = family.problem, family.origin.scheme, family.options
-    trim, count = problem.nominal, len(scheme.projection.measure)
+    trim = problem.nominal
     edges = trim.x + problem.scale * problem.box
     fields = {
         "domain": _ranges(problem.states, edges),
@@ -18,23 +21,20 @@ def summary(family: NonlinearFamily, varied: str) -> str:
         "inputs": listed(problem.controls),
         "varied": varied,
         "projection": "galerkin" if options.galerkin else "least-squares",
-        "initial law": "given" if options.initial_law else "LQR",
+        "initial law": family.start,
         "basis": _basis(family),
         "symmetry": _symmetry(family),
-        "samples": f"{count} "
-        + ("Gauss points" if options.galerkin else "points on closed-loop runs"),
+        "samples": _samples(scheme),
         "iterations": f"{len(family.history)}, to a relative HJB residual of {family.residual:.2g}",
         "check": _check(family),
     }
-    if not len(scheme.projection.free):
-        fields["samples"] = "none needed: the law is LQR"
     if problem.limits is not None:
         where = "in the HJB equation and on the law" if scheme.saturated else "on the law"
         fields["inputs"] = f"{_ranges(problem.controls, problem.limits)}, limited {where}"
     return as_fields(f"Nonlinear NEOC design for {problem.plant.name}", fields)
 
 
-def _ranges(names: list[str], edges: np.ndarray) -> str:
+def _ranges(names: list[str], edges: Array) -> str:
     rows = zip(names, *edges, strict=True)
     return listed([f"{name} in [{low + 0:.6g}, {high + 0:.6g}]" for name, low, high in rows], 6)
 
@@ -50,6 +50,16 @@ def _basis(family: NonlinearFamily) -> str:
     if chosen and top < min(basis.nstates, basis.degree):
         text += f", the highest in at most {top} states each"
     return text + (", quadratic part from LQR" if family.origin.scheme.pinned else "")
+
+
+def _samples(scheme: Scheme) -> str:
+    projection, count = scheme.projection, len(scheme.projection.measure)
+    if not isinstance(projection, LeastSquares):
+        return f"{count} Gauss points on the domain"
+    if not len(projection.free):
+        return "none needed: the quadratic part is all there is"
+    text = f"{count} points on closed-loop runs, {'robust' if projection.robust else 'plain'} fit"
+    return text + ("" if scheme.reach is None else ", continued linearly beyond them")
 
 
 def _symmetry(family: NonlinearFamily) -> str:
