@@ -181,8 +181,9 @@ def test_symmetry_and_linearity_must_hold_for_all_parameters():
     fresh = NonlinearNEOC(plant, np.eye(2), 1, domain=(-1, 1), params=change).nominal
     assert gap(design.neoc(change), fresh, x) < 0.1 * gap(design.nominal, fresh, x)
     narrow = NonlinearNEOC(plant, np.eye(2), 1, domain=(-1, 1), vary=["k3"])
-    with pytest.warns(NEOCWarning, match="less symmetric"):
+    with pytest.warns(NEOCWarning, match="less symmetric|fits poorly") as caught:
         narrow.recalculate({"k2": 0.3})
+    assert len(caught) == 2
 
 
 class Trigonometric:

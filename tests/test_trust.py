@@ -7,8 +7,17 @@ from numpy.testing import assert_allclose
 
 from control_neoc import NEOCWarning, NonlinearNEOC, SynthesisError, lqr_sensitivity
 
-from .cases import CASES
-from .helpers import cart_pole_matrices, case_design, example_2, gap, grid, pendulum, system
+from .cases import CASES, design_for
+from .helpers import (
+    cart_pole_matrices,
+    case_design,
+    example_2,
+    gap,
+    grid,
+    pendulum,
+    pendulum_design,
+    system,
+)
 
 
 def spring(dt=0):
@@ -161,6 +170,19 @@ def test_path_through_zero_authority_is_fine_for_a_stable_plant():
 def test_path_on_which_the_solution_stops_being_smooth(A, Q, end, stop):
     with pytest.raises(SynthesisError, match=stop):
         lqr_sensitivity(A, 1, Q, 1, params={"p": 1.0}).homotopy({"p": end})
+
+
+def test_recalculation_keeps_to_the_nominal_branch():
+    case, params = CASES["pendulum"], {"m": 0.6, "l": 1.4}
+    law = case_design("pendulum").recalculate(params)
+    fresh = design_for(case, params=params).nominal
+    assert gap(law, fresh, grid((-4, 4), (-4, 4))) < 0.1
+
+
+def test_recalculation_needs_no_path():
+    design = pendulum_design(domain=(-1, 1))
+    law, x = design.recalculate({"m": -1}), grid((-1, 1), (-1, 1))
+    assert gap(law, lambda x: -design.nominal(x), x) < 1e-7
 
 
 def test_steps_that_are_too_long_are_refused():

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from .._errors import SynthesisError, warn
 from .._types import Array, Tick, no_tick
 from .family import Family
-from .homotopy import destination, euler, track
+from .homotopy import destination, euler, guard, track
 from .solution import Solution
 from .stencils import RELATIVE_STEP
 
@@ -88,7 +88,8 @@ def max_perturbation(family: Family, tol: float, direction: Array, tick: Tick) -
 
 
 def steps_needed(family: Family, params: Any, tol: float, tick: Tick) -> int:
-    end, offset = destination(family, params, tick)
+    end, offset = destination(family, params)
+    guard(family, offset, tick)
     if not offset.any():
         return 1
     profile, step = _Profile(family, offset), 0.25

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.threads import single_blas_thread
 from .._problem.regulator import Condition, Regulator
-from .._types import Array
+from .._types import Array, Tick
 from .feedback import Feedback
 from .local import LocalSolution
 from .solution import Parts, Solution, combined
@@ -29,7 +29,7 @@ class Family(ABC):
         self._second: dict[tuple[int, int], Parts] = {}
 
     @abstractmethod
-    def solve(self, condition: Condition) -> Solution:
+    def solve(self, condition: Condition, tick: Tick) -> Solution:
         """Solve the design equations again."""
 
     @abstractmethod

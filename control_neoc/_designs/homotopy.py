@@ -28,14 +28,16 @@ def track(start: Solution, offset: Array, tick: Tick, longest: float = 0.5) -> S
             condition = stencils.moved(start.condition, target * offset, strict=True)
             with np.errstate(all="ignore"):
                 predicted = solution.advanced(condition, slope, step)
-                corrected = predicted.corrected(1e-6)
+                corrected = predicted.corrected(1e-9 if target == 1 else 1e-6)
+                error = solution.relative(combined(corrected.parts, predicted.parts, -1), corrected)
+                if target == 1 and error < _ALLOWED_CORRECTION / 2:
+                    return (corrected, slope), 0
                 new_slope = corrected.slope(offset)
-        except (SynthesisError, ValueError, ArithmeticError, np.linalg.LinAlgError) as error:
-            causes.append(f" (just beyond it, {error})")
+        except (SynthesisError, ValueError, ArithmeticError, np.linalg.LinAlgError) as cause:
+            causes.append(f" (just beyond it, {cause})")
             return node, np.inf
-        changes = combined(corrected.parts, predicted.parts, -1), combined(new_slope, slope, -1)
-        correction, turn = (solution.relative(change, corrected) for change in changes)
-        return (corrected, new_slope), max(correction, step * turn / 2) / _ALLOWED_CORRECTION
+        turn = solution.relative(combined(new_slope, slope, -1), corrected)
+        return (corrected, new_slope), max(error, step * turn / 2) / _ALLOWED_CORRECTION
 
     try:
         return follow((start, start.slope(offset)), advance, longest)[0]
@@ -58,15 +60,26 @@ def _position(start: Solution, offset: Array, share: float) -> str:
     )
 
 
-def destination(
-    family: Family, params: Any, tick: Tick, guard: bool = True
-) -> tuple[Condition, Array]:
-    """Return the end of a path and the offset to it. To `guard` is to follow LQR there first."""
+def destination(family: Family, params: Any) -> tuple[Condition, Array]:
+    """Return the end of a path, and the offset to it."""
     params, offset = family.problem.parameters.changed(params)
-    condition = family.problem.at(params)
-    if guard and family.local and offset.any():
+    return family.problem.at(params), offset
+
+
+def guard(family: Family, offset: Array, tick: Tick) -> None:
+    """Raise if the LQR problem at the trim, which is cheap to follow, cannot get there."""
+    if family.local and offset.any():
         track(family.local, offset, tick)
-    return condition, offset
+
+
+def arrive(family: Family, end: Condition, offset: Array, tick: Tick) -> Solution:
+    """Return the solution at `end` that is connected to the nominal one."""
+    if family.local is family.origin:
+        reached = track(family.origin, offset, tick)
+    else:
+        guard(family, offset, tick)
+        reached = track(family.origin, offset, tick, longest=1)
+    return reached.trial(end, reached.parts)
 
 
 def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick) -> Feedback:
@@ -89,13 +102,11 @@ def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick)
     return solution.extrapolated(end, increment, slope)
 
 
-def adaptive(family: Family, params: Any, tol: float, tick: Tick) -> Feedback:
+def adaptive(family: Family, end: Condition, offset: Array, tol: float, tick: Tick) -> Feedback:
     """Return a law within `tol` of the solution at the end of the path."""
-    end, offset = destination(family, params, tick, guard=family.local is not family.origin)
     if not offset.any():
         return family.origin.law()
-    reached = track(family.origin, offset, tick)
-    solution = reached.trial(end, reached.parts)
+    solution = arrive(family, end, offset, tick)
     for _ in range(6):
         previous, solution = solution, solution.corrected(1e-10)
         gap = solution.distance(solution.law(), previous.law())

@@ -11,7 +11,7 @@ from .._problem.linear import LinearProblem
 from .._problem.linear_quadratic import LinearQuadratic
 from .._problem.regulator import Condition
 from .._problem.stencil import Stencil
-from .._types import Array
+from .._types import Array, Tick
 from .family import Family
 from .feedback import Feedback
 from .local import LocalSolution, local_series, stabilising_solution
@@ -69,7 +69,7 @@ class LQRFamily(Family):
             )
         return slopes
 
-    def solve(self, condition: Condition) -> LocalSolution:
+    def solve(self, condition: Condition, tick: Tick) -> LocalSolution:
         riccati = stabilising_solution(condition, self.method)
         return LocalSolution(condition, riccati, self.local.stencils)
 

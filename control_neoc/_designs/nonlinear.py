@@ -1,5 +1,6 @@
 """The family of nonlinear regulators."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +11,12 @@ from .._numerics.sampling import cube_cover
 from .._problem.nonlinear import NonlinearProblem
 from .._problem.options import Options
 from .._problem.regulator import Condition
-from .._types import Array, Tick, no_tick
+from .._types import Array, Tick
 from .checks import check_nominal, warn_of_failures
 from .family import Family
 from .features import detect, neighbours
 from .feedback import Feedback
-from .homotopy import track
+from .homotopy import arrive
 from .local import LocalSolution, stabilising_solution
 from .loop import Loop
 from .scheme import NonlinearSolution
@@ -70,35 +71,37 @@ class NonlinearFamily(Family):
             )
             return None
 
-    def solve(self, condition: Condition) -> Solution:
-        origin, parameters = self.origin, self.problem.parameters
-        scheme, offset = origin.scheme, parameters.offset(condition.params)
-        features = detect([condition])
+    def solve(self, condition: Condition, tick: Tick) -> Solution:
+        parameters, features = self.problem.parameters, detect([condition])
         if not features.implies(self.features):
             warn(
                 f"the basis may lack terms that the problem needs at {condition.description}, "
                 "where it is less symmetric or less linear; make a new design, or name the "
                 "parameter in vary"
             )
-        if self.features.constant_gain and not features.constant_gain:
+        offset = parameters.offset(condition.params)
+        if offset.any() and not parameters.fixed_changes(condition.params):
+            # The equations have other solutions, and only the path keeps to the nominal one's.
+            with suppress(SynthesisError):
+                return arrive(self, condition, offset, tick)
+        return self._solve_directly(condition, features.constant_gain)
+
+    def _solve_directly(self, condition: Condition, constant_gain: bool) -> Solution:
+        origin, local, scheme = self.origin, None, self.origin.scheme
+        if self.features.constant_gain and not constant_gain:
             scheme = replace(scheme, constant_gain=False)
-        local = None
         if origin.local:
             local = LocalSolution(condition, stabilising_solution(condition), origin.stencils)
-        weights = origin.parts[0]
-        guesses = [
-            NonlinearSolution(scheme, condition, guess, local, origin.stencils)
-            for guess in (weights, weights + self.slope(offset)[0])
-        ]
+        start = NonlinearSolution(scheme, condition, origin.parts[0], local, origin.stencils)
+        remedy = f"at {condition.description}; make a new design for these parameters"
         try:
             with np.errstate(all="ignore"):
-                return min(guesses, key=lambda guess: guess.residual).corrected(1e-9)
+                solution = start.corrected(1e-9)
         except SynthesisError as error:
-            if parameters.fixed_changes(condition.params):
-                raise SynthesisError(
-                    f"{error} at {condition.description}; make a new design for these parameters"
-                ) from None
-        return track(origin, offset, no_tick).corrected(1e-9)
+            raise SynthesisError(f"{error} {remedy}") from None
+        if len(scheme.projection.free) and solution.residual > 10 * self.residual + 0.02:
+            warn(f"the basis fits poorly, with a residual of {solution.residual:.2g}, {remedy}")
+        return solution
 
     def review(self, feedback: Feedback, what: str) -> None:
         self.origin.scheme.projection.release()

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import control as ct
@@ -13,7 +14,7 @@ from .._designs.family import Family
 from .._designs.feedback import Feedback
 from .._errors import assignments, listed
 from .._problem.arguments import choice, positive_number, real_array, whole_number
-from .._types import Params
+from .._types import Params, Tick, no_tick
 from . import systems
 from .comparison import Comparison
 from .law import Law
@@ -90,14 +91,14 @@ class Design(Generic[L]):
         params : dict
             New values of any parameters, varied or not.
         """
-        with working():
-            feedback = self._solved(params)
+        with working("recalculate", self._progress) as tick:
+            feedback = self._solved(params, tick)
             self._family.review(feedback, "the recalculated law")
         return self._law(self._family, feedback, "recalculated")
 
-    def _solved(self, params: Params) -> Feedback:
+    def _solved(self, params: Params, tick: Tick = no_tick) -> Feedback:
         problem = self._family.problem
-        return self._family.solve(problem.at(problem.parameters.updated(params))).law()
+        return self._family.solve(problem.at(problem.parameters.updated(params)), tick).law()
 
     def homotopy(self, params: Params, steps: int | None = None, tol: float | None = None) -> L:
         """Return the law for a large change, reached in steps along a straight line.
@@ -121,14 +122,15 @@ class Design(Generic[L]):
             raise ValueError("give either steps or tol, not both")
         family, origin = self._family, self._family.origin
         with working("homotopy", self._progress) as tick:
+            end, offset = homotopy.destination(family, params)
             if steps is not None:
                 steps = whole_number(steps, "steps", 1)
-                end, offset = homotopy.destination(family, params, tick)
+                homotopy.guard(family, offset, tick)
                 feedback = homotopy.euler(family, end, offset, steps, tick)
             else:
                 if tol is None:
                     tol = 1e-6 * (origin.largest(origin.inputs(origin.law())) or 1)
-                feedback = homotopy.adaptive(family, params, positive_number(tol, "tol"), tick)
+                feedback = homotopy.adaptive(family, end, offset, positive_number(tol, "tol"), tick)
             family.review(feedback, "the homotopy's law")
         return self._law(family, feedback, "homotopy")
 
@@ -178,8 +180,9 @@ class Design(Generic[L]):
             The one or two states along which `Comparison.plot` draws; the first two by default.
         """
         laws, seconds = {"nominal": self._family.origin.law()}, {"nominal": 0.0}
-        with working():
-            for key, make in (("neoc", self._family.neoc), ("recalculated", self._solved)):
+        with working("compare", self._progress) as tick:
+            solve = partial(self._solved, tick=tick)
+            for key, make in (("neoc", self._family.neoc), ("recalculated", solve)):
                 start = time.perf_counter()
                 laws[key] = make(params)
                 seconds[key] = time.perf_counter() - start
@@ -224,7 +227,8 @@ class Design(Generic[L]):
         """
         family, counts = self._family, [whole_number(count, "steps", 1) for count in steps]
         with working("error_vs_steps", self._progress) as tick:
-            end, offset = homotopy.destination(family, params, tick)
+            end, offset = homotopy.destination(family, params)
+            homotopy.guard(family, offset, tick)
             exact = self._solved(params)
             laws = (homotopy.euler(family, end, offset, count, tick) for count in counts)
             errors = {"homotopy": np.array([family.input_error(law, exact) for law in laws])}
