@@ -19,7 +19,7 @@ def update(t, x, u, params):
 
 
 plant = ct.nlsys(update, None, states=["attack", "pitch", "rate"], inputs="tail")
-Q, domain = 0.25 * np.eye(3), [(-0.3, 0.6), (-0.3, 0.3), (-0.2, 0.2)]
+Q, domain = 0.25 * np.eye(3), [(-0.3, 0.55), (-0.3, 0.3), (-0.2, 0.2)]
 design = NonlinearNEOC(plant, Q, 1, domain=domain)
 print(design)
 
@@ -31,11 +31,11 @@ def lost(t, x):
 lost.terminal = True
 figure, ax = plt.subplots(layout="constrained")
 laws = {"nonlinear": (design.nominal, "-"), "LQR": (lqr_sensitivity(plant, Q, 1).nominal, "--")}
-for degrees, colour in ((25, "C0"), (29, "C1"), (33, "C3")):
+for degrees, colour in ((25, "C0"), (28, "C1"), (31, "C3")):
     for name, (law, style) in laws.items():
         run = ct.input_output_response(
             law.closed_loop(),
-            np.linspace(0, 8, 800),
+            np.linspace(0, 12, 1200),
             0,
             [np.radians(degrees), 0, 0],
             solve_ivp_kwargs={"events": lost, "rtol": 1e-6},

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 CLAIMS = {
     "cart_pole_poles": "d poles / d length",
     "demo": r"NEOC .* yes",
-    "f8_stall": "nonlinear from 33 deg: recovers\nLQR from 33 deg: departs",
+    "f8_stall": "nonlinear from 31 deg: recovers\nLQR from 31 deg: departs",
     "paper_1_cart_pole": r"NEOC K .* 18\.71694",
     "paper_2_scalar": "change 0.5: largest error 0.02292",
     "paper_3_bilinear": r"\n10 +0\.062",
