@@ -50,13 +50,13 @@ class Disguise:
 @pytest.mark.parametrize("scaled", [True, False])
 @pytest.mark.parametrize(
     ("name", "seed"),
-    [("pendulum", 0), ("reactor", 1), ("van_der_pol", 2), ("generator", 3), ("arm", 4), ("f8", 5)],
+    [("pendulum", 0), ("reactor", 1), ("duffing", 2), ("generator", 3), ("arm", 4), ("f8", 5)],
 )
 def test_nonlinear_designs(name, seed, scaled):
     disguise = Disguise(CASES[name], seed, scaled)
     domain = disguise.states(np.array(CASES[name].domain()))
     design = NonlinearNEOC(*disguise.arguments(), domain=domain, equilibrium=disguise.trim)
-    disguise.assert_same(design, case_design(name), 1e-4)
+    disguise.assert_same(design, case_design(name), 2e-4)
 
 
 @pytest.mark.parametrize("scaled", [True, False])

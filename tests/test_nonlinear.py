@@ -120,18 +120,6 @@ def test_the_papers_scheme_does_not_fail_silently(name, cause):
         design_for(CASES[name], projection="galerkin", degree=4)
 
 
-def test_sensitivity_when_sample_points_cross_a_jump():
-    def update(t, x, u, p):
-        return [x[1], u[0] - x[0] - 0.2 * (x[0] > 0.8) * x[1]]
-
-    design = pendulum_design(
-        system(update, goal=0.0),
-        domain=(-1.5, 1.5),
-        equilibrium=lambda p: ([p["goal"], 0], p["goal"]),
-    )
-    assert design.compare({"goal": 0.1}).input_error["neoc"] < 0.3
-
-
 def test_laws_respect_input_limits():
     design, x = case_design("pendulum_limited"), grid((-4, 4), (-4, 4))
     change = CASES["pendulum_limited"].change

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from control_neoc._numerics import monomials
-from control_neoc._numerics.hamiltonian import Hamiltonian
+from control_neoc._numerics.hamiltonian import Hamiltonian, continuous_points
 from control_neoc._numerics.simulation import simulate
 from control_neoc._problem.differences import jacobian, quadratic_part
 
@@ -72,3 +72,15 @@ def test_quadratic_part():
         lambda x: 1 - np.cos(x[0] - 2 * x[1]) + x[0] ** 3 + x[2] ** 4, np.array([1, 3, 2])
     )
     assert_allclose(Q, [[0.5, -1, 0], [-1, 2, 0], [0, 0, 0]], atol=1e-9)
+
+
+def test_points_that_cross_a_jump_or_a_gap_are_left_out_of_differences():
+    z = np.linspace(-1, 1, 21)[None]
+
+    def sampled(shift):
+        x = z + shift
+        drift = np.where(x < -0.999, np.nan, np.sin(x) + (x > 0.501))
+        return Hamiltonian(drift, np.ones((1, 1, 21)), x[0] ** 2)
+
+    kept = continuous_points([sampled(shift) for shift in np.linspace(-0.002, 0.002, 5)])
+    assert_allclose(z[0, ~kept], [-1, 0.5])

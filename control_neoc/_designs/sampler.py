@@ -14,8 +14,8 @@ from .trials import Testbed, Trial, dearest
 _PER_RUN = 4
 _TOLERANCE = 1e-4
 _MARGIN = 0.012  # by which runs start outside the box, per degree beyond 8
-_BOX_WEIGHT = 0.03  # of the initial states, against 1 for the points on their runs
-_HALO_WIDTH, _HALO_WEIGHT = 0.15, 0.05
+_BOX_WEIGHT = 0.12  # of the initial states, against 1 for the points on their runs
+_HALO_WIDTH, _HALO_WEIGHT = 0.15, 0.02
 _HALO_DAMPING = 0.6  # a robust fit may give up on a few runs, but must stay tame beside them
 
 
@@ -55,14 +55,14 @@ class Sampler:
             parts.append(along_runs(others, runs.settled[half], testbed.metric, _PER_RUN))
         starts = runs.starts[:, runs.settled]
         weights = [part[1] / len(parts) for part in parts]
-        weights.append(np.full(starts.shape[1], _BOX_WEIGHT / starts.shape[1]))
+        weights.append(np.full(starts.shape[1], self._caution * _BOX_WEIGHT / starts.shape[1]))
         points, measure = np.hstack([*(part[0] for part in parts), starts]), np.hstack(weights)
         reaches = enclosures(runs, testbed.problem.box, (1, 0.95))
-        halo, origins = self._halo(points, reaches[0], count)
-        damping = np.append(np.ones_like(measure), np.full(count, _HALO_DAMPING))
+        halo, halo_measure = self._halo(runs, count)
+        damping = np.append(np.ones_like(measure), np.full_like(halo_measure, _HALO_DAMPING))
         points = np.hstack([points, halo])
         sizes = quadratic_form(testbed.metric, points)
-        measure = np.append(measure, self._caution**2 * _HALO_WEIGHT * measure[origins])
+        measure = np.append(measure, self._caution**2 * _HALO_WEIGHT * halo_measure)
         measure /= np.maximum(sizes, 1e-12 * sizes.max()) ** 2
         return Samples(points, measure, damping, reaches)
 
@@ -87,10 +87,11 @@ class Sampler:
             raise SynthesisError("no run settles, so there is nowhere to sample")
         return runs
 
-    def _halo(self, points: Array, reach: Array, count: int) -> tuple[Array, Array]:
-        """Scatter points around the outermost ones; a fit to thin runs is wild beside them."""
-        outermost = np.argsort(-(reach @ points).max(axis=0).round(6), kind="stable")[:count]
-        ranks = np.linspace(0, 1, count, endpoint=False) ** 2 * len(outermost)
-        origins = outermost[ranks.astype(int)]
-        stretch, shift = (_HALO_WIDTH * self._points(count) for _ in range(2))
-        return points[:, origins] * (1 + stretch[:, ::-1]) + shift, origins
+    def _halo(self, runs: Runs, count: int) -> tuple[Array, Array]:
+        """Scatter points around the outermost runs; a fit to thin runs is wild beside them."""
+        outer = runs.settled & (np.abs(runs.starts).max(axis=0) > 0.999)
+        outer = outer if outer.any() else runs.settled
+        per_run = -(-count // int(outer.sum()))
+        points, weights = along_runs(runs, outer, self.testbed.metric, per_run)
+        stretch, shift = (_HALO_WIDTH * self._points(len(weights)) for _ in range(2))
+        return points * (1 + stretch[:, ::-1]) + shift, weights
