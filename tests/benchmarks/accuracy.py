@@ -24,6 +24,10 @@ def score(name):
     return design.degree, seconds, excess
 
 
+def percent(figure, digits):
+    return f"{figure:.{digits}f}" if np.isfinite(figure) else "diverges"
+
+
 def run():
     header("case", "states", "degree", "time", "memory", "LQR", "nominal (target)", "NEOC (target)")
     missed = []
@@ -32,9 +36,9 @@ def run():
         targets = OPTIMA[name].get("target", {})
         missed += [f"{name} {law}" for law, target in targets.items() if not excess[law] <= target]
         figures = [
-            f"{excess[law]:.4f}" + (f" ({targets[law]:g})" if targets else "")
+            percent(excess[law], 4) + (f" ({targets[law]:g})" if targets else "")
             for law in ("nominal", "neoc")
         ]
-        lqr = f"{excess['lqr']:.2f}" if np.isfinite(excess["lqr"]) else "diverges"
+        lqr = percent(excess["lqr"], 2)
         row(name, len(case.Q), degree, f"{seconds:.1f} s", f"{memory:.1f} GB", lqr, *figures)
     return missed
