@@ -1,4 +1,4 @@
-"""Type aliases shared by all layers."""
+"""Type aliases for all layers, and the way long work reports its progress."""
 
 from collections.abc import Callable
 from typing import Any

@@ -24,27 +24,20 @@ class _Profile:
 
     def __init__(self, family: Family, direction: Array) -> None:
         self.direction = direction
-        self.solutions: list[Solution] = [family.origin]
+        self.latest: Solution = family.origin
         self.positions, self.curvatures = [0.0], [family.origin.curvature(direction)]
-
-    def solution(self, position: float) -> Solution:
-        """Return the solution at a point beyond the last but one."""
-        k = -1 if position > self.positions[-1] else -2
-        offset = (position - self.positions[k]) * self.direction
-        return track(self.solutions[k], offset, no_tick, longest=1)
 
     def extend(self, step: float, negligible: float) -> float:
         """Add a point at most `step` further on, close enough that M changes little."""
         for attempt in range(5):
-            position = self.positions[-1] + step
-            solution = self.solution(position)
+            solution = track(self.latest, step * self.direction, no_tick, longest=1)
             curvature = solution.curvature(self.direction)
             jump = abs(curvature - self.curvatures[-1])
             if jump < 0.5 * max(self.curvatures) or jump * step**2 < negligible or attempt == 4:
                 break
             step /= 2
-        self.solutions = [self.solutions[-1], solution]
-        self.positions.append(position)
+        self.latest = solution
+        self.positions.append(self.positions[-1] + step)
         self.curvatures.append(curvature)
         return step
 
@@ -98,7 +91,7 @@ def steps_needed(family: Family, params: Any, tol: float, tick: Tick) -> int:
         step = min(2 * profile.extend(min(step, left), 1e-3 * tol), 0.25)
     steps = max(1, math.ceil(max(profile.curvatures) / (2 * _MARGIN * tol)))
     # The corollary ignores how later steps amplify earlier errors; a short run measures that.
-    exact, pilot = profile.solutions[-1].corrected(1e-10), min(steps, 16)
+    exact, pilot = profile.latest.corrected(1e-10), min(steps, 16)
     for _ in range(12):
         try:
             error = exact.distance(euler(family, end, offset, pilot, no_tick), exact.law())

@@ -153,9 +153,8 @@ class NonlinearFeedback(Feedback):
         if not math.isfinite(sum(rates.tolist())):
             return None
         if rates.size > gradients.size:
-            gradients = (
-                gradients.reshape(-1, len(dx)).repeat(rates.size // gradients.size, 0).ravel()
-            )
+            probes = rates.size // gradients.size
+            gradients = gradients.reshape(-1, len(dx)).repeat(probes, 0).ravel()
         return mixing.dot(rates * gradients)
 
     def value(self, dx: Array) -> Array:

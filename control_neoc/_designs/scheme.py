@@ -79,12 +79,8 @@ class NonlinearSolution(Solution):
         solver: Solver | None = None,
     ) -> None:
         assert isinstance(condition, NonlinearCondition)
-        self.scheme, self.condition, self.stencils, self._solver = (
-            scheme,
-            condition,
-            stencils,
-            solver,
-        )
+        self.scheme, self.condition = scheme, condition
+        self.stencils, self._solver = stencils, solver
         self.local = local if scheme.pinned else None
         self.parts = self._joined(weights, self.local.parts if self.local else ())
 

@@ -40,11 +40,12 @@ def pole_derivatives(
     """
     poles, left, right = scipy.linalg.eig(A, left=True)
     left = left.conj().T
-    alignment = np.abs(np.einsum("ij,ji->i", left, right))
+    pairing = np.einsum("ij,ji->i", left, right)
+    alignment = np.abs(pairing)
     separation = np.abs(poles[:, None] - poles) * np.maximum.outer(alignment, alignment)
     count, group = connected_components(separation <= 1e-11 * np.abs(A).max())
     clusters = [c for c in (np.flatnonzero(group == g) for g in range(count)) if len(c) > 1]
-    pairing, permutation = np.einsum("ij,ji->i", left, right), matched(poles, order)
+    permutation = matched(poles, order)
     derivatives, doubtful = [], {}
     for change in changes:
         moved = change @ right

@@ -130,10 +130,8 @@ class _TabulatedMonomials(Tabulated):
     @property
     def tables(self) -> Iterator[tuple[slice, Array]]:
         for i, block in enumerate(self.blocks):
-            yield (
-                block,
-                self.kept[i] if i < len(self.kept) else self.basis.lowered(self.z[:, block]),
-            )
+            kept = i < len(self.kept)
+            yield block, self.kept[i] if kept else self.basis.lowered(self.z[:, block])
 
     def gradient(self, weights: Array) -> Array:
         coefficients = self.basis.gradient_coefficients(weights)

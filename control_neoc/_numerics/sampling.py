@@ -66,13 +66,13 @@ def quadratic_form(S: Array, z: Array) -> Array:
     return np.einsum("i...,i...->...", z, np.tensordot(S, z, 1))
 
 
-def along_runs(runs: Runs, importance: Array, metric: Array, per_run: int) -> tuple[Array, Array]:
-    """Return points on the runs of positive `importance`, and weights that sum to 1.
+def along_runs(runs: Runs, chosen: Array, metric: Array, per_run: int) -> tuple[Array, Array]:
+    """Return points on the `chosen` runs, and weights that sum to 1.
 
     With V = z' metric z, points are spread along a run with the density sqrt(V / V(0)) dt,
     so evenly in distance on an exponential decay, and share its weight equally.
     """
-    keep = (importance > 0) & (runs.times[-1] > 0)
+    keep = chosen & (runs.times[-1] > 0)
     times, n = runs.times[:, keep], len(metric)
     if not keep.any():
         return np.zeros((n, 0)), np.zeros(0)
@@ -91,9 +91,7 @@ def along_runs(runs: Runs, importance: Array, metric: Array, per_run: int) -> tu
     bulge = (1 - s) * (h * rates[:, step, run] - end + start)
     bulge -= s * (h * rates[:, step + 1, run] - end + start)
     points = start + s * (end - start) + s * (1 - s) * bulge  # cubic Hermite interpolation
-    weights = np.tile(
-        importance[keep] * np.minimum(measure[-1], 10 * np.median(measure[-1])), per_run
-    )
+    weights = np.tile(np.minimum(measure[-1], 10 * np.median(measure[-1])), per_run)
     return points.reshape(n, -1), weights / weights.sum()
 
 
