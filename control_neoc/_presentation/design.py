@@ -108,7 +108,8 @@ class Design(Generic[L]):
         params : dict
             New values of varied parameters.
         steps : int, optional
-            Take this many equal steps of one linear solve each; 1 gives `neoc`.
+            Take this many equal steps; 1 gives `neoc`. Each is one linear solve, to which a
+            least-squares design adds a correction.
         tol : float, optional
             Take adaptive predictor-corrector steps, to within `tol` of the recalculated law.
             The default, without `steps`, is a millionth of the nominal law's largest input.

@@ -13,7 +13,6 @@ from .._errors import SynthesisError, warn
 from .._problem.batching import flat
 from .._problem.parameters import copied
 from .._problem.plant import labels
-from .._problem.regulator import Regulator
 from .._types import Array, Params
 
 
@@ -113,19 +112,12 @@ class _ClosedLoop:
         return np.concatenate([flat(outputs), applied])
 
 
-def _linear_gain(tuner: Tuner) -> Array | None:
-    """Return the matrix from states to all inputs, if the law is exactly that."""
-    if not isinstance(tuner, Frozen) or not tuner.feedback.is_linear:
+def _linear_law(tuner: Tuner) -> Feedback | None:
+    """Return the law, if it and the plant together can be a `StateSpace`."""
+    if not (isinstance(tuner, Frozen) and tuner.problem.linear and tuner.feedback.is_linear):
         return None
     condition = tuner.feedback.condition
-    if condition.x.any() or condition.u.any():
-        return None
-    return tuner.feedback(np.eye(len(condition.centre)))
-
-
-def _integrator_matrix(problem: Regulator) -> Array:
-    count = len(problem.integrated)
-    return np.hstack([problem.integrated, problem.plant.discrete * np.eye(count)])
+    return None if condition.x.any() or condition.u.any() else tuner.feedback
 
 
 def controller(tuner: Tuner, name: str | None) -> Any:
@@ -134,8 +126,9 @@ def controller(tuner: Tuner, name: str | None) -> Any:
     n, functions = len(plant.states), _Controller(tuner)
     names = {"inputs": [*plant.states, *tuner.scheduled], "outputs": plant.inputs}
     names |= {"states": problem.states[n:]} if problem.states[n:] else {}
-    if problem.linear and (gain := _linear_gain(tuner)) is not None:
-        rows = _integrator_matrix(problem)
+    if law := _linear_law(tuner):
+        identity = np.eye(len(problem.states))
+        rows, gain = law.condition.integrator_update(identity), law(identity)
         matrices = rows[:, n:], rows[:, :n], gain[:, n:], gain[:, :n]
         return ct.ss(*matrices, dt=plant.dt, name=name, remove_useless_states=False, **names)
     update = functions.update if problem.states[n:] else None
@@ -156,7 +149,7 @@ def closed_loop(tuner: Tuner, params: Params, name: str | None) -> Any:
         "name": name,
     }
     functions = _ClosedLoop(tuner)
-    if not problem.linear or _linear_gain(tuner) is None:
+    if not _linear_law(tuner):
         return ct.nlsys(functions.update, functions.output, params=copied(params), **names)
     count = len(problem.states)
     unit_columns = np.split(np.eye(count + len(plant.inputs)), [count], axis=1)

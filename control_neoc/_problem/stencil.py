@@ -75,14 +75,15 @@ def calibrate(
         step *= (8 if latest.change > 1e-12 else 100) if growing else 1 / 8
     if not tried:
         raise failures[0]
-    best = min(tried, key=lambda stencil: stencil.error)
-    if max(stencil.change for stencil in tried) < 1e-11:  # nothing but rounding
+    change = max(stencil.change for stencil in tried)
+    if change < 1e-11:  # nothing but rounding
         return replace(tried[0], change=0.0)
+    best = min(tried, key=lambda stencil: stencil.error)
     if best.smooth:
         return best
-    shortest = min(tried, key=lambda stencil: stencil.step) if _is_flat(tried) else tried[0]
-    error = 0.0 if _is_flat(tried) else shortest.error
-    return replace(shortest, change=max(stencil.change for stencil in tried), error=error)
+    if _is_flat(tried):
+        return replace(min(tried, key=lambda stencil: stencil.step), change=change, error=0.0)
+    return replace(tried[0], change=change)
 
 
 def _is_flat(tried: list[Stencil[T]]) -> bool:
