@@ -1,6 +1,7 @@
-"""The package's shape: imports point one way, and little is public."""
+"""The package's shape: imports point one way, folders stay small, and little is public."""
 
 import ast
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -8,25 +9,50 @@ import pytest
 import control_neoc
 
 ROOT = Path(control_neoc.__file__).parent
-LAYERS = ["_problem", "_numerics", "_designs", "_presentation"]
+RANKS = {
+    "_numerics": 0,
+    "_reading": 1,
+    "_problem": 2,
+    "_tuning": 3,
+    "_checks": 4,
+    "_lqr": 5,
+    "_hjb": 6,
+    "_extremals": 6,
+    "_export": 7,
+    "_presentation": 8,
+}
+FOLDERS = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
 
 
 def imports(path):
+    package = ".".join(path.parent.relative_to(ROOT.parent).parts)
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            yield node.module.split(".")[0]
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_no_layer_imports_a_later_one(layer):
-    used = {name for path in (ROOT / layer).glob("*.py") for name in imports(path)}
-    assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_imports_point_only_to_earlier_folders(folder):
+    names = [name.split(".") for path in (ROOT / folder).rglob("*.py") for name in imports(path)]
+    used = {name[1] for name in names if name[0] == "control_neoc"} & set(RANKS) - {folder}
+    assert [other for other in used if RANKS[other] >= RANKS[folder]] == []
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_tests_mirror_the_folders(folder):
+    assert list((Path(__file__).parent / folder.lstrip("_")).glob("test_*.py"))
+
+
+def test_no_folder_holds_much_more_than_a_dozen_files():
+    assert max(len(list(path.parent.glob("[!_]*.py"))) for path in ROOT.rglob("__init__.py")) <= 13
 
 
 def test_one_module_binds_slycot():
-    assert [p.name for p in ROOT.rglob("*.py") if "slycot" in imports(p)] == ["matrix_equations.py"]
+    users = [p.name for p in ROOT.rglob("*.py") if any(n.startswith("slycot") for n in imports(p))]
+    assert users == ["matrix_equations.py"]
 
 
 def test_public_names():

@@ -1,1 +1,1 @@
-"""Layer 2: algorithms on arrays, with no knowledge of I/O systems."""
+"""Arrays in, arrays out."""

@@ -8,8 +8,8 @@ import scipy.linalg
 import slycot
 from slycot.exceptions import SlycotError, SlycotWarning
 
-from .._problem.linear_quadratic import LinearQuadratic
 from .._types import Array
+from .linear_quadratic import LinearQuadratic
 from .threads import slycot_threads
 
 METHODS = ("slycot", "scipy")

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from .._problem.linear_quadratic import LinearQuadratic
 from .._types import Array
+from .linear_quadratic import LinearQuadratic
 from .matrix_equations import Lyapunov, attempt_riccati
 
 

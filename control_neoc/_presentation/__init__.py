@@ -1,1 +1,1 @@
-"""Layer 4: the public classes, python-control systems, reports and plots."""
+"""The public classes and their python-control systems."""

@@ -9,17 +9,17 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._designs import bounds, homotopy
-from .._designs.family import Family
-from .._designs.feedback import Feedback
 from .._errors import assignments, listed
-from .._problem.arguments import choice, positive_number, real_array, whole_number
+from .._reading.arguments import choice, positive_number, real_array, whole_number
+from .._tuning import bounds, homotopy
+from .._tuning.family import Family
+from .._tuning.feedback import Feedback
 from .._types import Params, Tick, no_tick
 from . import systems
-from .comparison import Comparison
 from .law import Law
-from .plots import ErrorCurve
 from .progress import working
+from .reports.comparison import Comparison
+from .reports.plots import ErrorCurve
 
 L = TypeVar("L", bound=Law)
 

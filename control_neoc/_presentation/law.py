@@ -6,14 +6,14 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._designs.family import Family
-from .._designs.feedback import Feedback, LinearFeedback
-from .._designs.loop import Loop
-from .._problem.parameters import copied, mapping
+from .._checks.loop import Loop
+from .._reading.parameters import copied, mapping
+from .._tuning.family import Family
+from .._tuning.feedback import Feedback, LinearFeedback
 from .._types import Array, Params
 from . import systems
 from .progress import working
-from .verification import Verification, verify
+from .reports.verification import Verification, verify
 
 
 class Law:

@@ -6,13 +6,13 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._designs.family import Family
-from .._designs.feedback import Feedback
-from .._designs.loop import Loop
+from .._checks.loop import Loop
 from .._errors import SynthesisError, warn
-from .._problem.batching import flat
-from .._problem.parameters import copied
-from .._problem.plant import labels
+from .._reading.batching import flat
+from .._reading.parameters import copied
+from .._reading.plant import labels
+from .._tuning.family import Family
+from .._tuning.feedback import Feedback
 from .._types import Array, Params
 
 

@@ -1,1 +1,1 @@
-"""Layer 1: the user's plant, cost, parameters and trim, checked once."""
+"""The plant, cost, limits, time base and trim of one problem, checked once."""

@@ -7,29 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._errors import TrimError
+from .._numerics.differences import jacobian
+from .._numerics.linear_quadratic import LinearQuadratic
+from .._reading.arguments import control_selection
+from .._reading.batching import UserFunction
+from .._reading.parameters import Parameters
+from .._reading.plant import Plant
 from .._types import Array, Params
-from .arguments import control_selection
-from .batching import UserFunction
-from .differences import jacobian
-from .linear_quadratic import LinearQuadratic
-from .parameters import Parameters, copied
-from .plant import Plant
 from .structure import require_double_precision, require_time_invariant
 from .trim import Trim
-
-
-def evaluated(name: str, source: Any, params: Params) -> Any:
-    """Return an argument that may be a function of the parameters."""
-    if not callable(source):
-        return source
-    try:
-        return source(copied(params))
-    except KeyError as error:
-        raise ValueError(
-            f"{name} reads the unknown parameter {error}; give its value through params="
-        ) from error
-    except TypeError as error:
-        raise TypeError(f"{name}, if a function, is called as {name}(params): {error}") from error
 
 
 class Regulator(ABC):

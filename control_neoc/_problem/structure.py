@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
+from .._reading.batching import UserFunction
+from .._reading.plant import Plant
 from .._types import Array, Params
-from .batching import UserFunction
-from .plant import Plant
 
 _TIMES = np.geomspace(1e-3, 1e4, 61)
 _AMPLITUDES = 4.0 ** np.arange(-10, 2)

@@ -6,11 +6,11 @@ import control as ct
 import numpy as np
 
 from .._errors import TrimError, assignments
+from .._reading.arguments import vector
+from .._reading.batching import UserFunction
+from .._reading.parameters import Parameters, copied
+from .._reading.plant import Plant
 from .._types import Array, Params
-from .arguments import vector
-from .batching import UserFunction
-from .parameters import Parameters, copied
-from .plant import Plant
 
 _TOLERANCE = 1e-5  # on a state's rate, relative to the size of the terms in it
 

@@ -1,0 +1,1 @@
+"""What a law does in closed loop: settling, cost, limits and the optimality gap."""

@@ -1,1 +1,0 @@
-"""Layer 3: families of optimal laws, and the laws drawn from them."""

@@ -1,0 +1,1 @@
+"""The method that projects the Hamilton-Jacobi-Bellman equation on a basis."""

@@ -1,0 +1,1 @@
+"""The equation at sample points, the bases, and the two projections."""

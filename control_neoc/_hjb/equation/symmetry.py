@@ -1,0 +1,39 @@
+"""Sign flips of the states that leave the Hamilton-Jacobi-Bellman equation unchanged."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..._types import Array
+from .hamiltonian import Hamiltonian
+
+_MOST_GROUPS = 7  # beyond this many, combinations of groups are not tried
+
+
+def candidate_flips(coupling: Array) -> Array:
+    """List, as rows of 0 and 1, the flips that keep linearly coupled states together."""
+    count, group = connected_components(np.abs(coupling) > 1e-9 * np.abs(coupling).max())
+    if count <= _MOST_GROUPS:
+        choices = np.array(list(product((0, 1), repeat=count))[1:])
+    else:
+        choices = np.vstack([np.eye(count, dtype=int), np.ones(count, int)])
+    return choices[:, group]
+
+
+def invariant_under(flips: Array, sample: Callable[[Array], Hamiltonian], z: Array) -> Array:
+    """Return for each flip D whether f(Dz) = D f(z), m(Dz) = m(z) and gg'(Dz) = D gg'(z) D."""
+    signs = np.vstack([np.ones(len(z)), 1 - 2 * flips]).T
+    count, signs = signs.shape[1], np.repeat(signs, z.shape[1], axis=1)
+    data = sample(signs * np.tile(z, count))
+    gain = data.gain * signs
+    mixed = np.einsum("jip,jp->ip", gain, np.einsum("jip,i->jp", gain, np.cos(np.arange(len(z)))))
+    agrees = np.ones(len(flips), bool)
+    for part in (data.drift * signs, data.cost[None], mixed, (gain**2).sum(axis=0)):
+        images = part.reshape(len(part), count, -1)
+        size = np.abs(images[:, :1]).max(axis=2, keepdims=True)
+        agrees &= (np.abs(images[:, 1:] - images[:, :1]) <= 1e-8 * size + 1e-12 * size.max()).all(
+            axis=(0, 2)
+        )
+    return agrees

@@ -1,0 +1,92 @@
+"""From the user's options to the nominal nonlinear law."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Array, Tick
+from .candidates import Candidate, Simulator
+from .equation.basis import Functions, GivenFunctions
+from .equation.monomials import Monomials
+from .features import Features
+from .galerkin import policy_iteration
+from .options import Basis, Options
+from .polynomials import Polynomials
+from .search import Search, lqr_candidate
+
+
+@dataclass(frozen=True)
+class Synthesis:
+    chosen: Candidate
+    lqr: Candidate | None
+    flips: Array  # the symmetries that the basis uses
+    start: str  # what the iteration began from
+    stop: str  # why the basis is no larger
+    refusals: tuple[str, ...]  # the bases that could not be fitted, and why
+
+
+def synthesise(simulator: Simulator, options: Options, features: Features, tick: Tick) -> Synthesis:
+    problem, flips = simulator.problem, features.flips
+    if problem.limits is not None and not _centred(problem.nominal.room):
+        flips = flips[:0]
+    polynomials = wanted = Polynomials(simulator.importance, flips, galerkin=False)
+    if options.galerkin:  # only on a symmetric box would the other terms vanish by themselves
+        lopsided = np.abs(problem.box.sum(axis=0)) > 1e-6
+        wanted = Polynomials(
+            simulator.importance, flips[~flips[:, lopsided].any(axis=1)], galerkin=True
+        )
+    basis = _requested_basis(options, wanted, problem.scale)
+    quadratic = polynomials.complete(2) if simulator.has_lqr else None
+    lqr = lqr_candidate(simulator, quadratic) if quadratic else None
+    start = simulator.given(options.initial_law) if options.initial_law else lqr
+    assert start
+    if start is not lqr:
+        simulator.require_admissible(start, everywhere=options.galerkin or not lqr)
+    origin = "LQR" if start is lqr else "given"
+    search = Search(simulator, quadratic, start, tick)
+    exact = features.linear_quadratic and problem.limits is None
+    if options.galerkin:
+        if start.failures:
+            origin = "a least-squares design, since LQR does not stabilise the domain"
+            search.raise_degree(polynomials.increasing(), polynomials.limit)
+            simulator.require_admissible(search.incumbent, everywhere=True)
+        larger = () if features.linear_quadratic else wanted.increasing(11)
+        bases = [basis] if basis else [wanted.complete(2), *larger]
+        chosen = policy_iteration(simulator, bases, search.incumbent)
+    elif exact and isinstance(basis, Monomials) and quadratic and basis.contains(quadratic):
+        chosen = lqr_candidate(simulator, basis)
+    elif basis:
+        search.raise_degree(polynomials.increasing(options.degree or 0), polynomials.limit)
+        chosen = search.finish(search.fit(basis))
+    else:
+        candidates = (
+            []
+            if lqr and features.linear_quadratic
+            else search.raise_degree(polynomials.increasing(), polynomials.limit)
+        )
+        R = problem.nominal.R
+        if simulator.saturates(search.incumbent) and np.count_nonzero(R) == len(R):
+            candidates += search.raise_degree(
+                polynomials.increasing(), polynomials.limit, saturated=True
+            )
+        chosen = search.finish(candidates, lqr)
+    stop = "the basis was given" if basis else search.stop
+    if not basis and (exact or options.galerkin):
+        stop = "LQR is exact" if exact else "the best of the degrees up to 10 within the budget"
+    return Synthesis(chosen, lqr, wanted.flips, origin, stop, tuple(search.refusals))
+
+
+def _centred(room: Array | None) -> bool:
+    return room is None or np.allclose(room[0], -room[1], rtol=1e-9, atol=0)
+
+
+def _requested_basis(options: Options, polynomials: Polynomials, scale: Array) -> Functions | None:
+    given = options.basis
+    if given is None:
+        return polynomials.complete(options.degree) if options.degree else None
+    if isinstance(given, Basis):
+        basis = GivenFunctions(given.values, given.gradients, scale)
+        polynomials.require_room(basis.size, None)
+        return basis
+    polynomials.require_room(len(given), int(given.sum(axis=1).max()))
+    return Monomials(given)

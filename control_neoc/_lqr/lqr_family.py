@@ -1,0 +1,85 @@
+"""The family of linear-quadratic regulators."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._checks.loop import Loop
+from .._errors import pole_text, warn
+from .._numerics.linear_quadratic import LinearQuadratic
+from .._numerics.modes import matched, pole_derivatives
+from .._numerics.sampling import ball_points
+from .._numerics.stencil import Stencil
+from .._problem.linear_problem import LinearProblem
+from .._problem.regulator import Condition
+from .._tuning.family import Family
+from .._tuning.feedback import Feedback
+from .._tuning.parameter_steps import ParameterSteps
+from .._types import Array, Tick
+from .lqr_solution import LQRSolution, local_series, stabilising_solution
+
+
+class LQRFamily(Family):
+    problem: LinearProblem
+    local: LQRSolution
+
+    def __init__(self, problem: LinearProblem, method: str) -> None:
+        self.problem, self.method = problem, method
+        riccati = stabilising_solution(problem.nominal, method)
+        differencing = ParameterSteps(problem, riccati.units)
+        self.local = LQRSolution(problem.nominal, riccati, differencing)
+        known = frozenset(filter(problem.knows_derivatives, problem.parameters.varied))
+        slopes, self._dynamics_slopes = [], []
+        for name, stencil in differencing.calibrated(problem.nominal, known):
+            data = self._data_slope(name, stencil)
+            slopes.append(self.local.varied([data]))
+            self._dynamics_slopes.append(data.Z)
+        super().__init__(problem, self.local, slopes)
+
+    def _data_slope(self, name: str, stencil: Stencil[Condition] | None) -> LinearQuadratic:
+        problem = self.problem
+        slope = local_series(stencil, problem.nominal, 1)[0] if stencil else problem.zeros()
+        problem.impose_given(name, slope)
+        return slope
+
+    @cached_property
+    def poles(self) -> Array:
+        """In python-control's order, but in double precision, which slycot's are not."""
+        riccati = self.local.riccati
+        assert riccati.order_hint is not None
+        return riccati.lyapunov.poles[matched(riccati.lyapunov.poles, riccati.order_hint)]
+
+    @cached_property
+    def _pole_slopes(self) -> tuple[list[Array], list[complex]]:
+        riccati = self.local.riccati
+        K, B, n = riccati.K, riccati.problem.B, len(riccati.S)
+        changes = [
+            riccati.balance(Z[:, :n] - Z[:, n:] @ K - B @ dK.reshape(K.shape))
+            for Z, dK in zip(self._dynamics_slopes, self.slopes.K, strict=True)
+        ]
+        return pole_derivatives(riccati.loop, changes, self.poles)
+
+    def pole_slopes(self) -> list[Array]:
+        slopes, repeated = self._pole_slopes
+        if repeated:
+            warn(
+                f"the repeated closed-loop poles at {', '.join(map(pole_text, repeated[:4]))} have "
+                "no derivative: dE holds the rates at which they split, or NaN where those are "
+                "infinite. dK and dS are unaffected; change Q slightly to separate the poles"
+            )
+        return slopes
+
+    def solve(self, condition: Condition, tick: Tick) -> LQRSolution:
+        riccati = stabilising_solution(condition, self.method)
+        return LQRSolution(condition, riccati, self.local.differencing)
+
+    def review(self, feedback: Feedback, what: str) -> None:
+        Loop(feedback, feedback.condition.params).warn_if_unstable(what)
+
+    def test_points(self) -> Array:
+        return ball_points(len(self.problem.states), 64)
+
+    def input_error(self, feedback: Feedback, reference: Feedback) -> float:
+        trim = reference.condition
+        bias = np.linalg.norm(feedback(trim.centre) - trim.u)
+        return self.origin.distance(feedback, reference) + float(bias)

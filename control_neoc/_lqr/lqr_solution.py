@@ -1,0 +1,130 @@
+"""The solution of the linear-quadratic problem at the trim."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import SynthesisError, pole_text, warn
+from .._numerics.linear_quadratic import LinearQuadratic
+from .._numerics.modes import hidden_mode
+from .._numerics.riccati import Riccati, balanced_units, growth, solve_riccati
+from .._numerics.stencil import Stencil
+from .._problem.regulator import Condition
+from .._tuning.feedback import Feedback, LinearFeedback, Terms
+from .._tuning.parameter_steps import ParameterSteps
+from .._tuning.solution import Solution, Unknowns
+from .._types import Array
+
+
+def stabilising_solution(condition: Condition, method: str = "slycot") -> Riccati:
+    """Solve the Riccati equation at the trim, or say why that cannot be done."""
+    solution = solve_riccati(condition.local, method)
+    failed = solution is None or solution.error > 1e-6
+    if failed or (solution and solution.margin < 1e-6):
+        _refuse_hidden_modes(condition, failed)
+    if solution is None:
+        raise SynthesisError(
+            f"the Riccati equation has no stabilising solution at {condition.description}, or is "
+            "too ill-conditioned to solve. Check that [[Q, N], [N', R]] is positive "
+            "semidefinite, and that the inputs reach every unstable mode well"
+        )
+    if solution.error > 1e-4:
+        warn(
+            f"the Riccati equation is ill-conditioned, and S may be off by {solution.error:.0e}; "
+            "the inputs barely reach some mode, so reduce the model or add an input"
+        )
+    return solution
+
+
+def _refuse_hidden_modes(condition: Condition, failed: bool) -> None:
+    """Name a mode that obstructs the design. Unless it `failed`, the loop may just be stiff."""
+    units = balanced_units(condition.local)
+    local, problem = condition.local.scaled(units, condition.local.input_units()), condition.problem
+    where = "" if condition is problem.nominal else f" at {condition.description}"
+
+    boundary = 1e-7 if failed else 1e-13
+
+    def search(A: Array, B: Array, highest: float) -> str | None:
+        poles = np.linalg.eigvals(A)
+        excess = growth(poles, local.discrete) / (np.abs(A).max() or 1)
+        suspects = (-boundary < excess) & (excess < highest)
+        if found := hidden_mode(A, B, poles[suspects]):
+            names = [problem.states[i] for i in np.flatnonzero(found[1] > 0.3 * found[1].max())]
+            return f"the mode at {pole_text(found[0])} (mainly {', '.join(names[:4])})"
+        return None
+
+    if mode := search(local.A, local.B, np.inf if failed else boundary):
+        raise SynthesisError(
+            f"the plant is not stabilisable{where}: at the trim, no controlled input reaches "
+            f"{mode}. Add an input that does, or remove that mode from the model"
+        )
+    cross = np.linalg.pinv(local.R) @ local.N.T
+    if mode := search((local.A - local.B @ cross).T, local.Q - local.N @ cross, boundary):
+        raise SynthesisError(
+            f"the Riccati equation has no stabilising solution{where}: {mode} is on the stability "
+            "boundary and the cost cannot see it (it is not detectable). Give it weight in Q"
+        )
+
+
+def local_series(
+    stencil: Stencil[Condition], centre: Condition, order: int
+) -> list[LinearQuadratic]:
+    """Return the Taylor coefficients of the problem's matrices, from the first to `order`."""
+    Z, W = ([getattr(sample.local, part) for sample in stencil.samples] for part in "ZW")
+    series = [LinearQuadratic(stencil.first(Z), stencil.first(W))]
+    if order == 2:
+        local = centre.local
+        series.append(LinearQuadratic(stencil.second(Z, local.Z), stencil.second(W, local.W)))
+    return series
+
+
+class LQRSolution(Solution):
+    """The unknowns are K and S."""
+
+    def __init__(
+        self, condition: Condition, riccati: Riccati, differencing: ParameterSteps
+    ) -> None:
+        self.condition, self.riccati, self.differencing = condition, riccati, differencing
+        self.unknowns = Unknowns(riccati.K, riccati.S)
+
+    def variation(self, stencil: Stencil[Condition], first: Unknowns | None = None) -> Unknowns:
+        return self.varied(local_series(stencil, self.condition, 2 if first else 1), first)
+
+    def varied(self, series: Sequence[LinearQuadratic], first: Unknowns | None = None) -> Unknowns:
+        K, S = self.riccati.variation(series, (first.K, first.S) if first else ())
+        if not np.isfinite(K).all():
+            raise SynthesisError(
+                f"the gain has no finite derivative at {self.condition.description}: a "
+                "closed-loop pole is on the stability boundary. Give its mode more weight in Q"
+            )
+        return Unknowns(K, S)
+
+    def trial(self, condition: Condition, unknowns: Unknowns) -> "LQRSolution":
+        riccati = Riccati(condition.local, unknowns.S, self.riccati.units, self.riccati.method)
+        if not riccati.margin > 0:
+            raise SynthesisError("the predicted gain does not stabilise the plant")
+        return LQRSolution(condition, riccati, self.differencing)
+
+    def corrected(self, precision: float) -> "LQRSolution":
+        if not np.isfinite(self.riccati.error):
+            raise SynthesisError("a closed-loop pole is on the stability boundary")
+        stepped = Unknowns(self.riccati.K, self.riccati.S + self.riccati.correction)
+        riccati = self.trial(self.condition, stepped).riccati.refined(precision)
+        if not riccati.error < max(precision, 1e-4):
+            raise SynthesisError("Newton's method does not converge on the Riccati equation")
+        return LQRSolution(self.condition, riccati, self.differencing)
+
+    def relative(self, change: Unknowns, other: Solution) -> float:
+        squares = self.riccati.squares
+        size = np.maximum(*(np.abs(s.unknowns.S * squares).max(axis=0) for s in (self, other)))
+        root = np.sqrt(size + 1e-6 * size.max() + 1e-100)
+        return float(np.abs(change.S * squares / np.outer(root, root)).max())
+
+    def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
+        return LinearFeedback(condition, terms)
+
+    def inputs(self, feedback: Feedback) -> Array:
+        return feedback.deviation(np.eye(len(self.riccati.S)))
+
+    def largest(self, inputs: Array) -> float:
+        return float(np.linalg.norm(inputs, 2))

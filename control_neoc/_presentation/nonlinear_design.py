@@ -1,0 +1,148 @@
+"""`NonlinearNEOC`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._hjb.equation.monomials import Monomials
+from .._hjb.equation.projection import Iteration
+from .._hjb.hjb_family import HJBFamily
+from .._hjb.options import Basis, read_options
+from .._problem.nonlinear_problem import NonlinearProblem
+from .._reading.arguments import choice
+from .._types import Array, Params
+from .design import Design
+from .law import Law
+from .progress import working
+from .reports.summary import summary
+
+
+class NonlinearNEOC(Design[Law]):
+    """A near-optimal nonlinear regulator, with its derivatives by the parameters.
+
+    The constructor solves the Hamilton-Jacobi-Bellman equation for the integral of
+    ``dx'Q dx + du'R du``, and checks the law by simulation. Printing the design shows what
+    was chosen. See `Design` for what to do with it.
+
+    Parameters
+    ----------
+    sys : NonlinearIOSystem
+        A continuous-time, time-invariant, control-affine plant.
+    Q : array_like or callable
+        A matrix, or the state cost ``m(dx, params)``.
+    R : array_like or callable
+        A matrix over the controlled inputs, or a function of `params` that returns one.
+    domain : array_like
+        A ``(low, high)`` pair per state, or one pair for all: the initial states that matter,
+        in the plant's coordinates. It contains the trim, and moves with it.
+    params : dict, optional
+        Nominal values, which add to and override those of the plant.
+    vary : str or iterable of str, optional
+        The parameters to differentiate by; by default, every real scalar.
+    equilibrium : tuple, OperatingPoint or callable, optional
+        The trim ``(x_eq, u_eq)``, zero by default, or a function of `params` that returns it.
+        With a fixed point, `u_eq` is solved for again when parameters change.
+    control_indices : list of int or str, optional
+        The controlled inputs; the rest stay at `u_eq`.
+    input_limits : array_like, optional
+        A ``(low, high)`` pair per controlled input, or one pair for all.
+    degree : int, optional
+        The degree of the polynomial value function; by default, chosen by simulated cost.
+    basis : sequence of tuple or Basis, optional
+        Instead of `degree`: the exponents of monomials in ``dx``, or any other functions.
+    initial_law : callable, optional
+        A stabilising ``x -> u`` to start from; by default, found from LQR.
+    projection : {"least-squares", "galerkin"}
+        ``"galerkin"`` is the paper's scheme, which often fails on real plants.
+    progress : bool, optional
+        Whether to show a bar; by default, for long work in a terminal or a notebook.
+
+    Raises
+    ------
+    SynthesisError
+        If no law is found that stabilises the plant.
+
+    Warns
+    -----
+    NEOCWarning
+        If the law does not bring all of the domain home.
+
+    Examples
+    --------
+    >>> import control as ct, numpy as np
+    >>> def update(t, x, u, params):
+    ...     return [x[1], np.sin(x[0]) - x[1] + u[0] / params["m"]]
+    >>> plant = ct.nlsys(update, None, states=2, inputs=1, params={"m": 1.0})
+    >>> design = NonlinearNEOC(plant, np.eye(2), 1, domain=(-3, 3))
+    >>> design.neoc({"m": 0.8}).verify().stable
+    True
+    """
+
+    __module__ = "control_neoc"
+    _family: HJBFamily
+
+    def __init__(
+        self,
+        sys: ct.NonlinearIOSystem,
+        Q: ArrayLike | Callable[[Array, Params], Any],
+        R: ArrayLike | Callable[[Params], ArrayLike],
+        *,
+        domain: ArrayLike,
+        params: Params | None = None,
+        vary: str | Iterable[str] | None = None,
+        equilibrium: Any = None,
+        control_indices: Any = None,
+        input_limits: ArrayLike | None = None,
+        degree: int | None = None,
+        basis: Sequence[Sequence[int]] | Basis | None = None,
+        initial_law: Callable[[Array], ArrayLike] | None = None,
+        projection: str = "least-squares",
+        progress: bool | None = None,
+    ) -> None:
+        with working("NonlinearNEOC", choice(progress, "progress", (None, True, False))) as tick:
+            problem = NonlinearProblem(
+                sys,
+                Q,
+                R,
+                domain=domain,
+                params=params,
+                vary=vary,
+                equilibrium=equilibrium,
+                control_indices=control_indices,
+                input_limits=input_limits,
+            )
+            options = read_options(problem, degree, basis, initial_law, projection)
+            super().__init__(HJBFamily(problem, options, tick), Law, progress)
+
+    def __repr__(self) -> str:
+        return summary(self._family, self._varied_text())
+
+    @property
+    def degree(self) -> int | None:
+        """The degree of the value function; None for a `Basis` object."""
+        return self._family.basis.degree
+
+    @property
+    def basis(self) -> list[tuple[int, ...]] | Basis:
+        """The exponents of the monomials in use, or the `Basis` that was given."""
+        if isinstance(self._family.basis, Monomials):
+            return list(map(tuple, self._family.basis.exponents.tolist()))
+        assert isinstance(self._family.options.basis, Basis)
+        return self._family.options.basis
+
+    @property
+    def weights(self) -> Array:
+        """The nominal value function's weight on each member of `basis`, in the units of dx."""
+        family = self._family
+        weights = family.origin.unknowns.value.copy()
+        if isinstance(family.basis, Monomials):
+            weights /= np.prod(family.problem.scale**family.basis.exponents, axis=1)
+        return weights
+
+    @property
+    def history(self) -> tuple[Iteration, ...]:
+        """The iterations that led to the nominal law, as `Iteration` records."""
+        return self._family.history

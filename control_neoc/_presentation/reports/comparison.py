@@ -1,0 +1,146 @@
+"""The stale, NEOC and recalculated laws, side by side on a changed plant."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._numerics.riccati import growth
+from ..._problem.regulator import Condition
+from ..._reading.arguments import selection, vector
+from ..._tuning.family import Family
+from ..._tuning.feedback import Feedback
+from .. import systems
+from .plots import LABELS, LawSlice, Responses
+from .tables import as_html, as_text
+from .verification import verify
+
+
+class Comparison:
+    """Three laws on the changed plant. Prints as a table.
+
+    Every attribute is a dict with the keys ``"nominal"``, ``"neoc"`` and ``"recalculated"``.
+
+    Attributes
+    ----------
+    cost : dict of float
+        Mean cost over the test states from which the laws settle; infinite for a law that
+        settles from none.
+    input_error : dict of float
+        Largest difference from the recalculated law over the domain.
+    stable : dict of bool
+        Whether the law settles from every test state.
+    seconds : dict of float
+        Time taken to make the law, given the design.
+    verification : dict of Verification
+        The closed-loop checks behind these figures.
+    """
+
+    def __init__(
+        self, family: Family, laws: Mapping[str, Feedback], seconds: dict[str, float], states: Any
+    ) -> None:
+        self._laws, self._target, self.seconds = laws, laws["recalculated"].condition, seconds
+        self._slice = _slice(laws, self._target, states)
+        starts = family.test_points()
+        self.verification = {key: verify(law, self._target, starts) for key, law in laws.items()}
+        checks = self.verification.items()
+        shared = np.ones(starts.shape[1], bool)
+        for check in reversed(self.verification.values()):
+            if (shared & check.settled).any():
+                shared &= check.settled
+        self.cost = {key: float(check.cost[shared].mean()) for key, check in checks}
+        self.stable = {key: check.stable for key, check in checks}
+        self.input_error = {
+            key: family.input_error(law, laws["recalculated"]) for key, law in laws.items()
+        }
+
+    def _table(self) -> tuple[str, list[list[str]]]:
+        rows = [["law", "mean cost", "excess", "input error", "stable", "time"]]
+        for key, check in self.verification.items():
+            with np.errstate(all="ignore"):
+                excess = np.divide(self.cost[key], self.cost["recalculated"]) - 1
+            count = f"({check.settled.sum()}/{len(check.settled)})"
+            rows.append(
+                [
+                    LABELS[key],
+                    f"{self.cost[key]:.6g}",
+                    f"{excess:.3%}" if np.isfinite(excess) else "-",
+                    f"{self.input_error[key]:.3g}",
+                    f"{'yes' if check.stable else 'no'} {count}",
+                    f"{1e3 * self.seconds[key]:.2f} ms",
+                ]
+            )
+        return f"Laws on the plant at {self._target.description}", rows
+
+    def __repr__(self) -> str:
+        return as_text(*self._table())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._table())
+
+    def plot(self, ax: Any = None, *, input: int | str = 0) -> ct.ControlPlot:
+        """Draw the three laws and their errors: curves for one state, contours for two.
+
+        Parameters
+        ----------
+        ax : array of matplotlib.axes.Axes, optional
+            Where to draw: 2 x 1 for curves, 2 x 3 for contours. A new figure by default.
+        input : int or str
+            Which of the controlled inputs to show.
+        """
+        row = selection([input], "input", self._slice.inputs)[0]
+        sliced = len(self._slice.states) < len(self._target.centre)
+        title = f"Laws at {self._target.description}" + sliced * ", other states at trim"
+        return self._slice.draw(ax, row, title)
+
+    def response(
+        self, timepts: ArrayLike | None = None, initial_state: ArrayLike | None = None
+    ) -> Responses:
+        """Simulate the three loops; ``.plot()`` on the result overlays them.
+
+        Parameters
+        ----------
+        timepts : array_like, optional
+            Times of the samples; by default, until the recalculated loop has settled.
+        initial_state : array_like, optional
+            By default, halfway to the first test state.
+        """
+        target, check = self._target, self.verification["recalculated"]
+        plant = target.problem.plant
+        if initial_state is None:
+            initial_state = (target.centre + check.initial_states[:, check.settled.argmax()]) / 2
+        state = vector(initial_state, "initial_state", target.problem.states)
+        if timepts is None:
+            end = 5 / (-growth(check.poles, plant.discrete).max() or 0.5)
+            timepts = np.arange(end + 2) * plant.dt if plant.discrete else np.linspace(0, end, 400)
+        responses = Responses()
+        for key, law in self._laws.items():
+            loop = systems.closed_loop(systems.Frozen(law), target.params, LABELS[key])
+            accuracy = {"rtol": 1e-6, "atol": 1e-9 * target.problem.units}
+            responses.append(
+                ct.input_output_response(
+                    loop, timepts, 0, state, ignore_errors=True, solve_ivp_kwargs=accuracy
+                )
+            )
+            responses[-1].title = f"Responses at {target.description}"
+        return responses
+
+
+def _slice(laws: Mapping[str, Feedback], target: Condition, states: Any) -> LawSlice:
+    problem = target.problem
+    shown = selection(slice(2) if states is None else states, "states", problem.states)
+    if len(shown) > 2:
+        raise ValueError("states must pick one or two states to plot along")
+    count = 201 if len(shown) == 1 else 41
+    low, high = (problem.units * problem.box)[:, shown]
+    offsets = np.linspace(low, high, count).T
+    offsets[np.abs(offsets) < 1e-12 * (high - low)[:, None]] = 0
+    ticks = [target.centre[i] + offset for i, offset in zip(shown, offsets, strict=True)]
+    x = np.tile(target.centre[:, None], count ** len(shown))
+    x[shown] = np.reshape(np.meshgrid(*ticks, indexing="ij"), (len(shown), -1))
+    shape = (len(problem.controls), *[count] * len(shown))
+    values = {key: law(x)[problem.controlled].reshape(shape) for key, law in laws.items()}
+    names, middle = [problem.states[i] for i in shown], int(np.abs(offsets[-1]).argmin())
+    return LawSlice(names, problem.controls, ticks, values, middle)

@@ -1,0 +1,149 @@
+"""The problem behind `lqr_sensitivity`."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._numerics.linear_quadratic import LinearQuadratic
+from .._reading.arguments import matrix, require_positive_definite, row_count, weight
+from .._reading.matrices import LinearModel, MatrixFunction, Remembering, entry
+from .._reading.parameters import Parameters, evaluated, mapping
+from .._reading.plant import read_system
+from .._types import Array, Params
+from .regulator import Condition, Regulator
+
+
+class LinearProblem(Regulator):
+    """An LQR problem on a linear plant, or on the linearisation of a nonlinear one."""
+
+    def __init__(
+        self,
+        sys: Any,
+        weights: Mapping[str, Any],
+        derivatives: Mapping[str, Any],
+        *,
+        params: Any,
+        vary: Any,
+        equilibrium: Any,
+        control_indices: Any,
+        integral_action: Any,
+    ) -> None:
+        given = {name: mapping(value, f"d{name}") for name, value in derivatives.items()}
+        is_system = isinstance(sys, ct.InputOutputSystem)
+        self.linear = isinstance(sys, ct.StateSpace) or not is_system
+        own = read_system(sys, 1, 1).params if is_system else {}
+        implied = {key: 0.0 for known in given.values() for key in known}
+        parameters = Parameters(implied | own | dict(mapping(params, "params")), vary)
+        nominal = parameters.nominal
+        if self.linear:
+            self.model = LinearModel(sys, nominal, given)
+            plant = self.model.plant
+        else:
+            sizes = (row_count(evaluated(k, weights[k], nominal), k) for k in "QR")
+            plant = read_system(sys, *sizes)
+        super().__init__(plant, parameters, equilibrium, control_indices)
+        if integral_action is not None:
+            self.integrated = matrix(integral_action, "integral_action", None, len(plant.states))
+            self.states = plant.states + [f"integral[{i}]" for i in range(len(self.integrated))]
+        self.units = np.ones(len(self.states))
+        self.box = np.outer([-1, 1], self.units)
+        self.matrices = self._read_weights(weights, given)
+        self._choose_scales()
+        self.matrices |= self._read_dynamics(given)
+        self._at_origin = self.linear and equilibrium is None
+        self.nominal = self.at(nominal)
+
+    def _read_weights(self, weights: Mapping[str, Any], given: Any) -> dict[str, MatrixFunction]:
+        n, m = len(self.states), len(self.controls)
+        sources = dict(weights) | ({"N": np.zeros((n, m))} if weights["N"] is None else {})
+        readers = {
+            "Q": partial(weight, size=n),
+            "R": partial(weight, size=m),
+            "N": partial(matrix, rows=n, columns=m),
+        }
+        nominal = self.parameters.nominal
+        result = {k: MatrixFunction(k, sources[k], readers[k], nominal, given[k]) for k in "QRN"}
+        require_positive_definite(result["R"].value, allow_singular=self.plant.discrete)
+        return result
+
+    def _choose_scales(self) -> None:
+        """Guess sizes from the weights, as in Bryson's rule, there being no domain."""
+        state_weights, input_weights = (np.diag(self.matrices[k].value) for k in "QR")
+        x, u = self.trim.x, self.trim.u[self.controlled]
+        self.scale, self.input_scale = (
+            np.maximum(np.abs(trim), np.where(weights > 0, weights, 1) ** -0.5)
+            for trim, weights in ((x, state_weights[: len(x)]), (u, input_weights))
+        )
+
+    def _read_dynamics(self, given: Any) -> dict[str, MatrixFunction]:
+        nominal, x, u = self.parameters.nominal, self.trim.x, self.trim.u
+        if self.linear:
+            A, B = self.model.A, self.model.B
+            self._confirm_trim(np.hstack([A.value, B.value @ self.picks]))
+            return {"A": A, "B": B}
+        probes = np.random.default_rng(0).uniform(-1, 1, (len(x), 13))
+        self.examine_plant(self.scale[:, None] * probes * np.geomspace(0.5, 1e-4, 13))
+        self._confirm_trim(self.jacobian(nominal, x, u))
+        shared, result = Remembering(self._linearisation), {}
+        for position, (name, size) in enumerate({"A": len(x), "B": len(u)}.items()):
+            read = partial(matrix, rows=len(x), columns=size)
+            source = partial(entry, shared, position)
+            result[name] = MatrixFunction(name, source, read, nominal, given[name])
+            for key in result[name].implied:
+                if result[name].given[key].any():
+                    raise ValueError(
+                        f"d{name}[{key!r}] is given, but the plant's {name} does not depend on "
+                        f"{key!r}; read it from params in the update function, or pass matrices"
+                    )
+        return result
+
+    def _confirm_trim(self, jacobian: Array) -> None:
+        # Tiny weights make the guessed scales huge, which must not excuse a residual.
+        x, u = self.trim.x, self.trim.u[self.controlled]
+        scales = (
+            np.minimum(scale, np.maximum(np.abs(trim), 1))
+            for scale, trim in ((self.scale, x), (self.input_scale, u))
+        )
+        if self.plant.discrete:
+            jacobian = jacobian - np.eye(*jacobian.shape)
+        self.trim.confirm(jacobian, *scales)
+
+    def _linearisation(self, params: Params) -> tuple[Array, Array]:
+        Z = self.jacobian(params, *self.trim(params, strict=False))
+        return Z[:, : len(Z)], Z[:, len(Z) :] @ self.picks.T
+
+    def at(self, params: Params, strict: bool = True) -> Condition:
+        if strict and not self.matrices["R"].constant:
+            require_positive_definite(self.matrices["R"](params), self.plant.discrete)
+        if self._at_origin:
+            return Condition(self, params, self.trim.x, self.trim.u)
+        return Condition(self, params, *self.trim(params, strict))
+
+    def linearise(self, condition: Condition) -> LinearQuadratic:
+        local, n = self.zeros(), len(self.plant.states)
+        self._fill(local, {name: part(condition.params) for name, part in self.matrices.items()})
+        local.A[n:, :n] = self.integrated
+        local.A[n:, n:] = np.eye(len(self.integrated)) * self.plant.discrete
+        return local
+
+    def zeros(self) -> LinearQuadratic:
+        return LinearQuadratic.zeros(len(self.states), len(self.controls), self.plant.discrete)
+
+    def knows_derivatives(self, name: str) -> bool:
+        """Return whether the given derivatives say all that there is to say about `name`."""
+        parts = self.matrices.values()
+        named = any(name in part.given for part in parts)
+        return named and all(name in part.given or not part.function for part in parts)
+
+    def impose_given(self, name: str, slope: LinearQuadratic) -> None:
+        """Overwrite the blocks of `slope` whose derivative by `name` the user gave."""
+        self._fill(slope, {k: m.given[name] for k, m in self.matrices.items() if name in m.given})
+
+    def _fill(self, local: LinearQuadratic, parts: Mapping[str, Array]) -> None:
+        for name, part in parts.items():
+            block = part[:, self.controlled] if name == "B" else part
+            getattr(local, name)[: len(block), : block.shape[1]] = block
+        local.W[len(local.Z) :, : len(local.Z)] = local.N.T

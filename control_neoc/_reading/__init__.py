@@ -1,0 +1,1 @@
+"""The user's arguments, functions and systems, read without trusting or altering them."""

@@ -1,0 +1,1 @@
+"""What holds for any solution: the Taylor step, homotopy, bounds and schedules."""

@@ -1,0 +1,84 @@
+"""The optimal laws of one problem, for all parameters, as seen from the nominal one."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from .._numerics.threads import single_blas_thread
+from .._problem.regulator import Condition, Regulator
+from .._types import Array, Tick
+from .feedback import Feedback
+from .solution import Solution, Unknowns, combined
+
+
+class Family(ABC):
+    """A nominal solution with its derivatives: the first at once, the second on demand."""
+
+    local: Solution | None  # the nominal LQR problem, if it has a solution
+
+    def __init__(self, problem: Regulator, origin: Solution, slopes: list[Unknowns]) -> None:
+        self.problem, self.origin = problem, origin
+        self.slopes = Unknowns._make(  # one row per varied parameter
+            np.array([slope[i].ravel() for slope in slopes]).reshape(len(slopes), part.size)
+            for i, part in enumerate(origin.unknowns)
+        )
+        self._second: dict[tuple[int, int], Unknowns] = {}
+
+    @abstractmethod
+    def solve(self, condition: Condition, tick: Tick) -> Solution:
+        """Solve the design equations again."""
+
+    @abstractmethod
+    def review(self, feedback: Feedback, what: str) -> None:
+        """Warn if a law that took real work to make does not do its job."""
+
+    @abstractmethod
+    def test_points(self) -> Array:
+        """Return the initial deviations, in the problem's units, from which laws are tested."""
+
+    @abstractmethod
+    def input_error(self, feedback: Feedback, reference: Feedback) -> float:
+        """Return the largest difference of two laws over the domain of `reference`."""
+
+    def neoc(self, params: Any, order: int = 1) -> Feedback:
+        params, offset = self.problem.parameters.changed(params)
+        condition = self.problem.at(params)
+        if order == 2:
+            self._prepare_second(offset)
+        return self.origin.feedback(condition, offset, partial(self._terms, offset, order))
+
+    def slope(self, offset: Array) -> Unknowns:
+        return Unknowns(*(self._terms(offset, 1, name)[1] for name in Unknowns._fields))
+
+    def _terms(self, offset: Array, order: int, name: str) -> list[Array]:
+        part = getattr(self.origin.unknowns, name)
+        terms = [part, offset.dot(getattr(self.slopes, name)).reshape(part.shape)]
+        if order == 2:
+            products = (
+                offset[i] * offset[j] * getattr(self._second[i, j], name) for i, j in _pairs(offset)
+            )
+            terms.append(sum(products, np.zeros_like(part)))
+        return terms
+
+    def _prepare_second(self, offset: Array) -> None:
+        """Find the missing coefficients of the products of offsets, mixed ones by polarisation."""
+        missing = [pair for pair in _pairs(offset) if pair not in self._second]
+        if not missing:
+            return
+        origin, axes = self.origin, np.eye(len(offset))
+        steps = [origin.differencing.steps[name] for name in self.problem.parameters.varied]
+        with single_blas_thread():
+            for i, j in sorted(missing, key=lambda pair: pair[0] != pair[1]):
+                direction = steps[i] * axes[i] + (i != j) * steps[j] * axes[j]
+                stencil = origin.differencing.along(origin.condition, direction)
+                term = origin.variation(stencil, self.slope(direction))
+                for k in (i, j) if i != j else ():
+                    term = combined(term, self._second[k, k], -(steps[k] ** 2))
+                self._second[i, j] = Unknowns(*(part / (steps[i] * steps[j]) for part in term))
+
+
+def _pairs(offset: Array) -> list[tuple[int, int]]:
+    return [(i, j) for i, j in combinations_with_replacement(np.flatnonzero(offset).tolist(), 2)]
