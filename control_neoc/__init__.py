@@ -1,15 +1,19 @@
 """Optimal regulators for python-control that re-tune when a parameter changes."""
 
 from ._errors import NEOCWarning, SynthesisError
-from ._hjb.equation.projection import Iteration
 from ._hjb.options import Basis
 from ._presentation.design import Design
 from ._presentation.law import Law, LinearLaw
 from ._presentation.lqr_design import LQRSensitivity, lqr_sensitivity
 from ._presentation.nonlinear_design import NonlinearNEOC
+from ._presentation.portable import PortableLaw, load
 from ._presentation.reports.comparison import Comparison
+from ._presentation.reports.optimality import OptimalityGap
 from ._presentation.reports.plots import ErrorCurve, Responses
+from ._presentation.reports.schedule_verification import ScheduleVerification
 from ._presentation.reports.verification import Verification
+from ._presentation.schedule import Schedule
+from ._tuning.solution import Iteration
 
 __all__ = [
     "Basis",
@@ -22,8 +26,13 @@ __all__ = [
     "LinearLaw",
     "NEOCWarning",
     "NonlinearNEOC",
+    "OptimalityGap",
+    "PortableLaw",
     "Responses",
+    "Schedule",
+    "ScheduleVerification",
     "SynthesisError",
     "Verification",
+    "load",
     "lqr_sensitivity",
 ]

@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class SynthesisError(RuntimeError):
@@ -21,18 +23,39 @@ class TrimError(SynthesisError, ValueError):
     """The trim cannot be held: both a bad `equilibrium` and an unsolvable problem."""
 
 
-def warn(message: str) -> None:
-    """Issue a `NEOCWarning` that points at the first caller outside the package."""
+class Infeasible(SynthesisError, ValueError):
+    """No start can keep the limits: both a bad domain and an unsolvable problem."""
+
+
+_MUTED = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Hold back the package's warnings, in this thread alone, about work that is only tried."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
+def warn(message: str) -> bool:
+    """Issue a `NEOCWarning` at the first caller outside the package; return False if muted."""
+    if _MUTED.get():
+        return False
     inside = ("control_neoc.", "contextlib", "functools")
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, NEOCWarning, stacklevel=level)
+    return True
 
 
 def assignments(names: Iterable[str], values: Iterable[float]) -> str:
     """Format named values as ``theta=0.5, omega=-1``."""
-    return ", ".join(f"{name}={value + 0:.6g}" for name, value in zip(names, values, strict=True))
+    pairs = zip(names, values, strict=True)
+    return listed([f"{name}={value + 0:.6g}" for name, value in pairs], 20)
 
 
 def pole_text(pole: complex) -> str:

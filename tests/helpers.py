@@ -8,7 +8,7 @@ import pytest
 
 from control_neoc import NEOCWarning, NonlinearNEOC
 
-from .cases import CASES, design_for
+from .cases import CASES, GALLERY, design_for
 
 EVEN = [(2,), (4,), (6,), (8,), (10,)]
 QUARTIC = [(2, 0), (1, 1), (0, 2), (4, 0), (3, 1), (2, 2), (1, 3), (0, 4)]
@@ -17,6 +17,11 @@ QUARTIC = [(2, 0), (1, 1), (0, 2), (4, 0), (3, 1), (2, 2), (1, 3), (0, 4)]
 def grid(*ranges, count=41):
     ticks = [np.linspace(*pair, count) for pair in ranges]
     return np.reshape(np.meshgrid(*ticks), (len(ranges), -1))
+
+
+def response(sys, times, x0, inputs=0, **options):
+    accuracy = {"rtol": 1e-9, "atol": 1e-11}
+    return ct.input_output_response(sys, times, inputs, x0, solve_ivp_kwargs=accuracy, **options)
 
 
 def gap(first, second, x):
@@ -38,7 +43,7 @@ def pendulum_design(update=pendulum, Q=((1, 0), (0, 1)), R=1, **options):
 
 @cache
 def case_design(name):
-    return design_for(CASES[name])
+    return design_for((CASES | GALLERY)[name])
 
 
 def cart_pole_matrices(params):
@@ -89,4 +94,36 @@ def example_4():
         basis=QUARTIC,
         initial_law=lambda x: -np.sin(x[0]) - x[0] - x[1],
         projection="galerkin",
+    )
+
+
+DOUBLE_INTEGRATOR = ct.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0)
+
+
+def trolley(t, x, u, p):
+    return [x[0] + 0.25 * x[1], x[1] + 0.25 * np.sin(u[0]) / p["m"]]
+
+
+def top_speed(p):
+    return {"speed": (-p["top"], None)}
+
+
+@cache
+def trolley_design():
+    """Discrete, not affine, and with both kinds of limit; quick for the extremals method."""
+    plant = ct.nlsys(
+        trolley,
+        None,
+        states=["position", "speed"],
+        inputs="push",
+        params={"m": 1.0, "top": 0.6},
+        dt=0.25,
+    )
+    return NonlinearNEOC(
+        plant,
+        np.eye(2),
+        0.5,
+        domain=[(-2, 2), (-0.5, 0.5)],
+        input_limits=(-0.8, 0.8),
+        state_limits=top_speed,
     )

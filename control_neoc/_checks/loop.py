@@ -8,12 +8,17 @@ import numpy as np
 from .._errors import pole_text, warn
 from .._numerics.differences import jacobian
 from .._numerics.matrix_equations import Lyapunov
-from .._numerics.riccati import growth
+from .._numerics.modes import stability_margins
 from .._numerics.sampling import quadratic_form
 from .._numerics.simulation import HOME, Runs, iterate, simulate
+from .._numerics.steppers import Stepper
+from .._problem.motion import UNBOUNDED, Motion
 from .._problem.regulator import Condition
+from .._reading.parameters import same
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._types import Array, Params
+
+_MANY_STATES = 16  # beyond this, stiff runs share one Jacobian, and it is found cheaply
 
 
 class Loop:
@@ -21,90 +26,150 @@ class Loop:
 
     def __init__(self, feedback: Feedback, params: Params, near: Array | None = None) -> None:
         self.feedback, self.params = feedback, params
-        self.problem = problem = feedback.condition.problem
-        self.near = feedback.condition.centre if near is None else near
-        self.discrete = problem.plant.discrete
+        law = feedback.condition
+        self.problem = problem = law.problem
+        self.near = law.centre if near is None else near
+        self.discrete = law.timebase.discrete
         self.is_linear = problem.linear and isinstance(feedback, LinearFeedback)
+        plant = law if same(params, law.params) else type(law)(problem, params, law.x, law.u)
+        self._motion = Motion(plant, law, self.near)
 
-    def update(self, states: Array, inputs: Array | None = None) -> Array:
-        inputs = self.feedback(states) if inputs is None else inputs
-        rates = self.problem.rates(self.params, states[: len(self.problem.scale)], inputs)
-        return np.vstack([rates, self.feedback.condition.integrator_update(states)])
+    def _update(self, z: Array) -> Array:
+        """Return the update of scaled deviations from `near`."""
+        return self._motion(z, self.feedback(self._motion.states(z)))[:-1]
 
-    def _jacobian(self, state: Array) -> Array:
-        if self.is_linear:
-            return self.update(np.eye(len(state))) - self.update(np.zeros((len(state), 1)))
-        scale = np.concatenate([self.problem.scale, np.ones(len(self.problem.integrated))])
-        return jacobian(self.update, state, np.maximum(scale, 1e-3 * np.abs(state)))[0]
+    def _jacobian(self, z: Array) -> Array:
+        problem, n = self.problem, len(z)
+        scale = np.concatenate([problem.scale, np.ones(len(problem.integrated))])
+        scale = np.maximum(scale, 1e-3 * np.abs(self.near)) / problem.units
+        if not self.is_linear and n <= _MANY_STATES:
+            return jacobian(self._update, z, scale).slopes
+        steps = np.full(n, 0.5) if self.is_linear else 1e-6 * scale
+        ahead, behind = (self._update(z[:, None] + sign * np.diag(steps)) for sign in (1, -1))
+        return (ahead - behind) / (2 * steps)
 
     @cached_property
     def _rest(self) -> tuple[Array | None, Array]:
-        """The loop's equilibrium, by Newton's method, and the Jacobian there."""
+        """The loop's equilibrium, by Newton's method, and the Jacobian there, in scaled states."""
+        z = np.zeros(len(self.near))
         with np.errstate(all="ignore"):
-            state, first = self.near, self._jacobian(self.near)
+            beside = 1e-3 * np.cos(np.outer(np.arange(1, len(z) + 1), np.arange(8)))
+            if self._motion.timebase.sampled:
+                self._motion.calibrate(beside, self.feedback(self._motion.states(beside)))
+            first = self._jacobian(z)
             for iteration in range(10):
-                matrix = self._jacobian(state) if iteration else first
-                residual = self.update(state[:, None])[:, 0] - self.discrete * state
+                matrix = self._jacobian(z) if iteration else first
+                residual = self._update(z[:, None])[:, 0] - self.discrete * z
                 if not residual.any():
-                    return state, matrix
+                    return z, matrix
                 try:
-                    step = np.linalg.solve(matrix - self.discrete * np.eye(len(state)), residual)
+                    step = np.linalg.solve(matrix - self.discrete * np.eye(len(z)), residual)
                 except np.linalg.LinAlgError:
                     break
-                state = state - step
-                if np.abs(step / self.problem.units).max() < 1e-7:
-                    return state, matrix
+                z = z - step
+                if np.abs(step).max() < 1e-7:
+                    return z, matrix
         return None, np.nan_to_num(first)
 
     @cached_property
+    def _margins(self) -> tuple[Array, Array, Array]:
+        poles, growth, doubt = stability_margins(self._rest[1], self.discrete)
+        if self.is_linear:
+            return poles, growth, doubt
+        with np.errstate(all="ignore"):  # differences carry the rounding of the update's terms
+            terms = self._update(np.cos(np.outer(np.arange(1, len(poles) + 1), np.arange(6))) / 4)
+        return (
+            poles,
+            growth,
+            doubt + 1e-12 * np.median(np.nan_to_num(np.abs(terms), posinf=0).max(axis=0)),
+        )
+
+    @property
     def poles(self) -> Array:
-        return np.linalg.eigvals(self._rest[1]).astype(complex)
+        return self._margins[0]
 
     @cached_property
     def unstable_pole(self) -> complex | None:
-        excess = growth(self.poles, self.discrete)
-        floor = max(1e-9 * np.abs(self.poles).max(), 1e-12)
-        return self.poles[excess.argmax()] if excess.max() > floor else None
+        """A pole that rules out settling. On the boundary, nonlinear terms may still manage it."""
+        poles, growth, doubt = self._margins
+        bad = growth >= -doubt if self.is_linear else growth > doubt
+        return poles[np.where(bad, growth, -np.inf).argmax()] if bad.any() else None
 
-    def warn_if_unstable(self, what: str) -> None:
-        if self.unstable_pole is not None:
+    def instability(self) -> str:
+        """Describe a pole that is not stable, unless the law counts on nonlinear terms for it."""
+        poles, growth, doubt = self._margins
+        unstable = (growth > doubt).any()
+        worst = (growth - doubt if unstable else growth + doubt).argmax()
+        marginal = growth[worst] >= -doubt[worst] and (poles[worst].imag or self.feedback.is_linear)
+        if not (unstable or marginal):
+            return ""
+        state = "locally unstable" if unstable else "locally unstable or undamped"
+        where = self.problem.parameters.describe(self.params)
+        return f"{state} at {where}, with a pole at {pole_text(poles[worst])}"
+
+    def warn_if_unstable(self, what: str) -> bool:
+        """Return whether there was cause to warn."""
+        if fault := self.instability():
             warn(
-                f"{what} is locally unstable at {self.problem.parameters.describe(self.params)}, "
-                f"with a pole at {pole_text(self.unstable_pole)}; for a change this large use "
-                "homotopy() or recalculate()"
+                f"{what} is {fault}; for a change this large use homotopy(), "
+                "recalculate() or schedule()"
             )
+        return bool(fault)
+
+    def _centre(self, target: Condition) -> Array:
+        rest = self._rest[0]
+        return target.centre if rest is None else self.near + self.problem.units * rest
 
     def offset(self, target: Condition) -> Array:
         """Return where the plant's states rest relative to the trim; NaN if nowhere near."""
-        rest = self._rest[0]
-        return np.nan * target.x if rest is None else rest[: len(target.x)] - target.x
+        offset = target.deviation(self._centre(target))[: len(target.x)]
+        return np.nan * offset if self._rest[0] is None else offset
 
-    def rate(self, target: Condition, z: Array) -> Array:
-        """Return the update of scaled deviations from the rest state, then the running cost."""
-        problem, rest = self.problem, self._rest[0]
-        centre = (target.centre if rest is None else rest)[:, None]
-        units = problem.units[:, None]
-        states = centre + units * z
-        inputs = self.feedback(states)
-        cost = target.running_cost(units * z, (inputs - target.u[:, None])[problem.controlled])
-        return np.vstack([(self.update(states, inputs) - self.discrete * centre) / units, cost])
+    def motion(self, target: Condition, starts: Array) -> Motion:
+        """Return the plant and cost about the rest state, fit to be run from `starts`."""
+        motion = Motion(target, self.feedback.condition, self._centre(target))
+        if motion.timebase.sampled:
+            motion.calibrate(starts, self.feedback(motion.states(starts)))
+        return motion
 
-    def run(self, target: Condition, starts: Array) -> Runs:
-        """Run from `starts`. Only coming to rest at the trim of `target` counts as settling."""
-        offset = np.abs(self.offset(target) / self.problem.units[: len(target.x)]).max()
+    def run(self, target: Condition, starts: Array, rough: bool = False) -> Runs:
+        """Run from `starts`. Only coming to rest at the trim of `target` counts as settling.
+
+        `rough` runs only guide other work: they end sooner, and give up on stragglers.
+        """
+        tolerance, home, patience = (2e-4, 8 * HOME, 4) if rough else (1e-6, HOME, np.inf)
+        problem = self.problem
+        offset = np.abs(self.offset(target) / problem.units[: len(target.x)]).max()
         if not offset < HOME or self.unstable_pole is not None:
-            return Runs.without_history(starts, np.full(starts.shape[1], np.inf))
-        if self.is_linear:
-            return Runs.without_history(starts, self._linear_cost(target, starts))
-        if self.discrete:
-            runs = iterate(lambda z: self.rate(target, z), starts, self.poles)
-        else:
-            runs = simulate(lambda z: self.rate(target, z), starts, self.poles)
-        rest = self.feedback.value(self.problem.units[:, None] * runs.ends)
-        return replace(runs, cost=runs.cost + rest)
+            return Runs.without_history(starts, np.full(starts.shape[1], np.inf), False)
+        motion = self.motion(target, starts)
 
-    def _linear_cost(self, target: Condition, starts: Array) -> Array:
-        identity = np.eye(len(starts))
+        def update(z: Array) -> Array:
+            return motion(z, self.feedback(motion.states(z)))
+
+        if self.discrete:
+            period = target.timebase.period
+            runs = iterate(update, starts, self.poles, period, home, problem.fold, patience)
+        else:
+            shared = Stepper(self._rest[1]) if len(starts) > _MANY_STATES else None
+            runs = simulate(
+                update, starts, self.poles, tolerance, np.inf, home, problem.fold, shared, patience
+            )
+        rest = self.feedback.value(problem.wrap(problem.units[:, None] * runs.ends))
+        cost = runs.cost + np.nan_to_num(rest, posinf=0, neginf=0)
+        return replace(runs, cost=np.where(np.abs(cost) < UNBOUNDED**0.5, cost, np.inf))
+
+    def outcome(self, target: Condition, starts: Array) -> Runs:
+        """As `run`, but without the histories where a linear loop needs none."""
+        problem = self.problem
+        exact = self.is_linear and not len(problem.angles) and self.unstable_pole is None
+        if not (
+            exact and np.abs(self.offset(target) / problem.units[: len(target.x)]).max() < HOME
+        ):
+            return self.run(target, starts)
+        identity, local = np.eye(len(starts)), target.local
         closing = np.vstack([identity, self.feedback.deviation(identity)])
-        P = Lyapunov(self._rest[1], self.discrete)(closing.T @ target.local.W @ closing)
-        return np.nan_to_num(quadratic_form(P, starts), nan=np.inf)
+        P = Lyapunov(local.Z @ closing, self.discrete)(closing.T @ local.W @ closing)
+        return Runs.without_history(
+            starts, np.nan_to_num(quadratic_form(P, starts), nan=np.inf), True
+        )

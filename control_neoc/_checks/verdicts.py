@@ -1,25 +1,141 @@
-"""The checks by simulation that a nonlinear law passes before the user sees it."""
+"""How a law fares from a set of test states, and what is to be said about that."""
+
+from functools import cached_property
 
 import numpy as np
 
-from .._errors import assignments, warn
-from .._numerics.simulation import Runs
+from .._errors import assignments, listed
+from .._problem.limits import SLACK
 from .._problem.regulator import Condition
+from .._tuning.feedback import Feedback
+from .._types import Array
+from .gap import CRUDE, optimal_costs
+from .loop import Loop
+
+MISLEADING = 2.0  # a run that costs this many times its prediction is solved directly
+_SUSPECTS, _POOR = 4, 1.25  # of those runs; at this many times the optimum, one earns a warning
+_DOUBTFUL_MEAN, _DOUBTFUL_WORST = 0.01, 0.25  # relative errors of the prediction
 
 
-def warn_of_failures(runs: Runs, condition: Condition, what: str) -> None:
-    """Say from which part of the domain `runs` do not settle, if any."""
-    if runs.settled.all():
-        return
-    problem, failing = condition.problem, runs.starts[:, ~runs.settled]
-    nearest = np.abs(failing).max(axis=0).argmin()
-    x = condition.x[:, None] + problem.scale[:, None] * failing
-    ranges = zip(problem.states, x.min(axis=1), x.max(axis=1), strict=True)
-    warn(
-        f"{what} does not bring part of the domain home: {failing.shape[1]} of "
-        f"{len(runs.settled)} test states do not settle, with "
-        + ", ".join(f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges)
-        + f". The nearest is {assignments(problem.states, x[:, nearest])}, "
-        f"{np.abs(failing[:, nearest]).max():.0%} of the way to the edge. Shrink the domain, "
-        "or see law.verify() for the states"
-    )
+class Verdict:
+    """`feedback` on the plant of `target`, from the scaled deviations `starts`."""
+
+    def __init__(self, feedback: Feedback, target: Condition, starts: Array) -> None:
+        self.feedback, self.target, self.starts = feedback, target, starts
+        problem, room = target.problem, target.room.states
+        self.loop = Loop(feedback, target.params, near=target.centre)
+        runs = self.loop.outcome(target, starts)
+        self.settled, self.cost = runs.settled, runs.cost
+        self.states = target.centre[:, None] + problem.units[:, None] * starts
+        self.predicted = feedback.value(feedback.condition.deviation(self.states))
+        visited = np.hstack(
+            list(
+                runs.states[1 :: max(len(runs.states) // 12, 1), :-1, runs.settled]
+                if len(runs.states) > 1
+                else starts[None, :, :0]
+            )
+        )
+        visited = visited[:, :: max(visited.shape[1] // 400, 1)]
+        self.visited = problem.fold(np.hstack([starts, visited]))
+        every = problem.fold(np.hstack([starts, *runs.states[:, :-1, runs.settled]]))
+        self.span = np.array([every.min(axis=1), every.max(axis=1)])
+        self.limited = (
+            np.flatnonzero(np.isfinite(room).any(axis=0)) if room is not None else np.zeros(0, int)
+        )
+        self.overshoot = np.full(len(self.cost), -1.0)  # as a share of the room; negative inside
+        if room is not None:
+            self.extremes = runs.extremes(self.limited) * problem.units[self.limited, None]
+            self.overshoot = (self.extremes / room[:, self.limited, None]).max(axis=(0, 1)) - 1
+
+    @property
+    def within_limits(self) -> Array:
+        return self.overshoot <= SLACK
+
+    @property
+    def good(self) -> Array:
+        """The runs that do their job, at a cost that others can be compared with."""
+        return self.settled & self.within_limits & np.isfinite(self.cost) & (self.cost > 0)
+
+    @cached_property
+    def infeasible(self) -> Array:
+        """The starts from which the law breaks a state limit, and so does a direct solution."""
+        result = np.zeros(len(self.cost), bool)
+        if self.limited.size and (suspects := ~(self.settled & self.within_limits)).any():
+            result[suspects] = np.isinf(
+                optimal_costs(self.feedback, self.target, self.starts[:, suspects], CRUDE)
+            )
+        return result
+
+    @property
+    def failed(self) -> Array:
+        """The starts at which the law itself is at fault."""
+        return ~(self.settled & self.within_limits | self.infeasible)
+
+    @property
+    def surprise(self) -> Array:
+        """Each good run's cost, relative to its prediction; 1 for the others."""
+        good = self.good
+        if not good.any():
+            return np.ones(len(good))
+        floor = 0.01 * np.abs(self.cost[good]).mean() + 1e-300
+        return np.where(good, (self.cost + floor) / (np.maximum(self.predicted, 0) + floor), 1)
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether a direct solution might do much better."""
+        errors = np.abs(self.surprise - 1)
+        return bool(
+            self.failed.any() or errors.mean() > _DOUBTFUL_MEAN or errors.max() > _DOUBTFUL_WORST
+        )
+
+    def failures(self, what: str) -> list[str]:
+        """Say from which parts of the domain the law fails."""
+        worst = np.max(self.overshoot[self.failed & self.settled], initial=0)
+        kinds = (
+            (~self.settled, f"{what} does not bring part of the domain home", "do not settle"),
+            (
+                self.settled,
+                f"{what} breaks state_limits",
+                f"pass them by up to {worst:.1%} of their distance from the trim",
+            ),
+        )
+        return [
+            f"{lead}: {self._region(self.failed & kind, fate)}"
+            for kind, lead, fate in kinds
+            if (self.failed & kind).any()
+        ]
+
+    def _region(self, chosen: Array, fate: str) -> str:
+        names, x = self.target.problem.states, self.states[:, chosen]
+        sizes = np.abs(self.starts[:, chosen]).max(axis=0)
+        ranges = zip(names, x.min(axis=1), x.max(axis=1), strict=True)
+        return (
+            f"{chosen.sum()} of {len(chosen)} test states {fate}, with "
+            + listed([f"{name} in [{low:.4g}, {high:.4g}]" for name, low, high in ranges], 12)
+            + f". The nearest is {assignments(names, x[:, sizes.argmin()])}, {sizes.min():.0%} of "
+            "the way to the edge. Shrink the domain, or see law.verify() for the states"
+        )
+
+    @cached_property
+    def _poorest(self) -> tuple[int, float] | None:
+        """Of the runs that cost far more than predicted, the worst against a direct solution."""
+        suspects = np.argsort(-self.surprise)[:_SUSPECTS]
+        if not (suspects := suspects[self.surprise[suspects] > MISLEADING]).size:
+            return None
+        optimal = optimal_costs(self.feedback, self.target, self.starts[:, suspects], CRUDE)
+        ratios = np.where(np.isfinite(optimal), self.cost[suspects] / optimal, np.inf)
+        return (
+            (suspects[ratios.argmax()], optimal[ratios.argmax()]) if ratios.max() > _POOR else None
+        )
+
+    def mispredictions(self, what: str) -> list[str]:
+        """Say where the law costs far more than it predicts, unless it is near-optimal there."""
+        if self._poorest is None:
+            return []
+        worst, optimal = self._poorest
+        return [
+            f"{what} costs {self.cost[worst]:.4g} where its value predicts "
+            f"{self.predicted[worst]:.4g} and a direct solution takes {optimal:.4g}, from "
+            f"{assignments(self.target.problem.states, self.states[:, worst])}. "
+            'See law.optimality_gap(), and try method="extremals" or a smaller domain'
+        ]

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._errors import SynthesisError, assignments
-from .._lqr.lqr_solution import LQRSolution
-from .._numerics.sampling import cube_points, cube_trials, quadratic_form
+from .._lqr.refinement import NEAR, Start
+from .._numerics.sampling import quadratic_form
 from .._numerics.simulation import Runs, simulate
-from .._problem.nonlinear_problem import NonlinearProblem
 from .._types import Array
+from .affine import Affine, Gain
 from .equation.hamiltonian import Hamiltonian
 from .equation.projection import Fit
 from .scheme import Scheme
@@ -20,8 +20,9 @@ Policy = Callable[[Array, Array], Array]
 """Scaled deviations, and g at them -> the whitened input v."""
 
 _TIE = 1e-5  # relative costs closer than this are within the integration error
+_HOPELESS = 30  # times a rival's cost: a run is abandoned there
 _FAILURE = 2.0  # a run that fails counts as e**2 times as costly as one that settles
-_NEAR = 0.01  # from here on, the cost of a run is LQR's
+_FREE = 1e-7  # of the costliest run; a cost below this is rounding, and compares as this
 
 
 @dataclass(frozen=True)
@@ -65,76 +66,65 @@ def best(candidates: Sequence[Candidate]) -> Candidate:
 class Simulator:
     """Simulates policies on the nominal problem."""
 
-    def __init__(
-        self, problem: NonlinearProblem, local: LQRSolution | None, constant_gain: bool
-    ) -> None:
-        self.problem, self.condition, self.constant_gain = problem, problem.nominal, constant_gain
-        n, self.has_lqr = len(problem.scale), local is not None
-        self.S, self.poles = np.zeros((n, n)), np.zeros(1, complex)
-        if local:
-            self.S = local.riccati.S * np.outer(problem.scale, problem.scale)
-            self.poles = local.riccati.lyapunov.poles
-        values, vectors = np.linalg.eigh(self.S)
-        meaningful = values[-1] * np.abs(self.poles).max() > 1e-6 * problem.typical_cost
-        values = np.maximum(values, 1e-4 * values[-1]) if meaningful else np.ones(n)
-        self.metric = vectors * values @ vectors.T  # S, made positive definite
-        self.importance = np.log(np.diag(self.metric)).round(6)
-        # Ordering the Sobol coordinates by cost makes a design independent of the states' order.
-        self._order = np.argsort(np.argsort(-self.importance, kind="stable"))
-        starts = problem.in_box(cube_trials(n)[self._order])
-        self.starts = starts[:, np.abs(starts).max(axis=0) > _NEAR]  # the trim may be a corner
-        problem.require_defined(self.starts)
-
-    def points(self, count: int, seed: int, outer: int = 0) -> Array:
-        """Return points of the box, the first `outer` of them on its boundary."""
-        return self.problem.in_box(cube_points(len(self._order), count, seed, outer)[self._order])
+    def __init__(self, start: Start, gain: Gain) -> None:
+        self.problem, self.condition, self.gain = start.problem, start.problem.nominal, gain
+        self.model, self.has_lqr = Affine(self.condition, gain), start.local is not None
+        self.S, self.poles, self.metric = start.S, start.poles, start.metric
+        self.starts, self.points = start.test_points, start.points
 
     def under(self, policy: Policy, z: Array) -> Hamiltonian:
         """Return the data of the loop that `policy` closes, which has no inputs left."""
-        condition = self.condition
-        drift, gain = condition.dynamics(z, self.constant_gain)
-        v = policy(z, gain)
-        if condition.room is not None:
-            du = np.clip(condition.whitening @ v, *condition.room[:, :, None])
-            v = np.linalg.solve(condition.whitening, du)
-        velocity = drift + np.einsum("jip,jp->ip", gain, v)
-        return Hamiltonian(
-            velocity, gain[:0], condition.state_cost(z) + np.einsum("jp,jp->p", v, v)
-        )
+        rates = self.rate(policy, z)
+        return Hamiltonian(rates[:-1], np.zeros((0, *z.shape)), rates[-1])
 
     def rate(self, policy: Policy, z: Array) -> Array:
-        loop = self.under(policy, z)
-        return np.concatenate([loop.drift, loop.cost[None]])
+        model, room = self.model, self.condition.room.inputs
+        drift, gain = model.dynamics(z)
+        v = policy(z, gain)
+        if room is not None:
+            v = self._unwhitening @ np.minimum(
+                np.maximum(model.whitening @ v, room[0, :, None]), room[1, :, None]
+            )
+        drift += gain[:, :, 0].T @ v if self.gain.constant else np.einsum("jip,jp->ip", gain, v)
+        cost = model.state_cost(z) + np.einsum("jp,jp->p", v, v)
+        return np.concatenate([drift, cost[None]])
+
+    @cached_property
+    def _unwhitening(self) -> Array:
+        return np.linalg.inv(self.model.whitening)
 
     def run(
         self, policy: Policy, starts: Array, tolerance: float, ceiling: Array | float = np.inf
     ) -> Runs:
         # Without LQR, costs may be unbounded near the trim and say nothing about failure.
         ceiling = ceiling if self.has_lqr else np.inf
-        return simulate(partial(self.rate, policy), starts, self.poles, tolerance, ceiling, _NEAR)
+        return simulate(partial(self.rate, policy), starts, self.poles, tolerance, ceiling, NEAR)
 
     def _cost(self, policy: Policy, ceiling: Array | float) -> Array:
         runs = self.run(policy, self.starts, 1e-5, ceiling)
-        return runs.cost + quadratic_form(self.S, runs.ends)
+        cost = runs.cost + quadratic_form(self.S, runs.ends)
+        return np.maximum(cost, _FREE * np.max(cost[runs.settled], initial=0))
 
     def candidate(
         self, scheme: Scheme, fit: Fit, rival: Candidate | None, converged: bool
     ) -> Candidate:
         """Test a fit. Runs that become far costlier than those of `rival` are cut short."""
         gradient = scheme.functions.gradient_function(fit.weights)
-        trim_gain = self.condition.trim_gain[:, :, 0]
+        trim_gain = self.model.trim_gain[:, :, 0]
 
         def policy(z: Array, gain: Array) -> Array:
-            if scheme.constant_gain:
+            if scheme.gain.constant:
                 return -0.5 * trim_gain @ gradient(z)
             return -0.5 * np.einsum("jip,ip->jp", gain, gradient(z))
 
-        ceiling = np.inf if rival is None else np.minimum(30 * rival.cost, 30 * largest_cost(rival))
+        ceiling = (
+            np.inf if rival is None else _HOPELESS * np.minimum(rival.cost, largest_cost(rival))
+        )
         return Candidate(policy, self._cost(policy, ceiling), scheme, fit, converged)
 
     def given(self, law: Callable[[Array], Array]) -> Candidate:
         def policy(z: Array, gain: Array) -> Array:
-            return np.linalg.solve(self.condition.whitening, law(z))
+            return self._unwhitening @ law(z)
 
         return Candidate(policy, self._cost(policy, np.inf))
 
@@ -154,11 +144,11 @@ class Simulator:
 
     def saturates(self, candidate: Candidate) -> bool:
         """Return whether a law asks for more than the input limits allow at any test state."""
-        condition = self.condition
-        if condition.room is None:
+        model, room = self.model, self.condition.room.inputs
+        if room is None:
             return False
-        du = condition.whitening @ candidate.policy(self.starts, condition.dynamics(self.starts)[1])
-        return bool(((condition.room[0] > du.T) | (condition.room[1] < du.T)).any())
+        du = model.whitening @ candidate.policy(self.starts, model.dynamics(self.starts)[1])
+        return bool(((room[0] > du.T) | (room[1] < du.T)).any())
 
 
 def largest_cost(candidate: Candidate) -> float:

@@ -1,30 +1,35 @@
-"""Structure that makes a nonlinear problem cheaper to solve."""
+"""Structure that makes a nonlinear problem cheaper to solve.
+
+It is only ever seen at points, so it is looked for again wherever a law's runs go.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from .._numerics.sampling import quadratic_form
-from .._problem.nonlinear_problem import NonlinearCondition
 from .._problem.regulator import Condition
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array
+from .affine import Affine, Gain
 from .equation.symmetry import candidate_flips, invariant_under
-from .scheme import hamiltonian
 
 
 @dataclass(frozen=True)
 class Features:
     flips: Array  # (count, n): sign changes that leave the value function alone
-    constant_gain: bool
+    gain: Gain
     linear_quadratic: bool
 
     def implies(self, other: "Features") -> bool:
         """Return whether a basis chosen for `other` suits this too."""
         symmetric = set(map(bytes, other.flips)) <= set(map(bytes, self.flips))
         return symmetric and self.linear_quadratic >= other.linear_quadratic
+
+    def holds_of(self, other: "Features") -> bool:
+        """Return whether all that `other` assumes is true here."""
+        return self.implies(other) and self.gain.constant >= other.gain.constant
 
 
 def neighbours(nominal: Condition, differencing: ParameterSteps) -> list[Condition]:
@@ -41,27 +46,28 @@ def neighbours(nominal: Condition, differencing: ParameterSteps) -> list[Conditi
     return []
 
 
-def detect(conditions: Sequence[Condition]) -> Features:
-    """Return what holds at all of `conditions`, on probes inside and beyond the box."""
-    first = conditions[0]
-    assert isinstance(first, NonlinearCondition)
-    problem, n = first.problem, len(first.x)
+def detect(conditions: Sequence[Condition], gain: Gain, z: Array) -> Features:
+    """Return what holds at all of `conditions`, at the scaled deviations z."""
+    first, problem = conditions[0], conditions[0].problem
     local = first.local.scaled(problem.scale, first.local.input_units())
     links = (np.abs(part) for part in (local.A, local.B @ local.B.T, local.Q))
     flips = candidate_flips(np.sum([part / (part.max() or 1) for part in links], axis=0))
-    z = np.hstack([problem.probes, 1.5 * np.sign(problem.probes[:, :8])])
-    constant_gain = linear_quadratic = True
+    constant = linear_quadratic = True
     for condition in conditions:
-        assert isinstance(condition, NonlinearCondition)
-        data = hamiltonian(condition, z)
+        model, room = Affine(condition, Gain(gain.steps)), condition.room.inputs
+        data = model.hamiltonian(z)
         inside = data.defined()
         local = condition.local.scaled(problem.scale, condition.local.input_units())
-        constant_gain &= _close(data.gain[..., inside], condition.trim_gain)
+        constant &= _close(data.gain[..., inside], model.trim_gain)
         linear_quadratic &= _close(data.drift, local.A @ z)
         linear_quadratic &= _close(data.cost, quadratic_form(local.Q, z))
+        if room is not None and not np.allclose(room[0], -room[1], rtol=1e-9, atol=0):
+            flips = flips[:0]
         if len(flips):
-            flips = flips[invariant_under(flips, partial(hamiltonian, condition), problem.probes)]
-    return Features(flips.reshape(-1, n), constant_gain, constant_gain and linear_quadratic)
+            flips = flips[invariant_under(flips, model.hamiltonian, z[:, inside])]
+    return Features(
+        flips.reshape(-1, len(z)), Gain(gain.steps, constant), constant and linear_quadratic
+    )
 
 
 def _close(values: Array, expected: Array) -> bool:

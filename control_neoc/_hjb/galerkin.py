@@ -33,10 +33,10 @@ def policy_iteration(
 def _iterate(simulator: Simulator, basis: Functions, start: Candidate) -> Candidate:
     problem = simulator.problem
     nodes, measure = gauss_rule(len(problem.scale), gauss_order(len(problem.scale), basis.degree))
-    points = problem.in_box(nodes)
+    points = problem.domain.in_box(nodes)
     problem.require_defined(points)
     projection = Galerkin(basis, np.arange(basis.size), points, measure)
-    scheme = Scheme(projection, simulator.constant_gain)
+    scheme = Scheme(projection, simulator.gain)
     with np.errstate(all="ignore"):
         first = projection.newton_step(simulator.under(start.policy, points), np.zeros(basis.size))
         fit = projection.solve(scheme.data(simulator.condition), first, 1e-10)

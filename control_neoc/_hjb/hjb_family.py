@@ -1,101 +1,169 @@
-"""The family of nonlinear regulators."""
+"""The family of regulators from the Hamilton-Jacobi-Bellman equation."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from .._checks.loop import Loop
-from .._checks.verdicts import warn_of_failures
-from .._errors import SynthesisError, assignments, warn
+from .._checks.verdicts import Verdict
+from .._errors import SynthesisError, assignments, listed, warn
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
-from .._numerics.riccati import Riccati
-from .._numerics.sampling import cube_cover
-from .._numerics.simulation import Runs
-from .._problem.nonlinear_problem import NonlinearProblem
+from .._lqr.refinement import Refinement, Start
+from .._problem.nonlinear_problem import NonlinearCondition, NonlinearProblem
 from .._problem.regulator import Condition
-from .._tuning.family import Family
 from .._tuning.feedback import Feedback
 from .._tuning.homotopy import arrive
-from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution
-from .._types import Array, Tick
-from .candidates import Candidate, Simulator
+from .._types import Tick
+from .affine import Affine, Gain, affine_gain
+from .candidates import Simulator
+from .equation.least_squares import LeastSquares
+from .equation.monomials import Monomials
 from .features import detect, neighbours
 from .options import Options
-from .scheme import HJBSolution
+from .scheme import HJBSolution, Scheme
 from .synthesis import synthesise
 
+_DEPARTURE = 2e-3  # of the plant from its affine model, relative to a typical rate
+_WORSE_THAN_LQR = 1e-3
 
-class HJBFamily(Family):
-    problem: NonlinearProblem
+
+def obstacle(problem: NonlinearProblem) -> str:
+    """Name what the method cannot do about this problem, if anything but the form of the plant."""
+    nominal = problem.nominal
+    obstacles = {
+        "a discrete-time plant": nominal.timebase.stepping_plant,
+        "sample_time": nominal.timebase.sampled,
+        "state_limits": nominal.limits.states is not None,
+        "initial_states": problem.domain.samples is not None,
+    }
+    return next((name for name, present in obstacles.items() if present), "")
+
+
+class HJBFamily(Refinement):
+    name = "hjb"
     origin: HJBSolution
 
-    def __init__(self, problem: NonlinearProblem, options: Options, tick: Tick) -> None:
-        self.problem, self.options = problem, options
-        nominal, differencing = problem.nominal, ParameterSteps(problem, problem.scale)
-        riccati = self._local_solution()
-        self.local = LQRSolution(nominal, riccati, differencing) if riccati else None
-        calibrated = [stencil for _, stencil in differencing.calibrated(nominal) if stencil]
-        self.features = detect([nominal, *neighbours(nominal, differencing)])
-        simulator = Simulator(problem, self.local, self.features.constant_gain)
-        found = synthesise(simulator, options, self.features, tick)
+    def __init__(self, start: Start, options: Options, gain: Gain, tick: Tick) -> None:
+        self.start, self.options, self.local = start, options, start.local
+        self.problem = problem = start.problem
+        conditions = [problem.nominal, *neighbours(problem.nominal, start.differencing)]
+        for condition in conditions[1:]:
+            assert isinstance(condition, NonlinearCondition)
+            affine_gain(condition)
+        z = problem.wide_probes
+        self.features = detect(conditions, gain, z)
+        while True:
+            origin = self._search(tick)
+            z = np.hstack([z, self.verdict.visited])
+            assumed, self.features = self.features, detect(conditions, gain, z)
+            if self.features.holds_of(assumed):
+                break
+        self._seen = z
+        tick(0.95, "sensitivities")
+        super().__init__(problem, origin, [origin.variation(stencil) for stencil in start.stencils])
+        self.residual = origin.residual
+        origin.scheme.projection.release()
+
+    def _search(self, tick: Tick) -> HJBSolution:
+        start = self.start
+        found = synthesise(
+            start, Simulator(start, self.features.gain), self.options, self.features, tick
+        )
         scheme, fit, lqr = found.chosen.scheme, found.chosen.fit, found.lqr
         assert scheme
-        self.basis, self.flips, self._starts = (
+        self.basis, self.flips, self.history = (
             scheme.projection.basis,
             found.flips,
-            simulator.starts,
+            tuple(fit.history),
         )
-        self.history, self.start = tuple(fit.history), found.start
-        self.stop, self.refusals = found.stop, found.refusals
+        self.first_law, self.stop = found.start, "; ".join([found.stop, *found.refusals])
         self.against_lqr = (found.chosen.excess(lqr), lqr.failures) if lqr else None
-        origin = HJBSolution(scheme, nominal, fit.weights, self.local, differencing, fit.solver)
+        origin = HJBSolution(
+            scheme, self.problem.nominal, fit.weights, start.local, start.differencing, fit.solver
+        )
         tick(0.9, "checking")
-        self.failures = check_nominal(origin.law(), simulator, found.chosen)
-        if lqr and not lqr.failures and (excess := found.chosen.excess(lqr)) > 1e-3:
-            warn(
-                f"the law costs {excess:.1%} more than LQR; leave degree, basis and projection "
-                "at their defaults to have them chosen"
-            )
-        tick(0.95, "sensitivities")
-        super().__init__(problem, origin, [origin.variation(stencil) for stencil in calibrated])
-        self.residual = origin.residual
-        scheme.projection.release()
+        self.verdict = self.check(origin.law())
+        return origin
 
-    def _local_solution(self) -> Riccati | None:
-        try:
-            return stabilising_solution(self.problem.nominal)
-        except SynthesisError as error:
-            if self.options.initial_law is None:
-                raise SynthesisError(
-                    f"{error}. If only nonlinear terms can do the job, give an initial_law"
-                ) from None
-            warn(
-                f"{error}. Going on from initial_law: the loop may settle very slowly, and "
-                "its predicted cost may mean nothing"
+    def choices(self) -> dict[str, str]:
+        scheme = self.origin.scheme
+        fields = {
+            "projection": "galerkin" if self.options.galerkin else "least-squares",
+            "initial law": self.first_law,
+            "basis": _basis(self),
+            "stopped": self.stop,
+            "symmetry": _symmetry(self),
+            "samples": _samples(scheme),
+            "iterations": f"{len(self.history)}, to a relative HJB residual of {self.residual:.2g}",
+        }
+        if self.problem.nominal.limits.inputs is not None:
+            fields["limited"] = (
+                "in the HJB equation and on the law" if scheme.saturated else "on the law"
             )
-            return None
+        return fields
+
+    def objections(self, verdict: Verdict) -> list[str]:
+        """Compare the plant with its control-affine model wherever the runs went."""
+        problem, target, z = self.problem, verdict.target, verdict.visited
+        model = Affine(target, Gain(self.features.gain.steps))
+        x = target.x[:, None] + problem.scale[:, None] * z
+        with np.errstate(all="ignore"):
+            u, (drift, gain) = verdict.feedback(x), model.dynamics(z)
+            v = np.linalg.solve(model.whitening, (u - target.u[:, None])[problem.controlled])
+            modelled = drift + np.einsum("jip,jp->ip", gain, v)
+            actual = (problem.rates(target.params, x, u) - target.drift[:, None]) / problem.scale[
+                :, None
+            ]
+            departure = np.nan_to_num(np.abs(actual - modelled).max(axis=0))
+        usual = np.median(np.abs(modelled[:, : len(verdict.cost)]).max(axis=0))
+        if not departure.max() > _DEPARTURE * usual:
+            return []
+        worst = departure.argmax()
+        return [
+            f"with {target.description}, the law asks for "
+            f"{assignments(problem.plant.inputs, u[:, worst])} at "
+            f"{assignments(problem.states, x[:, worst])}, which the plant clips or does not answer "
+            'linearly; give its limits as input_limits, use method="extremals", or shrink '
+            "the domain"
+        ]
+
+    def complaints(self) -> list[str]:
+        found = super().complaints()
+        if self.against_lqr and not self.against_lqr[1] and self.against_lqr[0] > _WORSE_THAN_LQR:
+            found.append(
+                f"the law costs {self.against_lqr[0]:.1%} more than LQR; leave degree, basis and "
+                "projection at their defaults to have them chosen"
+            )
+        return found
 
     def solve(self, condition: Condition, tick: Tick) -> Solution:
-        parameters, features = self.problem.parameters, detect([condition])
+        assert isinstance(condition, NonlinearCondition)
+        self.problem.warn_of_kinks(condition)
+        parameters, gain = self.problem.parameters, self.features.gain
+        steps = affine_gain(condition).steps
+        features = detect(
+            [condition], Gain(np.where(steps < gain.steps / 4, steps, gain.steps)), self._seen
+        )
         if not features.implies(self.features):
             warn(
                 f"the basis may lack terms that the problem needs at {condition.description}, "
                 "where it is less symmetric or less linear; make a new design, or name the "
                 "parameter in vary"
             )
-        offset = parameters.offset(condition.params)
-        if offset.any() and not parameters.fixed_changes(condition.params):
+        offset, lost = parameters.offset(condition.params), ""
+        alike = (
+            features.gain.constant >= gain.constant and (features.gain.steps == gain.steps).all()
+        )
+        if offset.any() and alike and not parameters.fixed_changes(condition.params):
             # The equations have other solutions, and only the path keeps to the nominal one's.
-            with suppress(SynthesisError):
+            try:
                 return arrive(self, condition, offset, tick)
-        return self._solve_directly(condition, features.constant_gain)
+            except SynthesisError as error:
+                lost = f". Nor does a path lead there: {error}"
+        return self._solve_directly(condition, gain if alike else Gain(features.gain.steps), lost)
 
-    def _solve_directly(self, condition: Condition, constant_gain: bool) -> Solution:
-        origin, local, scheme = self.origin, None, self.origin.scheme
-        if self.features.constant_gain and not constant_gain:
-            scheme = replace(scheme, constant_gain=False)
+    def _solve_directly(self, condition: Condition, gain: Gain, lost: str) -> Solution:
+        origin, local, scheme = self.origin, None, replace(self.origin.scheme, gain=gain)
         if origin.local:
             local = LQRSolution(condition, stabilising_solution(condition), origin.differencing)
         start = HJBSolution(scheme, condition, origin.unknowns.value, local, origin.differencing)
@@ -104,58 +172,44 @@ class HJBFamily(Family):
             with np.errstate(all="ignore"):
                 solution = start.corrected(1e-9)
         except SynthesisError as error:
-            raise SynthesisError(f"{error} {remedy}") from None
+            raise SynthesisError(f"{error} {remedy}{lost}") from None
         if len(scheme.projection.free) and solution.residual > 10 * self.residual + 0.02:
             warn(f"the basis fits poorly, with a residual of {solution.residual:.2g}, {remedy}")
         return solution
 
     def review(self, feedback: Feedback, what: str) -> None:
         self.origin.scheme.projection.release()
-        condition = feedback.condition
-        runs = Loop(feedback, condition.params).run(condition, self._starts)
-        if not runs.settled.any():
-            raise SynthesisError(
-                f"{what} brings no test state home at {condition.description}; take more steps "
-                "if it is a homotopy, or make a new design for these parameters"
-            )
-        if (~runs.settled).sum() > self.failures:
-            warn_of_failures(runs, condition, f"at {condition.description}, {what}")
-
-    def test_points(self) -> Array:
-        return self._starts
-
-    def input_error(self, feedback: Feedback, reference: Feedback) -> float:
-        z = self.problem.in_box(cube_cover(len(self.problem.scale)))
-        x = reference.condition.x[:, None] + self.problem.scale[:, None] * z
-        return self.origin.largest(feedback(x) - reference(x))
+        super().review(feedback, what)
 
 
-def check_nominal(law: Feedback, simulator: Simulator, candidate: Candidate) -> int:
-    """Run the nominal law on the plant itself, and return how many test states fail."""
-    loop = Loop(law, simulator.condition.params)
-    runs = loop.run(simulator.condition, simulator.starts)
-    _warn_of_clipping(loop, runs, simulator, candidate)
-    if not runs.settled.any():
-        raise SynthesisError(
-            "no law was found that brings any test state of the domain home; shrink the domain, "
-            "widen any input limits, or leave basis and projection at their defaults"
-        )
-    warn_of_failures(runs, simulator.condition, "the law")
-    return int((~runs.settled).sum())
+def _basis(family: HJBFamily) -> str:
+    basis, options = family.basis, family.options
+    if not isinstance(basis, Monomials):
+        return f"{basis.size} given functions"
+    chosen = options.degree is None and options.basis is None
+    text = f"degree {basis.degree} ({'chosen' if chosen else 'given'}), {basis.size} terms"
+    coupling = np.count_nonzero(basis.exponents, axis=1)
+    top = coupling[basis.exponents.sum(axis=1) == basis.degree].max()
+    if chosen and top < min(basis.nstates, basis.degree):
+        text += f", the highest in at most {top} states each"
+    return text + (", quadratic part from LQR" if family.origin.scheme.pinned else "")
 
 
-def _warn_of_clipping(loop: Loop, runs: Runs, simulator: Simulator, candidate: Candidate) -> None:
-    """Compare the plant with its control-affine model wherever the runs went."""
-    problem, nominal, starts = simulator.problem, simulator.condition, simulator.starts
-    visited = runs.states[::3, :-1, runs.settled].transpose(1, 0, 2).reshape(len(starts), -1)
-    z = np.hstack([starts, visited])
-    with np.errstate(all="ignore"):
-        actual, modelled = loop.rate(nominal, z)[:-1], simulator.rate(candidate.policy, z)[:-1]
-        departure = np.nan_to_num(np.abs(actual - modelled).max(axis=0))
-    if departure.max() > 2e-3 * np.median(np.abs(modelled[:, : starts.shape[1]]).max(axis=0)):
-        x = nominal.x + problem.scale * z[:, departure.argmax()]
-        warn(
-            f"the law asks for {assignments(problem.plant.inputs, loop.feedback(x))} at "
-            f"{assignments(problem.states, x)}, which the plant clips or does not answer "
-            "linearly; give its limits as input_limits, or shrink the domain"
-        )
+def _samples(scheme: Scheme) -> str:
+    projection, count = scheme.projection, len(scheme.projection.measure)
+    if not isinstance(projection, LeastSquares):
+        return f"{count} Gauss points on the domain"
+    if not len(projection.free):
+        return "none needed: the quadratic part is all there is"
+    text = f"{count} points on closed-loop runs, {'robust' if projection.robust else 'plain'} fit"
+    return text + ("" if scheme.reach is None else ", continued linearly beyond them")
+
+
+def _symmetry(family: HJBFamily) -> str:
+    if family.options.basis is not None:
+        return "not used with a given basis"
+    names = np.array(family.problem.states)
+    groups = [
+        "all states" if flip.all() else f"({', '.join(names[flip == 1])})" for flip in family.flips
+    ]
+    return f"no terms odd in the sign of {listed(groups, 3)}" if groups else "none"

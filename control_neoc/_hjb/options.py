@@ -42,16 +42,24 @@ class Basis(Protocol):
 
 @dataclass(frozen=True)
 class Options:
-    galerkin: bool
+    projection: str | None
     degree: int | None
     basis: Array | Basis | None  # an array holds exponents
     initial_law: Callable[[Array], Array] | None  # scaled deviations -> du, by columns
+
+    @property
+    def galerkin(self) -> bool:
+        return self.projection == "galerkin"
+
+    @property
+    def imply_hjb(self) -> bool:
+        return any(option is not None for option in (self.projection, self.degree, self.basis))
 
 
 def read_options(
     problem: NonlinearProblem, degree: Any, basis: Any, initial_law: Any, projection: Any
 ) -> Options:
-    choice(projection, "projection", ("least-squares", "galerkin"))
+    choice(projection, "projection", (None, "least-squares", "galerkin"))
     if degree is not None and basis is not None:
         raise ValueError("give either degree or basis, not both")
     if isinstance(basis, Basis):
@@ -59,7 +67,7 @@ def read_options(
     elif basis is not None:
         basis = _exponents(basis, len(problem.states))
     return Options(
-        projection == "galerkin",
+        projection,
         None if degree is None else whole_number(degree, "degree", 2),
         basis,
         None if initial_law is None else _InitialLaw(initial_law, problem),
@@ -97,7 +105,7 @@ def _exponents(basis: Any, nstates: int) -> Array:
 def _check_functions(basis: Basis, problem: NonlinearProblem) -> None:
     n, scale = len(problem.scale), problem.scale[:, None]
     size = len(np.atleast_1d(basis.values(scale * problem.probes)))
-    z = problem.in_box(np.random.default_rng(2).uniform(size=(n, 3 * size + 20)))
+    z = problem.domain.in_box(np.random.default_rng(2).uniform(size=(n, 3 * size + 20)))
     z[:, 0] = 0
 
     def checked(method: str, points: Array, *shape: int) -> Array:
@@ -148,7 +156,6 @@ class _InitialLaw:
         size = len(problem.plant.inputs if full else problem.controls)
         self.function = UserFunction(partial(_without_params, law), size, "initial_law")
         self.function.require({}, x, where=lambda: "the trim")
-        self.function.probe({}, x[:, None] + problem.scale[:, None] * problem.probes)
 
     def __call__(self, z: Array) -> Array:
         problem, nominal = self.problem, self.problem.nominal

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,9 @@ from .._problem.regulator import Condition
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params
-from .equation.basis import Functions
+from .affine import Affine, Gain
+from .equation.basis import Extended, Functions
+from .equation.monomials import Monomials
 
 
 class ValueFeedback(Feedback):
@@ -27,26 +28,27 @@ class ValueFeedback(Feedback):
         condition: Condition,
         terms: Terms,
         basis: Functions,
-        constant_gain: bool,
+        gain: Gain,
         centre: NonlinearCondition,
         offset: Array | None,
         differencing: ParameterSteps,
     ) -> None:
-        self.condition, self._terms, self._basis = condition, terms, basis
-        self._constant_gain, self._centre = constant_gain, centre
+        self.condition, self._terms, self.basis = condition, terms, basis
+        self._gain, self._centre = gain, centre
         self._offset, self._differencing, self._scale = offset, differencing, centre.problem.scale
 
     @property
     def is_linear(self) -> bool:
-        unlimited = self.condition.problem.limits is None
-        return unlimited and self._constant_gain and self._basis.degree == 2
+        unlimited = self.condition.limits.inputs is None and not len(self.condition.problem.angles)
+        return unlimited and self._gain.constant and self.basis.degree == 2
 
     @cached_property
-    def _parts(self) -> tuple[list[Any], Callable[[Array], Array]]:
+    def _expansion(self) -> tuple[list[Affine], Array]:
+        """The plant at each t_k, and the weights of each V_k."""
         terms, centre, offset = self._terms("value"), self._centre, self._offset
         total = sum(terms)
         if offset is None or not offset.any():
-            return [centre], self._basis.gradient_function(np.array([total]))
+            return [Affine(centre, self._gain)], np.array([total])
         t = (0.02 if len(terms) == 2 else 0.3) * self._differencing.step(centre, offset)
         conditions = [self._differencing.moved(centre, sign * t * offset) for sign in (-1, 1)]
         odd = sum(terms[:-1]) / (2 * t)
@@ -55,7 +57,20 @@ class ValueFeedback(Feedback):
         if len(terms) == 3:
             conditions.append(centre)
             weights.append(total - 2 * even)
-        return conditions, self._basis.gradient_function(np.array(weights))
+        models = [Affine(condition, self._gain) for condition in conditions]
+        return models, np.array(weights)
+
+    @cached_property
+    def _parts(self) -> tuple[list[Affine], Callable[[Array], Array]]:
+        return self._expansion[0], self.basis.gradient_function(self._expansion[1])
+
+    @cached_property
+    def polynomial(self) -> Array | None:
+        """The law's weights on the monomials of the gradient, if it is a polynomial."""
+        basis = self.basis.inner if isinstance(self.basis, Extended) else self.basis
+        if not (self._gain.constant and isinstance(basis, Monomials)):
+            return None
+        return self._trim_map @ basis.gradient_coefficients(self._expansion[1])
 
     @cached_property
     def _trim_map(self) -> Array:
@@ -64,9 +79,9 @@ class ValueFeedback(Feedback):
     @cached_property
     def _calls(self) -> tuple[list[Params], Array, Array, Array]:
         """The plant's arguments for one state, and the map from rates times gradients to du."""
-        conditions = self._parts[0]
-        inputs, mixings = zip(*(condition.gain_probes for condition in conditions), strict=True)
-        owners = [condition for condition in conditions for _ in inputs[0]]
+        models = self._parts[0]
+        inputs, mixings = [m.probe_inputs for m in models], [m.mixing for m in models]
+        owners = [model.condition for model in models for _ in inputs[0]]
         mixing = np.repeat(np.hstack(mixings), len(self._scale), axis=1)
         mixing /= np.tile(self._scale, len(owners))
         return (
@@ -77,16 +92,16 @@ class ValueFeedback(Feedback):
         )
 
     def deviation(self, dx: Array) -> Array:
-        conditions, gradient = self._parts
+        models, gradient = self._parts
         gradients, n = gradient((dx.T / self._scale).T), len(dx)
-        if self._constant_gain:
+        if self._gain.constant:
             return self._trim_map.dot(gradients)
         if dx.ndim == 1 and (quick := self._at_one_state(dx, gradients)) is not None:
             return quick
         columns = dx.reshape(n, -1)
-        pairs = zip(conditions, gradients.reshape(len(conditions), *columns.shape), strict=True)
+        pairs = zip(models, gradients.reshape(len(models), *columns.shape), strict=True)
         with np.errstate(all="ignore"):
-            du = np.sum([condition.minimiser(columns, part) for condition, part in pairs], axis=0)
+            du = np.sum([model.minimiser(columns, part) for model, part in pairs], axis=0)
         # Solvers and interconnections try states at which the plant, and so g, is undefined.
         fallback = self._trim_map.dot(gradients)
         return np.where(np.isfinite(du), du, fallback.reshape(du.shape)).reshape(fallback.shape)
@@ -99,11 +114,9 @@ class ValueFeedback(Feedback):
             rates = self._centre.problem.rates.each(calls).ravel()
         if not math.isfinite(sum(rates.tolist())):
             return None
-        if rates.size > gradients.size:
-            probes = rates.size // gradients.size
-            gradients = gradients.reshape(-1, len(dx)).repeat(probes, 0).ravel()
-        return mixing.dot(rates * gradients)
+        probes = rates.size // gradients.size
+        return mixing.dot(rates * gradients.reshape(-1, len(dx)).repeat(probes, 0).ravel())
 
     def value(self, dx: Array) -> Array:
         weights = sum(self._terms("value"), np.zeros(()))
-        return self._basis.value(weights, (dx.T / self._scale).T)
+        return self.basis.value(weights, (dx.T / self._scale).T)

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._lqr.lqr_solution import LQRSolution
-from .._numerics.sampling import cube_cover
+from .._lqr.refinement import NonlinearSolution
 from .._numerics.stencil import NODES, Stencil
 from .._problem.nonlinear_problem import NonlinearCondition
 from .._problem.regulator import Condition
@@ -18,6 +18,7 @@ from .._tuning.feedback import Feedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns
 from .._types import Array
+from .affine import Affine, Gain
 from .equation.basis import Extended, Functions
 from .equation.hamiltonian import Hamiltonian, continuous_points
 from .equation.least_squares import LeastSquares
@@ -26,21 +27,12 @@ from .equation.projection import Projection, Solver
 from .polynomial_feedback import ValueFeedback
 
 
-def hamiltonian(
-    condition: Condition, z: Array, constant_gain: bool = False, saturated: bool = False
-) -> Hamiltonian:
-    assert isinstance(condition, NonlinearCondition)
-    room = condition.room
-    limits = np.abs(room) / np.diag(condition.whitening) if saturated and room is not None else None
-    return Hamiltonian(*condition.dynamics(z, constant_gain), condition.state_cost(z), limits)
-
-
 @dataclass(frozen=True)
 class Scheme:
     """Everything that is held fixed when the parameters change."""
 
     projection: Projection
-    constant_gain: bool  # g is taken at the trim
+    gain: Gain
     saturated: bool = False  # the input limits are inside the equation, not only on the law
     reach: Array | None = None  # how far from the trim the law follows the polynomial
 
@@ -56,7 +48,7 @@ class Scheme:
         return len(self.projection.free) < self.projection.basis.size
 
     def sample(self, condition: Condition) -> Hamiltonian:
-        return hamiltonian(condition, self.projection.points, self.constant_gain, self.saturated)
+        return Affine(condition, self.gain).hamiltonian(self.projection.points, self.saturated)
 
     def data(self, condition: Condition) -> Hamiltonian:
         return self.sample(condition).silenced()
@@ -69,10 +61,8 @@ class Scheme:
         return result
 
 
-class HJBSolution(Solution):
+class HJBSolution(NonlinearSolution):
     """The unknowns are the weights of V, with K and S where its quadratic part is LQR's."""
-
-    condition: NonlinearCondition
 
     def __init__(
         self,
@@ -152,15 +142,7 @@ class HJBSolution(Solution):
         )
 
     def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
-        basis, constant_gain = self.scheme.functions, self.scheme.constant_gain
+        basis, gain = self.scheme.functions, self.scheme.gain
         return ValueFeedback(
-            condition, terms, basis, constant_gain, self.condition, offset, self.differencing
+            condition, terms, basis, gain, self.condition, offset, self.differencing
         )
-
-    def inputs(self, feedback: Feedback) -> Array:
-        problem = self.condition.problem
-        z = problem.in_box(cube_cover(len(problem.scale)))
-        return feedback.deviation(problem.scale[:, None] * z)
-
-    def largest(self, inputs: Array) -> float:
-        return float(np.linalg.norm(inputs, axis=0).max())

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import SynthesisError
 from .._numerics.sampling import quadratic_form
 from .._types import Array, Tick
+from .affine import Gain
 from .candidates import Candidate, Simulator, best
 from .equation.basis import Functions
 from .equation.least_squares import LeastSquares
@@ -30,7 +31,10 @@ _PRECISION = 1e-9  # of the final fit; its derivatives are only as good
 def lqr_candidate(simulator: Simulator, basis: Monomials) -> Candidate:
     """Return LQR as a scheme on `basis` with nothing left to fit."""
     measure = quadratic_form(simulator.metric, simulator.starts) ** -2.0
-    scheme = Scheme(LeastSquares(basis, np.zeros(0, int), simulator.starts, measure), True)
+    scheme = Scheme(
+        LeastSquares(basis, np.zeros(0, int), simulator.starts, measure),
+        Gain(simulator.gain.steps, True),
+    )
     fit = Fit(scheme.pin(np.zeros(basis.size), simulator.S))
     return simulator.candidate(scheme, fit, None, converged=True)
 
@@ -66,7 +70,9 @@ class Search:
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.incumbent is previous else 0
             # Cost hardly sees errors at the corners, so while it is cheap the residual counts too.
-            refinable = basis.size <= _CHEAP_TERMS / 2 and self.simulator.problem.limits is None
+            refinable = (
+                basis.size <= _CHEAP_TERMS / 2 and self.simulator.condition.limits.inputs is None
+            )
             rough = refinable and candidates[-1].fit.history[-1].residual > _SMALL_RESIDUAL
             enough = count and expected < _ENOUGH and not (rough or self.incumbent.failures)
             if enough or (setbacks >= _MOST_SETBACKS and (saturated or not cheap)):
@@ -99,7 +105,7 @@ class Search:
         samples = self._sampler.draw(basis, incumbent, self._latest)
         projection = LeastSquares(basis, self._free(basis), samples.points, samples.measure)
         scheme, weights = (
-            Scheme(projection, simulator.constant_gain, saturated),
+            Scheme(projection, simulator.gain, saturated),
             np.zeros(basis.size),
         )
         if scheme.pinned:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._lqr.refinement import Start
 from .._types import Array, Tick
 from .candidates import Candidate, Simulator
 from .equation.basis import Functions, GivenFunctions
@@ -25,28 +26,28 @@ class Synthesis:
     refusals: tuple[str, ...]  # the bases that could not be fitted, and why
 
 
-def synthesise(simulator: Simulator, options: Options, features: Features, tick: Tick) -> Synthesis:
+def synthesise(
+    start: Start, simulator: Simulator, options: Options, features: Features, tick: Tick
+) -> Synthesis:
     problem, flips = simulator.problem, features.flips
-    if problem.limits is not None and not _centred(problem.nominal.room):
-        flips = flips[:0]
-    polynomials = wanted = Polynomials(simulator.importance, flips, galerkin=False)
+    polynomials = wanted = Polynomials(start.importance, flips, galerkin=False)
     if options.galerkin:  # only on a symmetric box would the other terms vanish by themselves
         lopsided = np.abs(problem.box.sum(axis=0)) > 1e-6
         wanted = Polynomials(
-            simulator.importance, flips[~flips[:, lopsided].any(axis=1)], galerkin=True
+            start.importance, flips[~flips[:, lopsided].any(axis=1)], galerkin=True
         )
     basis = _requested_basis(options, wanted, problem.scale)
     quadratic = polynomials.complete(2) if simulator.has_lqr else None
     lqr = lqr_candidate(simulator, quadratic) if quadratic else None
-    start = simulator.given(options.initial_law) if options.initial_law else lqr
-    assert start
-    if start is not lqr:
-        simulator.require_admissible(start, everywhere=options.galerkin or not lqr)
-    origin = "LQR" if start is lqr else "given"
-    search = Search(simulator, quadratic, start, tick)
-    exact = features.linear_quadratic and problem.limits is None
+    first = simulator.given(options.initial_law) if options.initial_law else lqr
+    assert first
+    if first is not lqr:
+        simulator.require_admissible(first, everywhere=options.galerkin or not lqr)
+    origin = "LQR" if first is lqr else "given"
+    search = Search(simulator, quadratic, first, tick)
+    exact = features.linear_quadratic and problem.nominal.limits.inputs is None
     if options.galerkin:
-        if start.failures:
+        if first.failures:
             origin = "a least-squares design, since LQR does not stabilise the domain"
             search.raise_degree(polynomials.increasing(), polynomials.limit)
             simulator.require_admissible(search.incumbent, everywhere=True)
@@ -74,10 +75,6 @@ def synthesise(simulator: Simulator, options: Options, features: Features, tick:
     if not basis and (exact or options.galerkin):
         stop = "LQR is exact" if exact else "the best of the degrees up to 10 within the budget"
     return Synthesis(chosen, lqr, wanted.flips, origin, stop, tuple(search.refusals))
-
-
-def _centred(room: Array | None) -> bool:
-    return room is None or np.allclose(room[0], -room[1], rtol=1e-9, atol=0)
 
 
 def _requested_basis(options: Options, polynomials: Polynomials, scale: Array) -> Functions | None:

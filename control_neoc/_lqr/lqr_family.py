@@ -1,31 +1,36 @@
 """The family of linear-quadratic regulators."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
+import scipy.linalg
 
 from .._checks.loop import Loop
 from .._errors import pole_text, warn
 from .._numerics.linear_quadratic import LinearQuadratic
+from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import matched, pole_derivatives
+from .._numerics.riccati import Riccati, growth
 from .._numerics.sampling import ball_points
 from .._numerics.stencil import Stencil
 from .._problem.linear_problem import LinearProblem
 from .._problem.regulator import Condition
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
+from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.parameter_steps import ParameterSteps
-from .._types import Array, Tick
+from .._types import Array, Params, Tick, no_tick
 from .lqr_solution import LQRSolution, local_series, stabilising_solution
 
 
 class LQRFamily(Family):
     problem: LinearProblem
     local: LQRSolution
+    most_designs = 3000
 
     def __init__(self, problem: LinearProblem, method: str) -> None:
         self.problem, self.method = problem, method
-        riccati = stabilising_solution(problem.nominal, method)
+        riccati = self._solved(problem.nominal)
         differencing = ParameterSteps(problem, riccati.units)
         self.local = LQRSolution(problem.nominal, riccati, differencing)
         known = frozenset(filter(problem.knows_derivatives, problem.parameters.varied))
@@ -35,6 +40,16 @@ class LQRFamily(Family):
             slopes.append(self.local.varied([data]))
             self._dynamics_slopes.append(data.Z)
         super().__init__(problem, self.local, slopes)
+
+    def _solved(self, condition: Condition) -> Riccati:
+        self.problem.warn_of_kinks(condition)
+        riccati = stabilising_solution(condition, self.method)
+        for j in np.flatnonzero(condition.dead_bands)[:1]:
+            warn(
+                f"{self.problem.controls[j]} has no effect at the trim, only further away, as with "
+                "a dead zone or a quantiser; the gain does not use it, but NonlinearNEOC can"
+            )
+        return riccati
 
     def _data_slope(self, name: str, stencil: Stencil[Condition] | None) -> LinearQuadratic:
         problem = self.problem
@@ -70,8 +85,30 @@ class LQRFamily(Family):
         return slopes
 
     def solve(self, condition: Condition, tick: Tick) -> LQRSolution:
-        riccati = stabilising_solution(condition, self.method)
-        return LQRSolution(condition, riccati, self.local.differencing)
+        return LQRSolution(condition, self._solved(condition), self.local.differencing)
+
+    def local_at(self, condition: Condition) -> LQRSolution:
+        return self.solve(condition, no_tick)
+
+    def redesigned(self, params: Params, names: list[str], tick: Tick) -> "LQRFamily":
+        return LQRFamily(self.problem.about(params, names), self.method)
+
+    def excess(self, feedback: Feedback) -> float:
+        """Return the most by which the linearised loop costs more, over all initial states."""
+        assert isinstance(feedback, LinearFeedback)
+        riccati, local = self.local.riccati, self.problem.nominal.local
+        loop = Lyapunov(riccati.balance(local.A - local.B @ feedback.K), local.discrete)
+        if growth(loop.poles, local.discrete).max() >= 0:
+            return np.inf
+        error = (feedback.K - riccati.K) * riccati.units
+        S, extra = riccati.S * riccati.squares, loop(error.T @ riccati.input_hessian @ error)
+        floor = 1e-9 * (np.abs(S).max() or 1) * np.eye(len(S))
+        return float(scipy.linalg.eigvalsh(np.nan_to_num(extra, nan=1e100), S + floor)[-1])
+
+    def blend(
+        self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]
+    ) -> Feedback:
+        return LinearFeedback(condition, partial(_weighted_terms, parts))
 
     def review(self, feedback: Feedback, what: str) -> None:
         Loop(feedback, feedback.condition.params).warn_if_unstable(what)
@@ -83,3 +120,7 @@ class LQRFamily(Family):
         trim = reference.condition
         bias = np.linalg.norm(feedback(trim.centre) - trim.u)
         return self.origin.distance(feedback, reference) + float(bias)
+
+
+def _weighted_terms(parts: Callable[[], list[tuple[float, Feedback]]], name: str) -> list[Array]:
+    return [weight * getattr(law, name) for weight, law in parts()]

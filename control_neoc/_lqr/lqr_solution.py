@@ -24,9 +24,8 @@ def stabilising_solution(condition: Condition, method: str = "slycot") -> Riccat
         _refuse_hidden_modes(condition, failed)
     if solution is None:
         raise SynthesisError(
-            f"the Riccati equation has no stabilising solution at {condition.description}, or is "
-            "too ill-conditioned to solve. Check that [[Q, N], [N', R]] is positive "
-            "semidefinite, and that the inputs reach every unstable mode well"
+            f"the Riccati equation has no stabilising solution at {condition.description}"
+            + _likely_cause(condition.local)
         )
     if solution.error > 1e-4:
         warn(
@@ -34,6 +33,18 @@ def stabilising_solution(condition: Condition, method: str = "slycot") -> Riccat
             "the inputs barely reach some mode, so reduce the model or add an input"
         )
     return solution
+
+
+def _likely_cause(local: LinearQuadratic) -> str:
+    root = np.sqrt(np.abs(np.diag(local.W)))
+    root[root == 0] = 1
+    if np.linalg.eigvalsh(local.W / np.outer(root, root))[0] < -1e-9:
+        return ": the weights [[Q, N], [N', R]] are not positive semidefinite, so some motion pays"
+    return (
+        " that rounding can resolve: the optimal loop has a pole on the stability boundary, or "
+        "very near it, because the cost barely sees that mode or the inputs barely reach it. "
+        "Give the slowest modes more weight in Q, and R a positive weight on every input"
+    )
 
 
 def _refuse_hidden_modes(condition: Condition, failed: bool) -> None:
@@ -54,15 +65,24 @@ def _refuse_hidden_modes(condition: Condition, failed: bool) -> None:
         return None
 
     if mode := search(local.A, local.B, np.inf if failed else boundary):
+        remedy = "Add an input that does, or remove that mode from the model"
+        for j in np.flatnonzero(condition.dead_bands)[:1]:
+            remedy = (
+                f"{problem.controls[j]} has no effect until it moves some way, as with a dead "
+                "zone, so no continuous law can hold the trim; take what comes out of the dead "
+                "zone as the input, and invert it in the actuator"
+            )
         raise SynthesisError(
             f"the plant is not stabilisable{where}: at the trim, no controlled input reaches "
-            f"{mode}. Add an input that does, or remove that mode from the model"
+            f"{mode}. {remedy}"
         )
     cross = np.linalg.pinv(local.R) @ local.N.T
+    cause = ", once the cross term N is taken out," if local.N.any() else ""
     if mode := search((local.A - local.B @ cross).T, local.Q - local.N @ cross, boundary):
         raise SynthesisError(
-            f"the Riccati equation has no stabilising solution{where}: {mode} is on the stability "
-            "boundary and the cost cannot see it (it is not detectable). Give it weight in Q"
+            f"the Riccati equation has no stabilising solution{where}: {mode}{cause} is on the "
+            "stability boundary and the cost cannot see it (it is not detectable). "
+            "Give it weight in Q"
         )
 
 
@@ -80,6 +100,8 @@ def local_series(
 
 class LQRSolution(Solution):
     """The unknowns are K and S."""
+
+    longest_step = 0.5  # these steps are cheap, and one alone could jump a loss of control
 
     def __init__(
         self, condition: Condition, riccati: Riccati, differencing: ParameterSteps

@@ -5,48 +5,80 @@ of steps, extrapolated to sixth order, and taken from the rung with the least er
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
+from .threads import blocks
 
 _LADDER = 4.0 ** np.arange(-20, 1)
+_KINK_RUNGS = slice(10, 13)  # near enough to be local, far enough to see past a solver's error
+_BLOCK_NUMBERS = 2_000_000  # in the points of one call
 _EPS = np.finfo(float).eps
 
 Function = Callable[[Array], Array]
 
 
-def jacobian(function: Function, point: Array, scale: Array) -> tuple[Array, Array]:
-    """Return the Jacobian of a batched function, and which entries have no limit.
+class Jacobian(NamedTuple):
+    slopes: Array
+    missing: Array  # where the function jumps, or is undefined on both sides
+    kinked: Array  # where the slopes on the two sides differ; `slopes` holds their mean
 
-    `scale` is a rough size of each variable, and the largest step taken.
-    """
+
+def jacobian(function: Function, point: Array, scale: Array) -> Jacobian:
+    """Differentiate a batched function. `scale` is a rough size of each variable."""
     size, step = len(point), 2.0 ** np.floor(np.log2(scale))
-    centre = function(point[:, None])[:, :, None]
-    steps = step[:, None] * _LADDER
-    moves = (np.eye(size)[:, :, None] * steps).reshape(size, -1)
-    ahead, behind = (
-        function(point[:, None] + sign * moves).reshape(-1, *steps.shape) for sign in (1, -1)
-    )
+    centre = function(point[:, None])
+    shape = len(centre), size
+    result = Jacobian(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape, bool))
+
+    def moved(variables: slice, rungs: Array) -> list[Array]:
+        moves = (np.diag(step)[:, variables, None] * rungs).reshape(size, -1)
+        sides = (function(point[:, None] + sign * moves) for sign in (1, -1))
+        return [side.reshape(len(centre), -1, len(rungs)) for side in sides]
+
     with np.errstate(all="ignore"):
-        slopes = (ahead - behind) / (2 * steps)
-        for missing, other, sign in ((behind, ahead, 1), (ahead, behind, -1)):
-            at_edge = ~np.isfinite(missing).any(axis=-1, keepdims=True)
-            slopes = np.where(at_edge, sign * (other - centre) / steps, slopes)
-        rough = np.nan_to_num(np.abs(slopes[:, :, 14]), posinf=0)
-        magnitude = np.abs(centre[:, 0, 0]) + rough @ (np.abs(point) + step)
-        value, error = _best_rung(slopes, _EPS * magnitude[:, None, None] / steps)
-        significant = np.maximum(np.abs(value), 0.1 * (rough @ step)[:, None] / step)
-        return value, ~(error <= 0.01 * significant + 1e-300) & (slopes[:, :, :3] != 0).any(axis=-1)
+        ahead, behind = (side[..., 0] - centre for side in moved(slice(None), _LADDER[14:15]))
+        rough = np.nan_to_num(np.fmax(np.abs(ahead), np.abs(behind)), posinf=0) / _LADDER[14]
+        magnitude = np.abs(centre[:, 0]) + rough @ (np.abs(point) / step + 1)
+        for block in blocks(size, max(_BLOCK_NUMBERS // (size * len(_LADDER)), 1)):
+            ahead, behind = moved(block, _LADDER)
+            rows, offsets = np.nonzero(((ahead != behind) | (ahead != ahead[..., :1])).any(axis=-1))
+            columns = block.start + offsets
+            up, down = (side[rows, offsets] - centre[rows] for side in (ahead, behind))
+            entries = _entries(up, down, _EPS * magnitude[rows, None], rough.sum(axis=1)[rows])
+            for whole, part in zip(result, entries, strict=True):
+                whole[rows, columns] = part
+    return result._replace(slopes=result.slopes / step)
+
+
+def _entries(up: Array, down: Array, rounding: Array, row_size: Array) -> Jacobian:
+    """Estimate slopes, per largest step, from the changes at each rung on the two sides."""
+    slopes = (up - down) / (2 * _LADDER)
+    for absent, other, sign in ((down, up, 1), (up, down, -1)):
+        at_edge = ~np.isfinite(absent).any(axis=-1, keepdims=True)
+        slopes = np.where(at_edge, sign * other / _LADDER, slopes)
+    value, error = _best_rung(slopes, rounding / _LADDER)
+    significant = np.maximum(np.abs(value), 0.1 * row_size)
+    missing = ~(error <= 0.01 * significant + 1e-300) & (slopes[:, :3] != 0).any(axis=-1)
+    # The two slopes of a smooth function draw together with the step; those of a kink do not.
+    bends = ((up + down) / _LADDER)[:, _KINK_RUNGS]
+    steady = np.ptp(bends, axis=1) < 0.3 * np.abs(bends[:, 0])
+    noise = 30 * rounding[:, 0] / _LADDER[_KINK_RUNGS][0]
+    return Jacobian(value, missing, steady & (np.abs(bends[:, 0]) > 1e-3 * significant + noise))
 
 
 def quadratic_part(function: Function, scale: Array) -> Array:
     """Return Q such that function(x) = x'Qx + ... for a batched function that is 0 at 0."""
     size = len(scale)
     first, second = np.triu_indices(size)
-    directions = (np.eye(size)[:, first] + np.eye(size)[:, second]) * scale[:, None] / 2
-    moves = (directions[:, :, None] * _LADDER).reshape(size, -1)
-    ahead, behind = (function(sign * moves).reshape(-1, len(_LADDER)) for sign in (1, -1))
+    ahead, behind = np.empty((2, len(first), len(_LADDER)))
+    for block in blocks(len(first), max(_BLOCK_NUMBERS // (size * len(_LADDER)), 1)):
+        directions = np.diag(scale)[:, first[block]] + np.diag(scale)[:, second[block]]
+        moves = (directions[:, :, None] * _LADDER / 2).reshape(size, -1)
+        for side, sign in ((ahead, 1), (behind, -1)):
+            side[block] = function(sign * moves).reshape(-1, len(_LADDER))
     with np.errstate(all="ignore"):
         mean = np.where(np.isfinite(behind), behind, ahead) / 2
         mean += np.where(np.isfinite(ahead), ahead, behind) / 2

@@ -1,8 +1,10 @@
 """The matrices of a linear-quadratic problem, or their derivatives."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from .._types import Array
 
@@ -50,3 +52,25 @@ class LinearQuadratic:
         both = np.concatenate([states, inputs])
         Z, W = self.Z * both / states[:, None], self.W * np.outer(both, both)
         return LinearQuadratic(Z, W, self.discrete)
+
+
+def held_integral(M: Array, W: Array, period: float) -> tuple[Array, Array]:
+    """Return exp(M T), and the integral of exp(M' t) W exp(M t) over T, by Van Loan's method.
+
+    His exponential holds exp(-M' T), which overflows for a stiff M. So it is taken over a
+    short time, which is then doubled.
+    """
+    balanced, (units, _) = scipy.linalg.matrix_balance(M, permute=False, separate=True)
+    n, squares = len(M), np.outer(units, units)
+    doublings = max(math.ceil(math.log2(np.linalg.norm(balanced, 1) * period + 1e-300)), 0)
+    step, size = period / 2**doublings, np.abs(W * squares).max() or 1
+    corner = W * squares / size
+    whole = scipy.linalg.expm(np.block([[-step * balanced.T, corner], [0 * M, step * balanced]]))
+    transition = whole[n:, n:]
+    integral = step * size * transition.T @ whole[:n, n:]
+    for _ in range(doublings):
+        integral, transition = (
+            integral + transition.T @ integral @ transition,
+            transition @ transition,
+        )
+    return transition * units[:, None] / units, (integral + integral.T) / (2 * squares)

@@ -1,7 +1,5 @@
 """The binding to SLICOT and LAPACK for Lyapunov and Riccati equations."""
 
-import warnings
-
 import control as ct
 import numpy as np
 import scipy.linalg
@@ -26,13 +24,18 @@ class Lyapunov:
         frequencies = np.sqrt(np.abs(self.T[pairs, pairs + 1] * self.T[pairs + 1, pairs]))
         self.poles[pairs] += 1j * frequencies
         self.poles[pairs + 1] -= 1j * frequencies
+        # SLICOT would only warn of this, and catching a warning alters the filters of all threads.
+        poles = self.poles
+        pivots = np.outer(poles, poles) - 1 if discrete else np.add.outer(poles, poles)
+        self._singular = not np.abs(pivots).min() > 2.3e-16 * np.abs(self.T).max()
 
     def __call__(self, C: Array) -> Array:
         """Return X, which is NaN if the equation is singular."""
+        if self._singular:
+            return np.full_like(C, np.nan)
         if self.method == "scipy":
             return self._solve_with_lapack(C)
-        with warnings.catch_warnings(), slycot_threads(len(C)):
-            warnings.simplefilter("error", SlycotWarning)
+        with slycot_threads(len(C)):
             try:
                 dico = "D" if self.discrete else "C"
                 X, scale = slycot.sb03md57(self.T, self.U, C.T, dico, fact="F")[2:4]
@@ -56,10 +59,9 @@ def attempt_riccati(problem: LinearQuadratic, method: str) -> tuple[Array, Array
     """Return S and the poles from python-control, unchecked, or None if it fails."""
     solve = ct.dlqr if problem.discrete else ct.lqr
     cross = [problem.N] if problem.N.any() else []
-    with warnings.catch_warnings(), np.errstate(all="ignore"), slycot_threads(len(problem.Z)):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"), slycot_threads(len(problem.Z)):
         try:
             _, S, poles = solve(problem.A, problem.B, problem.Q, problem.R, *cross, method=method)
-        except (SlycotError, SlycotWarning, ValueError, ArithmeticError):
+        except (SlycotError, Warning, ValueError, ArithmeticError):
             return None
     return ((S + S.T) / 2, poles) if np.isfinite(S).all() else None

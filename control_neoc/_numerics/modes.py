@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
 from .._types import Array
+from .riccati import growth
 
 
 def hidden_mode(A: Array, B: Array, candidates: Array) -> tuple[complex, Array] | None:
@@ -65,3 +66,14 @@ def pole_derivatives(
                 doubtful[cluster[0]] = complex(poles[cluster].mean())
         derivatives.append(rates[permutation])
     return derivatives, list(doubtful.values())
+
+
+def stability_margins(A: Array, discrete: bool) -> tuple[Array, Array, Array]:
+    """Return the poles of A, how far each is on the unstable side, and the doubt in that.
+
+    The doubt is each pole's own, so a slow pole is judged apart from a fast one beside it.
+    """
+    balanced = scipy.linalg.matrix_balance(A, permute=False)[0]
+    poles = np.linalg.eigvals(balanced).astype(complex)
+    rounding = 30 * np.finfo(float).eps * np.linalg.norm(balanced, 1)
+    return poles, growth(poles, discrete), 1e-9 * np.abs(poles - discrete) + rounding

@@ -57,6 +57,11 @@ class Riccati:
         size = np.abs(poles - discrete).max()
         return float(-growth(poles, discrete).max() / (size or 1))
 
+    @property
+    def input_hessian(self) -> Array:
+        """Puu: an error e in the input adds e'Puu e to the cost, per step or unit of time."""
+        return self._popov[len(self.S) :, len(self.S) :]
+
     def _product(self, Z: Sequence[Array], S: Sequence[Array], order: int) -> Array:
         """Return a Taylor coefficient of P - W from those of Z and S; missing ones are zero."""
         n, size = Z[0].shape

@@ -63,7 +63,7 @@ def gauss_rule(dimension: int, order: int) -> tuple[Array, Array]:
 
 
 def quadratic_form(S: Array, z: Array) -> Array:
-    return np.einsum("i...,i...->...", z, np.tensordot(S, z, 1))
+    return np.einsum("i...,i...->...", z, S.dot(z) if z.ndim < 3 else np.tensordot(S, z, 1))
 
 
 def along_runs(runs: Runs, chosen: Array, metric: Array, per_run: int) -> tuple[Array, Array]:

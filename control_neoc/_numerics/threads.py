@@ -70,3 +70,8 @@ def parallel_map(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    """Split ``range(count)`` into slices of at most `size`."""
+    return (slice(start, start + size) for start in range(0, count, size))

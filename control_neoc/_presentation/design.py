@@ -1,7 +1,7 @@
 """What users can do with either kind of design."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -14,12 +14,15 @@ from .._reading.arguments import choice, positive_number, real_array, whole_numb
 from .._tuning import bounds, homotopy
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback
+from .._tuning.scheduling import Scheduling
 from .._types import Params, Tick, no_tick
 from . import systems
 from .law import Law
 from .progress import working
 from .reports.comparison import Comparison
 from .reports.plots import ErrorCurve
+from .schedule import Schedule
+from .tuners import Retuning
 
 L = TypeVar("L", bound=Law)
 
@@ -237,10 +240,40 @@ class Design(Generic[L]):
             "homotopy steps", np.array(counts), errors, listed(family.problem.controls, 3)
         )
 
+    def schedule(
+        self, ranges: Mapping[str, tuple[float, float]], *, tol: float | None = None
+    ) -> Schedule[L]:
+        """Return laws for a whole box of parameters, from fresh designs at a few nodes.
+
+        Parameters
+        ----------
+        ranges : dict
+            ``{name: (low, high)}`` for one, two or three varied parameters.
+        tol : float, optional
+            The share of extra cost allowed over a fresh design: 0.001 by default, or 0.005
+            with state limits.
+
+        Raises
+        ------
+        SynthesisError
+            If the box holds a loss of stabilisability or of the trim; it names the value.
+        """
+        if tol is None:
+            tol = 1e-3 if self._family.problem.nominal.limits.states is None else 5e-3
+        with working("schedule", self._progress) as tick:
+            return Schedule(
+                Scheduling(self._family, ranges, positive_number(tol, "tol"), tick), self._law
+            )
+
+    def _tuner(self, scheduled: Any) -> Retuning:
+        return Retuning(self._family.neoc, self._family.problem.nominal, self.vary, scheduled)
+
     def controller(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
     ) -> ct.NonlinearIOSystem:
         """Return a controller that re-tunes itself by NEOC to the ``params=`` of a simulation.
+
+        It warns, once, if a parameter passes the point at which its loop is locally unstable.
 
         Parameters
         ----------
@@ -249,7 +282,7 @@ class Design(Generic[L]):
         name : str, optional
             Name of the system.
         """
-        return systems.controller(systems.Retuning(self._family, scheduled), name)
+        return systems.controller(self._tuner(scheduled), name)
 
     def closed_loop(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
@@ -264,5 +297,5 @@ class Design(Generic[L]):
         name : str, optional
             Name of the system.
         """
-        tuner = systems.Retuning(self._family, scheduled)
+        tuner = self._tuner(scheduled)
         return systems.closed_loop(tuner, self._family.problem.parameters.nominal, name)

@@ -7,13 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks.loop import Loop
+from .._export.exporting import exported_law
+from .._reading.arguments import choice, law_states, state_columns
 from .._reading.parameters import copied, mapping
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._types import Array, Params
 from . import systems
+from .portable import PortableLaw
 from .progress import working
+from .reports.optimality import OptimalityGap, measure_gap
 from .reports.verification import Verification, verify
+from .tuners import Frozen
 
 
 class Law:
@@ -38,7 +43,7 @@ class Law:
     @property
     def params(self) -> Params:
         """The parameters that the law was made for."""
-        return copied(self._feedback.condition.params)
+        return copied(self._feedback.condition.params, whole=True)
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return the plant's inputs, within any limits and with uncontrolled ones at trim.
@@ -52,27 +57,22 @@ class Law:
         -------
         (m,) or (m, k) ndarray
         """
-        return self._feedback(self._states(x))
+        return self._feedback(law_states(x, self._family.problem.states))
 
     def value(self, x: ArrayLike) -> Any:
         """Return the predicted optimal cost: a float for one state, a (k,) array for many."""
-        value = self._feedback.value((self._states(x).T - self._feedback.condition.centre).T)
+        value = self._feedback.value(
+            self._feedback.condition.deviation(law_states(x, self._family.problem.states))
+        )
         return value if np.ndim(value) else float(value)
-
-    def _states(self, x: ArrayLike) -> Array:
-        array, names = np.array(x, float, ndmin=1), self._family.problem.states
-        if array.ndim > 2 or len(array) != len(names):
-            raise ct.ControlDimension(
-                f"x has shape {np.shape(x)}, but must be ({len(names)},) for one state "
-                f"or ({len(names)}, k) for many, with rows {names}"
-            )
-        return array
 
     def _plant_params(self, params: Params | None) -> Params:
         own = self._feedback.condition.params
         return self._family.problem.parameters.updated(own | dict(mapping(params, "params")))
 
-    def controller(self, *, name: str | None = None) -> ct.NonlinearIOSystem:
+    def controller(
+        self, *, reference: bool = False, name: str | None = None
+    ) -> ct.NonlinearIOSystem:
         """Return the law as a system from the plant's state names to its input names.
 
         It is static, but for any integrators, and frozen: the ``params=`` of a simulation
@@ -80,12 +80,17 @@ class Law:
 
         Parameters
         ----------
+        reference : bool
+            Take the inputs ``xd``, ``ud`` and ``x`` of ``ct.create_statefbk_iosystem``, and
+            apply the law to ``x - xd`` around ``ud``. The outputs are the controlled inputs.
         name : str, optional
             Name of the system.
         """
         with working():
             Loop(self._feedback, self._plant_params(None)).warn_if_unstable("the loop")
-            return systems.controller(systems.Frozen(self._feedback), name)
+            if choice(reference, "reference", (True, False)):
+                return systems.tracker(self._feedback, name)
+            return systems.controller(Frozen(self._feedback), name)
 
     def closed_loop(
         self, params: Params | None = None, *, name: str | None = None
@@ -109,7 +114,7 @@ class Law:
         params = self._plant_params(params)
         with working():
             Loop(self._feedback, params).warn_if_unstable("the loop")
-            return systems.closed_loop(systems.Frozen(self._feedback), params, name)
+            return systems.closed_loop(Frozen(self._feedback), params, name)
 
     def verify(self, params: Params | None = None) -> Verification:
         """Simulate the loop from states across the domain (for LQR, the unit ball).
@@ -122,6 +127,31 @@ class Law:
         with working():
             target = self._family.problem.at(self._plant_params(params))
             return verify(self._feedback, target, self._family.test_points())
+
+    def optimality_gap(
+        self, params: Params | None = None, *, initial_states: ArrayLike | None = None
+    ) -> OptimalityGap:
+        """Compare the law's closed-loop cost with direct optimal control from the same states.
+
+        Parameters
+        ----------
+        params : dict, optional
+            New values for the plant alone; the rest are those of `Law.params`.
+        initial_states : (n, k) array_like, optional
+            By default, about 20 states from across the domain (for LQR, the unit ball).
+        """
+        with working("optimality_gap"):
+            problem = self._family.problem
+            target, starts = problem.at(self._plant_params(params)), self._family.typical_points()
+            if initial_states is not None:
+                states = state_columns(initial_states, problem.states)
+                starts = (states - target.centre[:, None]) / problem.units[:, None]
+            return measure_gap(self._feedback, target, starts)
+
+    def export(self) -> PortableLaw:
+        """Return the law as arrays that need no plant. Warns if that costs accuracy."""
+        with working("export", None) as tick:
+            return PortableLaw(exported_law(self._feedback, self._family, tick))
 
 
 class LinearLaw(Law):

@@ -1,15 +1,17 @@
 """`lqr_sensitivity` and its result."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import control as ct
+import numpy as np
 
-from .._errors import listed, pole_text
+from .._errors import listed, pole_text, warn
 from .._lqr.lqr_family import LQRFamily
 from .._numerics.matrix_equations import METHODS
 from .._problem.linear_problem import LinearProblem
+from .._problem.regulator import Setting
 from .._reading.arguments import choice
 from .._reading.matrices import is_pair
 from .._reading.parameters import evaluated, mapping
@@ -18,9 +20,24 @@ from .._types import Array, Params
 from .design import Design
 from .law import LinearLaw
 from .progress import working
+from .reports.summary import motion_text
 from .reports.tables import as_fields
 
 Derivatives = Mapping[str, Any] | None
+
+
+class _Slopes(dict[str, Array]):
+    """Derivatives by name, of which some do not exist."""
+
+    untrimmed: Sequence[str] = ()
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self.untrimmed:
+            warn(
+                f"there is no derivative by {name!r}, because the trim stops being an equilibrium "
+                "when that changes; give equilibrium as a function of params, which follows it"
+            )
+        return super().__getitem__(name)
 
 
 class LQRSensitivity(Design[LinearLaw]):
@@ -29,7 +46,8 @@ class LQRSensitivity(Design[LinearLaw]):
     Attributes
     ----------
     K, S, E : ndarray
-        The gain, the Riccati solution and the closed-loop poles, as from ``ct.lqr``.
+        The gain, the Riccati solution and the closed-loop poles, as from ``ct.lqr``. The
+        design unpacks to these: ``K, S, E = lqr_sensitivity(...)``.
     """
 
     __module__ = "control_neoc"
@@ -39,9 +57,20 @@ class LQRSensitivity(Design[LinearLaw]):
         super().__init__(family, LinearLaw, None)
         self.K, self.S, self.E = self.nominal.K, self.nominal.S, family.poles.copy()
 
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.K, self.S, self.E))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return (self.K, self.S, self.E)[index]
+
     def _by_name(self, slopes: Iterable[Array], like: Array) -> dict[str, Array]:
-        pairs = zip(self.vary, slopes, strict=True)
-        return {name: slope.reshape(like.shape).copy() for name, slope in pairs}
+        untrimmed = self._family.origin.differencing.untrimmed
+        result = _Slopes() if untrimmed else {}
+        for name, slope in zip(self.vary, slopes, strict=True):
+            result[name] = slope.reshape(like.shape) * (np.nan if name in untrimmed else 1)
+        if isinstance(result, _Slopes):
+            result.untrimmed = untrimmed
+        return result
 
     @cached_property
     def dK(self) -> dict[str, Array]:
@@ -67,7 +96,12 @@ class LQRSensitivity(Design[LinearLaw]):
             "varied": self._varied_text(),
             "poles": listed([pole_text(pole) for pole in self.E if pole.imag >= 0]),
         }
-        time = "discrete" if problem.plant.discrete else "continuous"
+        if problem.nominal.drift.any():
+            fields["steady motion"] = motion_text(problem.nominal)
+        timebase = problem.nominal.timebase
+        if timebase.sampled:
+            fields["time"] = str(timebase)
+        time = "discrete" if timebase.discrete else "continuous"
         return as_fields(f"LQR design with sensitivities, in {time} time", fields)
 
 
@@ -83,6 +117,8 @@ def lqr_sensitivity(
     equilibrium: Any = None,
     control_indices: Any = None,
     integral_action: Any = None,
+    sample_time: float | Callable[[Params], float] | None = None,
+    angles: Any = None,
     method: str | None = None,
     **named: Any,
 ) -> LQRSensitivity:
@@ -108,11 +144,17 @@ def lqr_sensitivity(
         Known derivatives, ``{name: matrix}``. A name missing from `params` is nominally 0.
     equilibrium : tuple, OperatingPoint or callable, optional
         The trim ``(x_eq, u_eq)``, zero by default, or a function of `params` that returns it.
-        With a fixed point, `u_eq` is solved for again when parameters change.
+        With a fixed point, `u_eq` is solved for again when parameters change. States on which
+        the plant does not depend may keep moving.
     control_indices : list of int or str, optional
         The controlled inputs; the rest stay at `u_eq`.
     integral_action : array_like, optional
         A matrix C: the integrals of ``C dx`` are added to the states, and `Q` must cover them.
+    sample_time : float or callable, optional
+        For a continuous plant: the law acts this often, and its input is held in between.
+        The cost stays the integral.
+    angles : list of int or str, optional
+        States whose deviation is taken modulo a full turn.
     method : {"slycot", "scipy"}, optional
         The library that solves the matrix equations; slycot by default.
 
@@ -144,8 +186,7 @@ def lqr_sensitivity(
             {"A": dA, "B": dB, "Q": dQ, "R": dR, "N": dN},
             params=params,
             vary=vary,
-            equilibrium=equilibrium,
-            control_indices=control_indices,
+            setting=Setting(equilibrium, control_indices, sample_time, angles),
             integral_action=integral_action,
         )
         return LQRSensitivity(LQRFamily(problem, method))

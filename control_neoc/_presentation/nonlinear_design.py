@@ -8,14 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._hjb.equation.monomials import Monomials
-from .._hjb.equation.projection import Iteration
 from .._hjb.hjb_family import HJBFamily
 from .._hjb.options import Basis, read_options
+from .._lqr.refinement import Refinement
 from .._problem.nonlinear_problem import NonlinearProblem
+from .._problem.regulator import Setting
 from .._reading.arguments import choice
+from .._tuning.solution import Iteration
 from .._types import Array, Params
 from .design import Design
 from .law import Law
+from .methods import designed
 from .progress import working
 from .reports.summary import summary
 
@@ -23,39 +26,54 @@ from .reports.summary import summary
 class NonlinearNEOC(Design[Law]):
     """A near-optimal nonlinear regulator, with its derivatives by the parameters.
 
-    The constructor solves the Hamilton-Jacobi-Bellman equation for the integral of
+    The constructor minimises the integral (for a discrete plant, the sum) of
     ``dx'Q dx + du'R du``, and checks the law by simulation. Printing the design shows what
     was chosen. See `Design` for what to do with it.
 
     Parameters
     ----------
     sys : NonlinearIOSystem
-        A continuous-time, time-invariant, control-affine plant.
+        A time-invariant plant, in continuous or discrete time.
     Q : array_like or callable
-        A matrix, or the state cost ``m(dx, params)``.
+        A matrix, a function of `params` that returns one, or the state cost ``m(dx, params)``.
     R : array_like or callable
         A matrix over the controlled inputs, or a function of `params` that returns one.
-    domain : array_like
+    domain : array_like, optional
         A ``(low, high)`` pair per state, or one pair for all: the initial states that matter,
         in the plant's coordinates. It contains the trim, and moves with it.
+    initial_states : (n, k) array_like, optional
+        Typical starts, in place of `domain`. Use these for a plant of many states.
     params : dict, optional
         Nominal values, which add to and override those of the plant.
     vary : str or iterable of str, optional
         The parameters to differentiate by; by default, every real scalar.
     equilibrium : tuple, OperatingPoint or callable, optional
         The trim ``(x_eq, u_eq)``, zero by default, or a function of `params` that returns it.
-        With a fixed point, `u_eq` is solved for again when parameters change.
+        With a fixed point, `u_eq` is solved for again when parameters change. States on which
+        the plant does not depend may keep moving.
     control_indices : list of int or str, optional
         The controlled inputs; the rest stay at `u_eq`.
-    input_limits : array_like, optional
-        A ``(low, high)`` pair per controlled input, or one pair for all.
+    input_limits : array_like or callable, optional
+        A ``(low, high)`` pair per controlled input, or one pair for all; or a function of
+        `params` that returns that.
+    state_limits : dict or callable, optional
+        ``{name or index: (low, high)}`` in the plant's coordinates, with None for an open
+        side; or a function of `params` that returns that. They are checked by simulation,
+        to 1% of their distance from the trim, and not proved.
+    sample_time : float or callable, optional
+        For a continuous plant: the law acts this often, and its input is held in between.
+    angles : list of int or str, optional
+        States whose deviation is taken modulo a full turn.
+    method : {"hjb", "extremals"}, optional
+        Solve the Hamilton-Jacobi-Bellman equation on polynomials, or fit a law to optimal
+        runs. By default it is chosen; `degree`, `basis` and `projection` imply ``"hjb"``.
     degree : int, optional
         The degree of the polynomial value function; by default, chosen by simulated cost.
     basis : sequence of tuple or Basis, optional
         Instead of `degree`: the exponents of monomials in ``dx``, or any other functions.
     initial_law : callable, optional
         A stabilising ``x -> u`` to start from; by default, found from LQR.
-    projection : {"least-squares", "galerkin"}
+    projection : {"least-squares", "galerkin"}, optional
         ``"galerkin"`` is the paper's scheme, which often fails on real plants.
     progress : bool, optional
         Whether to show a bar; by default, for long work in a terminal or a notebook.
@@ -68,7 +86,7 @@ class NonlinearNEOC(Design[Law]):
     Warns
     -----
     NEOCWarning
-        If the law does not bring all of the domain home.
+        If the law does not bring all of the domain home, or breaks a limit that can be kept.
 
     Examples
     --------
@@ -82,52 +100,66 @@ class NonlinearNEOC(Design[Law]):
     """
 
     __module__ = "control_neoc"
-    _family: HJBFamily
+    _family: Refinement
 
     def __init__(
         self,
         sys: ct.NonlinearIOSystem,
-        Q: ArrayLike | Callable[[Array, Params], Any],
+        Q: ArrayLike | Callable[..., Any],
         R: ArrayLike | Callable[[Params], ArrayLike],
         *,
-        domain: ArrayLike,
+        domain: ArrayLike | None = None,
+        initial_states: ArrayLike | None = None,
         params: Params | None = None,
         vary: str | Iterable[str] | None = None,
         equilibrium: Any = None,
         control_indices: Any = None,
-        input_limits: ArrayLike | None = None,
+        input_limits: Any = None,
+        state_limits: Any = None,
+        sample_time: float | Callable[[Params], float] | None = None,
+        angles: Any = None,
+        method: str | None = None,
         degree: int | None = None,
         basis: Sequence[Sequence[int]] | Basis | None = None,
         initial_law: Callable[[Array], ArrayLike] | None = None,
-        projection: str = "least-squares",
+        projection: str | None = None,
         progress: bool | None = None,
     ) -> None:
+        choice(method, "method", (None, "hjb", "extremals"))
         with working("NonlinearNEOC", choice(progress, "progress", (None, True, False))) as tick:
             problem = NonlinearProblem(
                 sys,
                 Q,
                 R,
                 domain=domain,
+                initial_states=initial_states,
                 params=params,
                 vary=vary,
-                equilibrium=equilibrium,
-                control_indices=control_indices,
-                input_limits=input_limits,
+                setting=Setting(
+                    equilibrium, control_indices, sample_time, angles, input_limits, state_limits
+                ),
             )
             options = read_options(problem, degree, basis, initial_law, projection)
-            super().__init__(HJBFamily(problem, options, tick), Law, progress)
+            super().__init__(designed(options, method, problem, tick), Law, progress)
 
     def __repr__(self) -> str:
         return summary(self._family, self._varied_text())
 
     @property
+    def method(self) -> str:
+        """The method that made the design: ``"hjb"`` or ``"extremals"``."""
+        return self._family.name
+
+    @property
     def degree(self) -> int | None:
-        """The degree of the value function; None for a `Basis` object."""
-        return self._family.basis.degree
+        """The degree of the value function; None for a `Basis` object, and for extremals."""
+        return self._family.basis.degree if isinstance(self._family, HJBFamily) else None
 
     @property
     def basis(self) -> list[tuple[int, ...]] | Basis:
-        """The exponents of the monomials in use, or the `Basis` that was given."""
+        """The exponents of the monomials in use, or the `Basis` given; empty for extremals."""
+        if not isinstance(self._family, HJBFamily):
+            return []
         if isinstance(self._family.basis, Monomials):
             return list(map(tuple, self._family.basis.exponents.tolist()))
         assert isinstance(self._family.options.basis, Basis)
@@ -135,8 +167,13 @@ class NonlinearNEOC(Design[Law]):
 
     @property
     def weights(self) -> Array:
-        """The nominal value function's weight on each member of `basis`, in the units of dx."""
+        """The nominal value function's weight on each member of `basis`, in the units of dx.
+
+        For extremals, the law's weights on its learned basis, with a row for each input.
+        """
         family = self._family
+        if not isinstance(family, HJBFamily):
+            return family.origin.unknowns.law.copy()
         weights = family.origin.unknowns.value.copy()
         if isinstance(family.basis, Monomials):
             weights /= np.prod(family.problem.scale**family.basis.exponents, axis=1)

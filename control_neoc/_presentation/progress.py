@@ -15,7 +15,10 @@ class _Bar(tqdm):
 
 
 def _interactive() -> bool:
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    try:
+        return "ipykernel" in sys.modules or bool(sys.stderr.isatty())
+    except (AttributeError, ValueError):  # a logger, or a closed stream
+        return False
 
 
 @contextmanager

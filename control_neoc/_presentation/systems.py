@@ -1,161 +1,221 @@
 """Controllers and closed loops as python-control systems."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
 
-from .._checks.loop import Loop
-from .._errors import SynthesisError, warn
+from .._problem.regulator import Condition
+from .._problem.timebase import Timebase
 from .._reading.batching import flat
 from .._reading.parameters import copied
-from .._reading.plant import labels
-from .._tuning.family import Family
+from .._reading.plant import Plant, labels
 from .._tuning.feedback import Feedback
 from .._types import Array, Params
+from .tuners import Frozen, Tuner
 
 
-class Frozen:
-    """Supplies the same law whatever the parameters of the simulation."""
-
-    scheduled: Sequence[str] = ()
-
-    def __init__(self, feedback: Feedback) -> None:
-        self.feedback, self.problem = feedback, feedback.condition.problem
-
-    def __call__(self, params: Params, signals: Array) -> Feedback:
-        return self.feedback
+def signal_names(names: Iterable[str]) -> list[str]:
+    """Return names fit for inputs and outputs, in which python-control allows no dots."""
+    return [name.replace(".", "_") for name in names]
 
 
-class Retuning:
-    """Supplies the NEOC law for the parameters of the simulation and the scheduled signals."""
+class Layout(NamedTuple):
+    """What a controller must know besides its law."""
 
-    def __init__(self, family: Family, scheduled: Any) -> None:
-        self.family, self.problem = family, family.problem
-        self.scheduled = [scheduled] if isinstance(scheduled, str) else list(scheduled or ())
-        for name in self.scheduled:
-            self.problem.parameters.direction(name)
-            if self.scheduled.count(name) > 1 or name in self.problem.states:
-                raise ValueError(f"scheduled would make two signals named {name!r}; rename one")
-        self._latest: tuple[list[Any], Feedback] | None = None
+    states: list[str]  # the plant's, then any integrators
+    inputs: list[str]
+    moving: Array  # for each of the plant's states, whether the trim advances in it
+    timebase: Timebase
 
-    def __call__(self, params: Params, signals: Array) -> Feedback:
-        parameters = self.problem.parameters
-        values = {name: params.get(name, parameters.nominal[name]) for name in parameters.varied}
-        values.update(zip(self.scheduled, signals.tolist(), strict=True))
-        ignored = parameters.fixed_changes(params)
-        key, latest = [*values.values(), *ignored], self._latest
-        if latest and latest[0] == key:
-            return latest[1]
-        if ignored:
-            warn(
-                f"the simulation changes {ignored}, which the controller cannot follow; "
-                "add them to vary= when making the design"
-            )
-        try:
-            with np.errstate(all="ignore"):
-                feedback = self.family.neoc(values)
-        except (ValueError, ArithmeticError, SynthesisError):
-            if signals.all():
-                raise
-            # An interconnection first calls each subsystem with zero on its internal signals.
-            return self.family.origin.law()
-        if not self.scheduled and not ignored:
-            Loop(feedback, feedback.condition.params).warn_if_unstable("the re-tuned loop")
-        self._latest = key, feedback
-        return feedback
+    @classmethod
+    def of(cls, condition: Condition) -> "Layout":
+        problem = condition.problem
+        return cls(problem.states, problem.plant.inputs, problem.trim.moving, condition.timebase)
 
 
-Tuner = Frozen | Retuning
+class _Wiring:
+    """A law with its own states: any integrators, then how far a scheduled trim has moved."""
+
+    def __init__(self, tuner: Any, layout: Layout) -> None:
+        self.tuner, self.timebase = tuner, layout.timebase
+        self.nplant, self.nlaw, self._moves = (
+            len(layout.moving),
+            len(layout.states),
+            layout.moving.any(),
+        )
+        self._tracked = np.flatnonzero(layout.moving & bool(tuner.scheduled))
+        self.states = layout.states + [f"travel_{layout.states[i]}" for i in self._tracked]
+
+    def relative(self, law: Feedback, t: float, states: Array) -> Array:
+        """Return the states that the law reads, in the frame of its trim."""
+        if not self._moves:
+            return states
+        seen = np.array(states[: self.nlaw], float)
+        if self._tracked.size:
+            seen[self._tracked] -= states[self.nlaw :]
+        else:
+            seen[: self.nplant] -= t * law.condition.velocity
+        return seen
+
+    def own_update(self, law: Feedback, t: float, states: Array) -> Array:
+        integrators = law.condition.integrator_update(self.relative(law, t, states))
+        travel = self.timebase.accumulate(states[self.nlaw :], law.condition.drift[self._tracked])
+        return np.concatenate([integrators, travel])
 
 
-class _Controller:
-    def __init__(self, tuner: Tuner) -> None:
-        self.tuner, self.nstates = tuner, len(tuner.problem.plant.states)
-
-    def _law_and_state(self, x: Array, u: Array, params: Params) -> tuple[Feedback, Array]:
-        return self.tuner(params, u[self.nstates :]), np.concatenate([u[: self.nstates], x])
+class _Controller(_Wiring):
+    def _law_and_states(self, x: Array, u: Array, params: Params) -> tuple[Feedback, Array]:
+        # A static system is called with a placeholder for its state.
+        own = np.ravel(x)[: len(self.states) - self.nplant]
+        return self.tuner(params, u[self.nplant :]), np.concatenate([u[: self.nplant], own])
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        law, state = self._law_and_state(x, u, params)
-        return law.condition.integrator_update(state)
+        law, states = self._law_and_states(x, u, params)
+        return self.own_update(law, t, states)
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        # A static system is called with a placeholder for its state.
-        law, state = self._law_and_state(x[: len(self.tuner.problem.integrated)], u, params)
-        return law(state)
+        law, states = self._law_and_states(x, u, params)
+        return law(self.relative(law, t, states))
 
 
-class _ClosedLoop:
-    def __init__(self, tuner: Tuner) -> None:
-        self.tuner, self.plant = tuner, tuner.problem.plant
-        self.nstates, self.ninputs = len(self.plant.states), len(self.plant.inputs)
+class _Tracker:
+    """A law applied to x - xd around ud. Its inputs are xd, ud and x."""
 
-    def _signals(self, x: Array, u: Array, params: Params) -> tuple[Feedback, Array, Params]:
-        signals, params = u[self.ninputs :], params.copy()
+    def __init__(self, law: Feedback) -> None:
+        self.law, self.n = law, len(law.condition.x)
+
+    def _deviation(self, x: Array, u: Array) -> Array:
+        problem = self.law.condition.problem
+        integrals = np.ravel(x)[: len(problem.integrated)]
+        return problem.wrap(np.concatenate([u[-self.n :] - u[: self.n], integrals]))
+
+    def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
+        return self.law.condition.integrator_update(
+            self.law.condition.centre + self._deviation(x, u)
+        )
+
+    def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
+        inputs = u[self.n : -self.n] + self.law.deviation(self._deviation(x, u))
+        limits = self.law.limits
+        return inputs if limits is None else inputs.clip(*limits)
+
+
+class _ClosedLoop(_Wiring):
+    @cached_property
+    def plant(self) -> Plant:
+        return self.tuner.condition.problem.plant
+
+    def _signals(
+        self, t: float, x: Array, u: Array, params: Params
+    ) -> tuple[Feedback, Array, Params]:
+        count = len(self.plant.inputs)
+        signals, params = u[count:], params.copy()
         law = self.tuner(params, signals)
         if self.tuner.scheduled:
             params.update(zip(self.tuner.scheduled, signals.tolist(), strict=True))
-        return law, law(x) + u[: self.ninputs], params
+        return law, law(self.relative(law, t, x)) + u[:count], params
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        law, applied, params = self._signals(x, u, params)
-        rates = flat(self.plant.update(t, x[: self.nstates].astype(float), applied, params))
-        if len(x) == self.nstates:
-            return rates
-        return np.concatenate([rates, law.condition.integrator_update(x)])
+        law, applied, params = self._signals(t, x, u, params)
+        state = x[: self.nplant].astype(float)
+        if self.timebase.sampled:
+            update = self._held(t, state, applied, params)
+        else:
+            update = flat(self.plant.update(t, state, applied, params))
+        return (
+            update
+            if len(x) == self.nplant
+            else np.concatenate([update, self.own_update(law, t, x)])
+        )
+
+    def _held(self, t: float, x: Array, applied: Array, params: Params) -> Array:
+        def rate(time: float, state: Array) -> Array:
+            return flat(self.plant.update(time, state.copy(), applied.copy(), params.copy()))
+
+        problem = self.tuner.condition.problem
+        return self.timebase.hold(rate, t, x, problem.scale, problem.linear)
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        _, applied, params = self._signals(x, u, params)
-        outputs = self.plant.output(t, x[: self.nstates].astype(float), applied.copy(), params)
+        _, applied, params = self._signals(t, x, u, params)
+        outputs = self.plant.output(t, x[: self.nplant].astype(float), applied.copy(), params)
         return np.concatenate([flat(outputs), applied])
 
 
-def _linear_law(tuner: Tuner) -> Feedback | None:
-    """Return the law, if it and the plant together can be a `StateSpace`."""
-    if not (isinstance(tuner, Frozen) and tuner.problem.linear and tuner.feedback.is_linear):
-        return None
-    condition = tuner.feedback.condition
-    return None if condition.x.any() or condition.u.any() else tuner.feedback
+def _is_linear(tuner: Tuner) -> bool:
+    """Return whether the law and the plant together can be a `StateSpace`."""
+    condition = tuner.condition
+    straight = (
+        isinstance(tuner, Frozen) and tuner.feedback.is_linear and not len(condition.problem.angles)
+    )
+    return straight and condition.problem.linear and not (condition.x.any() or condition.u.any())
 
 
-def controller(tuner: Tuner, name: str | None) -> Any:
-    """Return the controller. It has no params, which would override the plant's in a loop."""
-    problem, plant = tuner.problem, tuner.problem.plant
-    n, functions = len(plant.states), _Controller(tuner)
-    names = {"inputs": [*plant.states, *tuner.scheduled], "outputs": plant.inputs}
-    names |= {"states": problem.states[n:]} if problem.states[n:] else {}
-    if law := _linear_law(tuner):
-        identity = np.eye(len(problem.states))
-        rows, gain = law.condition.integrator_update(identity), law(identity)
-        matrices = rows[:, n:], rows[:, :n], gain[:, n:], gain[:, :n]
-        return ct.ss(*matrices, dt=plant.dt, name=name, remove_useless_states=False, **names)
-    update = functions.update if problem.states[n:] else None
-    return ct.nlsys(update, functions.output, dt=plant.dt, name=name, **names)
-
-
-def closed_loop(tuner: Tuner, params: Params, name: str | None) -> Any:
-    problem, plant = tuner.problem, tuner.problem.plant
-    outputs = plant.outputs
-    if outputs is None:
-        at_trim = plant.output(0.0, problem.trim.x.copy(), problem.trim.u.copy(), copied(params))
-        outputs = labels("y", flat(at_trim).size)
-    names = {
-        "states": problem.states,
-        "inputs": [*(f"d_{signal}" for signal in plant.inputs), *tuner.scheduled],
-        "outputs": [*outputs, *(f"applied_{u}" if u in outputs else u for u in plant.inputs)],
-        "dt": plant.dt,
-        "name": name,
-    }
-    functions = _ClosedLoop(tuner)
-    if not _linear_law(tuner):
-        return ct.nlsys(functions.update, functions.output, params=copied(params), **names)
-    count = len(problem.states)
-    unit_columns = np.split(np.eye(count + len(plant.inputs)), [count], axis=1)
+def _system(functions: Any, linear: bool, params: Params | None, **names: Any) -> Any:
+    """Return the system with these `update` and `output` functions."""
+    count = len(names["states"])
+    names |= {key: signal_names(names[key]) for key in ("inputs", "outputs")}
+    if not count:
+        del names["states"]
+    if not linear:
+        return ct.nlsys(
+            functions.update if count else None, functions.output, params=params, **names
+        )
+    unit_columns = np.split(np.eye(count + len(names["inputs"])), [count], axis=1)
     top, bottom = (
-        np.array([function(0.0, x, u, params) for x, u in zip(*unit_columns, strict=True)]).T
+        np.array([function(0.0, x, u, params or {}) for x, u in zip(*unit_columns, strict=True)]).T
         for function in (functions.update, functions.output)
     )
     matrices = top[:, :count], top[:, count:], bottom[:, :count], bottom[:, count:]
     return ct.ss(*matrices, remove_useless_states=False, **names)
+
+
+def controller(tuner: Any, name: str | None, layout: Layout | None = None) -> Any:
+    """Return the controller. It has no params, which would override the plant's in a loop."""
+    linear, layout = not layout and _is_linear(tuner), layout or Layout.of(tuner.condition)
+    functions, n = _Controller(tuner, layout), len(layout.moving)
+    names = {
+        "inputs": [*layout.states[:n], *tuner.scheduled],
+        "outputs": layout.inputs,
+        "states": functions.states[n:],
+    }
+    return _system(functions, linear, None, dt=layout.timebase.dt, name=name, **names)
+
+
+def tracker(law: Feedback, name: str | None) -> Any:
+    """Return the controller with the signals of `ct.create_statefbk_iosystem`."""
+    problem, plant, n = law.condition.problem, law.condition.problem.plant, len(law.condition.x)
+    measured = (
+        plant.outputs if plant.outputs and _outputs_are_states(law.condition) else plant.states
+    )
+    inputs = [*labels("xd", n), *labels("ud", len(problem.controls)), *measured]
+    names = {"inputs": inputs, "outputs": problem.controls, "states": problem.states[n:]}
+    linear = law.is_linear and not len(problem.angles)
+    return _system(_Tracker(law), linear, None, dt=law.condition.timebase.dt, name=name, **names)
+
+
+def _outputs_are_states(trim: Condition) -> bool:
+    x = trim.x + 1e-3 * trim.problem.scale * np.cos(np.arange(len(trim.x)))
+    return np.array_equal(
+        flat(trim.problem.plant.output(0.0, x.copy(), trim.u.copy(), copied(trim.params))), x
+    )
+
+
+def closed_loop(tuner: Tuner, params: Params, name: str | None) -> Any:
+    problem, plant = tuner.condition.problem, tuner.condition.problem.plant
+    outputs = plant.outputs
+    if outputs is None:
+        at_trim = plant.output(0.0, problem.trim.x.copy(), problem.trim.u.copy(), copied(params))
+        outputs = labels("y", flat(at_trim).size)
+    functions = _ClosedLoop(
+        tuner, Layout.of(tuner.condition)._replace(timebase=problem.timebase(params))
+    )
+    names = {
+        "states": functions.states,
+        "inputs": [*(f"d_{signal}" for signal in plant.inputs), *tuner.scheduled],
+        "outputs": [*outputs, *(f"applied_{u}" if u in outputs else u for u in plant.inputs)],
+    }
+    own = copied(params, whole=True)
+    return _system(functions, _is_linear(tuner), own, dt=functions.timebase.dt, name=name, **names)

@@ -13,7 +13,8 @@ from .._reading.matrices import LinearModel, MatrixFunction, Remembering, entry
 from .._reading.parameters import Parameters, evaluated, mapping
 from .._reading.plant import read_system
 from .._types import Array, Params
-from .regulator import Condition, Regulator
+from .regulator import Condition, Regulator, Setting
+from .timebase import Timebase
 
 
 class LinearProblem(Regulator):
@@ -27,8 +28,7 @@ class LinearProblem(Regulator):
         *,
         params: Any,
         vary: Any,
-        equilibrium: Any,
-        control_indices: Any,
+        setting: Setting,
         integral_action: Any,
     ) -> None:
         given = {name: mapping(value, f"d{name}") for name, value in derivatives.items()}
@@ -44,7 +44,7 @@ class LinearProblem(Regulator):
         else:
             sizes = (row_count(evaluated(k, weights[k], nominal), k) for k in "QR")
             plant = read_system(sys, *sizes)
-        super().__init__(plant, parameters, equilibrium, control_indices)
+        super().__init__(plant, parameters, setting)
         if integral_action is not None:
             self.integrated = matrix(integral_action, "integral_action", None, len(plant.states))
             self.states = plant.states + [f"integral[{i}]" for i in range(len(self.integrated))]
@@ -53,7 +53,9 @@ class LinearProblem(Regulator):
         self.matrices = self._read_weights(weights, given)
         self._choose_scales()
         self.matrices |= self._read_dynamics(given)
-        self._at_origin = self.linear and equilibrium is None
+        # Given derivatives hold at the nominal values, and before any sampling.
+        self._uses_given = self.sample_time is None
+        self._at_origin = self.linear and setting.equilibrium is None
         self.nominal = self.at(nominal)
 
     def _read_weights(self, weights: Mapping[str, Any], given: Any) -> dict[str, MatrixFunction]:
@@ -84,9 +86,12 @@ class LinearProblem(Regulator):
             A, B = self.model.A, self.model.B
             self._confirm_trim(np.hstack([A.value, B.value @ self.picks]))
             return {"A": A, "B": B}
-        probes = np.random.default_rng(0).uniform(-1, 1, (len(x), 13))
-        self.examine_plant(self.scale[:, None] * probes * np.geomspace(0.5, 1e-4, 13))
-        self._confirm_trim(self.jacobian(nominal, x, u))
+        self.probes = np.random.default_rng(0).uniform(-1, 1, (len(x), 13)) * np.geomspace(
+            0.5, 1e-4, 13
+        )
+        states = x[:, None] + self.scale[:, None] * self.probes
+        self.examine_plant(nominal, states, self.nudged_inputs(u, 13, 1 / 64))
+        self._confirm_trim(self.jacobian(nominal, x, u).slopes)
         shared, result = Remembering(self._linearisation), {}
         for position, (name, size) in enumerate({"A": len(x), "B": len(u)}.items()):
             read = partial(matrix, rows=len(x), columns=size)
@@ -107,12 +112,10 @@ class LinearProblem(Regulator):
             np.minimum(scale, np.maximum(np.abs(trim), 1))
             for scale, trim in ((self.scale, x), (self.input_scale, u))
         )
-        if self.plant.discrete:
-            jacobian = jacobian - np.eye(*jacobian.shape)
         self.trim.confirm(jacobian, *scales)
 
     def _linearisation(self, params: Params) -> tuple[Array, Array]:
-        Z = self.jacobian(params, *self.trim(params, strict=False))
+        Z = self.jacobian(params, *self.trim(params, strict=False)).slopes
         return Z[:, : len(Z)], Z[:, len(Z) :] @ self.picks.T
 
     def at(self, params: Params, strict: bool = True) -> Condition:
@@ -121,6 +124,20 @@ class LinearProblem(Regulator):
         if self._at_origin:
             return Condition(self, params, self.trim.x, self.trim.u)
         return Condition(self, params, *self.trim(params, strict))
+
+    def timebase(self, params: Params) -> Timebase:
+        dt = self.model.dt(params) if self.linear else self.plant.dt
+        if bool(dt) != self.plant.discrete:
+            raise ValueError(
+                f"at {self.parameters.describe(params)} the plant changes between continuous and "
+                "discrete time; make a design for each"
+            )
+        return Timebase.read(dt, self.sample_time, params)
+
+    def about(self, params: Params, names: list[str]) -> "LinearProblem":
+        other = super().about(params, names)
+        other._uses_given = False
+        return other
 
     def linearise(self, condition: Condition) -> LinearQuadratic:
         local, n = self.zeros(), len(self.plant.states)
@@ -136,11 +153,17 @@ class LinearProblem(Regulator):
         """Return whether the given derivatives say all that there is to say about `name`."""
         parts = self.matrices.values()
         named = any(name in part.given for part in parts)
-        return named and all(name in part.given or not part.function for part in parts)
+        return (
+            named
+            and self._uses_given
+            and all(name in part.given or not part.function for part in parts)
+        )
 
     def impose_given(self, name: str, slope: LinearQuadratic) -> None:
         """Overwrite the blocks of `slope` whose derivative by `name` the user gave."""
-        self._fill(slope, {k: m.given[name] for k, m in self.matrices.items() if name in m.given})
+        known = {k: m.given[name] for k, m in self.matrices.items() if name in m.given}
+        if self._uses_given:
+            self._fill(slope, known)
 
     def _fill(self, local: LinearQuadratic, parts: Mapping[str, Array]) -> None:
         for name, part in parts.items():

@@ -1,30 +1,31 @@
-"""The problem behind `NonlinearNEOC`: x' = f(x) + g(x) u, with a cost m(dx) + du'R du."""
+"""The problem behind `NonlinearNEOC`: any plant, with the running cost m(dx) + du'R du."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from .._errors import assignments
-from .._numerics.differences import quadratic_part
+from .._errors import Infeasible, assignments, warn
+from .._numerics.differences import jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
-from .._reading.arguments import intervals, require_positive_definite, row_count, weight
-from .._reading.batching import UserFunction
+from .._numerics.sampling import quadratic_form
+from .._reading.arguments import require_positive_definite, row_count, state_columns, weight
 from .._reading.matrices import MatrixFunction
 from .._reading.parameters import Parameters, evaluated, mapping
 from .._reading.plant import read_system
 from .._types import Array, Params
-from .regulator import Condition, Regulator
-from .structure import affine_steps, stays_affine
+from .domain import Domain, require_size
+from .inputs import Response
+from .regulator import Condition, Regulator, Setting
+from .state_cost import StateCost
 
-_PROBES = 23  # a prime, so that a batch is unlikely to match the size of anything in the plant
-_HUGE = 2.0**70
-_INSIDE = 1 - 1e-9  # keeps points off edges on which the plant may be singular
+_BEYOND = 1.5  # runs leave the box, so some probes lie this far out
 
 
 class NonlinearProblem(Regulator):
-    """A control-affine problem on a box. Scaled deviations z = dx / scale lie in `box`."""
+    """A problem on a domain of initial states."""
 
     nominal: "NonlinearCondition"
 
@@ -35,147 +36,126 @@ class NonlinearProblem(Regulator):
         R: Any,
         *,
         domain: Any,
+        initial_states: Any,
         params: Any,
         vary: Any,
-        equilibrium: Any,
-        control_indices: Any,
-        input_limits: Any,
+        setting: Setting,
     ) -> None:
         own = read_system(sys, 1, 1).params
         parameters = Parameters(own | dict(mapping(params, "params")), vary)
         nominal = parameters.nominal
-        sized = (domain, "domain") if callable(Q) or np.isscalar(Q) else (Q, "Q")
-        nstates = row_count(*sized)
+        sized = (domain, "domain") if initial_states is None else (initial_states, "initial_states")
+        sized = sized if callable(Q) or np.isscalar(Q) else (Q, "Q")
+        nstates = sys.nstates or (1 if sized[0] is None else row_count(*sized))
+        require_size(nstates, domain, initial_states)
         plant = read_system(sys, nstates, row_count(evaluated("R", R, nominal), "R"))
-        if plant.discrete:
-            raise ct.ControlArgument(
-                f"NonlinearNEOC needs a continuous-time plant, and this one is discrete-time "
-                f"(dt={plant.dt}); design on the continuous model, or use lqr_sensitivity"
-            )
-        super().__init__(plant, parameters, equilibrium, control_indices)
+        super().__init__(plant, parameters, setting)
         self.linear = isinstance(sys, ct.StateSpace)
-        self._read_domain(domain)
+        self.cost = StateCost(Q, nstates, nominal)
+        self.quadratic_cost = self.cost.function is None
         self.R = MatrixFunction("R", R, partial(weight, size=len(self.controls)), nominal, {})
         require_positive_definite(self.R.value)
-        if input_limits is not None:
-            self.limits = intervals(input_limits, "input_limits", self.controls, True)
-        self.require_room(nominal, self.trim.u)
-        self._read_state_cost(Q)
+        given = Condition(self, nominal, self.trim.x, self.trim.u)
+        self._require_room(given)
+        self._adopt(self._read_domain(domain, initial_states).within(given.room.states))
         self._examine()
         self.nominal = self.at(nominal)
 
-    def _read_domain(self, domain: Any) -> None:
-        edges = intervals(domain, "domain", self.states)
-        offsets = edges - self.trim.x
-        self.scale = self.units = np.abs(offsets).max(axis=0)
-        low, high = offsets / self.scale
-        for i in np.flatnonzero((low > 1e-6) | (high < -1e-6)):
-            raise ValueError(
-                f"domain must contain the trim, but {self.states[i]}={self.trim.x[i]:.6g} is "
-                f"outside ({edges[0, i]:g}, {edges[1, i]:g}); give the domain in the plant's own "
-                "coordinates, or pass equilibrium="
-            )
-        self.box = _INSIDE * np.array([np.minimum(low, 0), np.maximum(high, 0)])
-        shares = np.random.default_rng(0).uniform(size=(len(low), _PROBES))
-        self.probes = self.in_box(shares)
+    def _adopt(self, domain: Domain) -> None:
+        self.domain, self.box, self.probes = domain, domain.box, domain.probes
+        self.scale = self.units = domain.scale
+        outer = np.sign(self.probes[:, :8]) if domain.samples is None else self.probes[:, :8]
+        self.wide_probes = np.hstack([self.probes, _BEYOND * outer])
 
-    def in_box(self, shares: Array) -> Array:
-        """Map points of the unit cube to the box."""
-        low, high = self.box[:, :, None]
-        return low + (high - low) * shares
+    def about(self, params: Params, names: list[str]) -> "NonlinearProblem":
+        other = super().about(params, names)
+        other._adopt(self.domain.within(other.nominal.room.states))
+        return other
 
-    def _read_state_cost(self, Q: Any) -> None:
-        params, dx = self.parameters.nominal, self.scale[:, None] * self.probes
-        self.Q = None if callable(Q) else weight(Q, "Q", len(dx))
-        if self.Q is None:
-            self.cost = UserFunction(Q, 1, "the state cost Q(dx, params)")
-            at_trim = self.cost.require(params, 0 * self.scale, where=lambda: "dx=0")[0]
-            costs = self.cost.probe(params, dx)[0]
-            self._require_finite(self.cost, params, dx, dx + self.trim.x[:, None], costs[None])
-            if abs(at_trim) > 1e-9 * np.abs(costs).mean():
-                raise ValueError(
-                    f"the state cost Q(dx, params) must be 0 at dx=0, but is {at_trim:.6g}; "
-                    "dx is the deviation from the trim"
-                )
-        else:
-            costs = np.einsum("ik,ik->k", dx, self.Q @ dx)
-        if costs.min() < -0.05 * np.abs(costs).mean():
-            where = assignments(self.states, self.trim.x + dx[:, costs.argmin()])
-            raise ValueError(
-                f"the state cost is negative ({costs.min():.4g}) at {where}; "
-                "Q must be positive semidefinite"
+    def _read_domain(self, domain: Any, initial_states: Any) -> Domain:
+        x, limits = self.trim.x, self.limits.nominal.states
+        if initial_states is None:
+            return Domain.from_box(domain, self.states, x)
+        states = state_columns(initial_states, self.states)
+        if limits is not None and (states.T.clip(*limits) != states.T).any(axis=1).all():
+            raise Infeasible(
+                "every one of initial_states is outside state_limits, so no start is feasible"
             )
-        self.typical_cost = float(np.abs(costs).mean())
-        self.input_scale = np.sqrt((self.typical_cost or 1) / np.diag(self.R.value))
+        dx = self.wrap(states - x[:, None])
+        # As in Bryson's rule, a state is typically as large as costs what the starts do.
+        params, typical = self.parameters.nominal, np.maximum(np.abs(x), np.abs(dx).max())
+        if self.cost.matrix and (mean := self.cost.at(params)(dx).mean()) > 0:
+            weights = np.diag(self.cost.matrix.value)
+            typical = np.where(
+                weights > 0, np.sqrt(mean / np.where(weights > 0, weights, 1)), typical
+            )
+        return Domain.from_states(dx, typical)
+
+    @property
+    def pointwise(self) -> str:
+        """Why the plant or the cost needs a call for every point; empty if neither does."""
+        functions = [self.rates, *self.plant.parts, *filter(None, [self.cost.function])]
+        return next((f"in {f.name}, {f.pointwise}" for f in functions if f.pointwise), "")
+
+    def _where(self, dx: Array) -> str:
+        return assignments(self.states, self.trim.x + dx)
 
     def _examine(self) -> None:
         params, x, u = self.parameters.nominal, self.trim.x, self.trim.u
-        reach = self.input_scale
-        if self.limits is not None:
-            reach = np.minimum(reach, np.abs(self.limits - u[self.controlled]).min(axis=0) / 4)
-        self.examine_plant(self.scale[:, None] * self.probes)
+        dx = self.scale[:, None] * self.probes
+        self.typical_cost = self.cost.typical(params, dx, self._where)
+        self.input_scale = np.sqrt((self.typical_cost or 1) / np.diag(self.R.value))
+        self.examine_plant(params, x[:, None] + dx, self.nudged_inputs(u, dx.shape[1], 1 / 64))
         self.require_defined(self.probes)
-        Z = self.jacobian(params, x, u)
-        self.trim.confirm(Z, self.scale, self.input_scale)
-        states = x[:, None] + self.scale[:, None] * self.probes
-
-        def response(du: Array) -> Array:
-            return self.rates(params, states, np.tile(u + self.picks @ du, (_PROBES, 1)).T)
-
-        offsets = np.abs(Z) @ np.abs(np.concatenate([x, u[self.controlled]]))
-        sizes = np.abs(response(0 * reach))
-        magnitude = sizes + (sizes.mean(axis=1) + self.trim.row_scale + offsets)[:, None]
-        self.input_steps = affine_steps(response, reach, magnitude, self.controls)
-        self.affine_throughout = self.limits is None and stays_affine(
-            response, self.input_steps, _HUGE * self.input_scale, magnitude
-        )
+        self.trim.confirm(self.jacobian(params, x, u).slopes, self.scale, self.input_scale)
+        limits = self.limits.nominal.states
+        if limits is not None:
+            limited = np.isfinite(limits).any(axis=0)
+            unbounded = self.trim.drift(params, x, u) != 0
+            for i in np.flatnonzero(limited & unbounded):
+                raise ValueError(
+                    f"the trim keeps moving in {self.states[i]}, so it would pass its state_limits"
+                )
 
     def require_defined(self, z: Array) -> None:
-        """Refuse a plant that fails at points of the box."""
-        params, states = self.parameters.nominal, self.trim.x[:, None] + self.scale[:, None] * z
-        inputs = np.tile(self.trim.u, (z.shape[1], 1)).T
-        rates = self.rates(params, states, inputs)
-        self._require_finite(self.rates, params, states, states, rates, self.trim.u)
+        """Refuse a plant that fails at points of the domain."""
+        params, dx = self.parameters.nominal, self.scale[:, None] * z
+        states, u = self.trim.x[:, None] + dx, self.trim.u
+        rates = self.rates(params, states, np.tile(u[:, None], z.shape[1]))
+        for k in np.flatnonzero(~np.isfinite(rates).all(axis=0))[:1]:
+            self.rates.require(params, states[:, k], u, where=partial(self._where, dx[:, k]))
 
-    def _require_finite(
-        self,
-        function: UserFunction,
-        params: Params,
-        points: Array,
-        states: Array,
-        results: Array,
-        *rest: Array,
-    ) -> None:
-        for k in np.flatnonzero(~np.isfinite(results).all(axis=0))[:1]:
-            where = partial(assignments, self.states, states[:, k])
-            function.require(params, points[:, k], *rest, where=where)
+    def _require_room(self, condition: Condition) -> None:
+        x, u = condition.x, condition.u[self.controlled]
+        self.limits.require_room(condition.limits, x, u, lambda: condition.description)
 
     def at(self, params: Params, strict: bool = True) -> "NonlinearCondition":
-        x, u = self.trim(params, strict)
+        condition = NonlinearCondition(self, params, *self.trim(params, strict))
         if strict:
-            self.require_room(params, u)
+            self._require_room(condition)
             if self.R.function:
-                require_positive_definite(self.R(params))
-        return NonlinearCondition(self, params, x, u)
-
-    def state_cost(self, params: Params, dx: Array) -> Array:
-        if self.Q is None:
-            return self.cost(params, dx)[0]
-        return np.einsum("ik,ik->k", dx, self.Q @ dx)
+                require_positive_definite(condition.R)
+        return condition
 
     def linearise(self, condition: Condition) -> LinearQuadratic:
         params = condition.params
-        local = LinearQuadratic.zeros(len(self.states), len(self.controls))
-        local.Z[:] = self.jacobian(params, condition.x, condition.u)
-        local.R[:] = self.R(params)
-        cost = partial(self.state_cost, params)
-        local.Q[:] = quadratic_part(cost, self.scale) if self.Q is None else self.Q
+        local = LinearQuadratic.zeros(len(self.states), len(self.controls), self.plant.discrete)
+        local.Z[:] = self.jacobian(params, condition.x, condition.u).slopes
+        local.Q[:], local.R[:] = self.cost.quadratic_part(params, self.scale), self.R(params)
         return local
+
+    def warn_of_kinks(self, condition: Condition) -> None:
+        super().warn_of_kinks(condition)
+        if self.cost.function:
+            cost = partial(self.cost.function, condition.params)
+            for i in np.flatnonzero(jacobian(cost, 0 * self.scale, self.scale).kinked)[:1]:
+                warn(
+                    f"the state cost has a kink in {self.states[i]} at the trim, so no smooth law "
+                    "is optimal near it; use a cost that is quadratic there"
+                )
 
 
 class NonlinearCondition(Condition):
-    """Gives f, g and m at scaled deviations z, for inputs v whose cost is v'v."""
-
     problem: NonlinearProblem
 
     @cached_property
@@ -183,79 +163,35 @@ class NonlinearCondition(Condition):
         return self.problem.R(self.params)
 
     @cached_property
-    def whitening(self) -> Array:
-        """The matrix W in du = W v."""
-        return np.linalg.inv(np.linalg.cholesky(self.R)).T
-
-    @cached_property
-    def room(self) -> Array | None:
-        """The input limits, as deviations from the trim."""
-        limits = self.problem.limits
-        return None if limits is None else limits - self.u[self.problem.controlled]
-
-    @cached_property
-    def probe_inputs(self) -> Array:
-        """The trim input, then one step in each controlled input, by rows."""
-        return np.vstack([self.u, self.u + (self.problem.picks * self.problem.input_steps).T])
-
-    @cached_property
-    def _at_trim(self) -> tuple[Array, Array]:
-        return self._sample(np.zeros((len(self.x), 1)), len(self.probe_inputs))
-
-    @property
-    def trim_gain(self) -> Array:
-        """g at the trim, (m, n, 1)."""
-        return self._at_trim[1]
-
-    def _scaled_rates(self, dx: Array, inputs: Array) -> Array:
-        """Return dz/dt, as (n, inputs, points), under each row of `inputs`."""
-        states = np.concatenate([self.x[:, None] + dx] * len(inputs), axis=1)
-        rates = self.problem.rates(self.params, states, inputs.T.repeat(dx.shape[1], axis=1))
-        return (rates / self.problem.scale[:, None]).reshape(len(dx), len(inputs), -1)
-
-    def _sample(self, z: Array, count: int) -> tuple[Array, Array]:
-        problem = self.problem
-        rates = self._scaled_rates(problem.scale[:, None] * z, self.probe_inputs[:count])
-        if count == 1:
-            return rates[:, 0], rates[:0]
-        with np.errstate(all="ignore"):
-            mixing = self.whitening.T / problem.input_steps
-            return rates[:, 0], (mixing @ (rates[:, 1:] - rates[:, :1])).transpose(1, 0, 2)
-
-    def dynamics(self, z: Array, constant_gain: bool = False) -> tuple[Array, Array]:
-        """Return f as (n, k), less any residual at the trim, and g as (m, n, k)."""
-        drift, gain = self._sample(z, 1 if constant_gain else len(self.probe_inputs))
-        if constant_gain:
-            gain = np.broadcast_to(self.trim_gain, (len(self.R), *z.shape))
-        return drift - self._at_trim[0], gain
-
-    @cached_property
-    def gain_probes(self) -> tuple[Array, Array]:
-        """Inputs, by rows, and the matrix that turns the rates under them into -R^-1 g' / 2."""
-        problem, count = self.problem, len(self.R)
-        # f vanishes beside a huge input, which saves a call.
-        if problem.affine_throughout and not problem.parameters.fixed_changes(self.params):
-            steps = _HUGE * problem.input_scale
-            inputs, differences = self.u + (problem.picks * steps).T, np.eye(count)
-        else:
-            steps, inputs = problem.input_steps, self.probe_inputs
-            differences = np.hstack([-np.ones((count, 1)), np.eye(count)])
-        return inputs, -0.5 * np.linalg.solve(self.R, differences / steps[:, None])
-
-    def minimiser(self, dx: Array, gradient: Array) -> Array:
-        """Return du = -R^-1 g' grad V / 2 at the columns of `dx`, given the gradient in z."""
-        inputs, mixing = self.gain_probes
-        rates = self._scaled_rates(dx, inputs)
-        return mixing @ np.einsum("ijk,ik->jk", rates, gradient)
-
-    def state_cost(self, z: Array) -> Array:
-        return self.problem.state_cost(self.params, self.problem.scale[:, None] * z)
+    def state_cost(self) -> Callable[[Array], Array]:
+        return self.problem.cost.at(self.params)
 
     def running_cost(self, dx: Array, du: Array) -> Array:
-        return self.problem.state_cost(self.params, dx) + np.einsum("jk,jk->k", du, self.R @ du)
+        return self.state_cost(dx) + quadratic_form(self.R, du)
+
+    @cached_property
+    def input_reach(self) -> Array:
+        """A sizeable move of each input, which keeps well inside its limits."""
+        scale, room = self.problem.input_scale, self.room.inputs
+        return scale if room is None else np.minimum(scale, np.abs(room).min(axis=0) / 4)
+
+    @cached_property
+    def probed(self) -> tuple[Response, Array]:
+        """How the plant answers its inputs at the probes, and the size of the terms there."""
+        problem = self.problem
+        response = self.response(problem.scale[:, None] * problem.probes)
+        point = np.abs(np.concatenate([self.x, self.u[problem.controlled]]))
+        sizes = np.abs(np.nan_to_num(response(0 * problem.input_scale)))
+        rows = sizes.mean(axis=1) + problem.trim.row_scale + np.abs(self.linearisation.Z) @ point
+        return response, sizes + rows[:, None]
 
     def fingerprint(self, units: Array) -> list[Array]:
-        z = self.problem.probes
-        drift, gain = self.dynamics(z)
-        parts = [np.nan_to_num(part) for part in (drift, gain, self.state_cost(z))]
-        return super().fingerprint(units) + parts
+        problem = self.problem
+        dx = np.tile(problem.scale[:, None] * problem.wide_probes, 2)
+        sizes = np.repeat([0, 1], dx.shape[1] // 2)
+        inputs = self.u[:, None] + sizes * problem.nudged_inputs(0 * self.u, len(sizes), 1)
+        rates = problem.rates(self.params, self.x[:, None] + dx, inputs) / problem.scale[:, None]
+        parts = *np.split(rates, 2, axis=1), self.state_cost(dx)
+        return super().fingerprint(units) + [
+            np.nan_to_num(part, posinf=0, neginf=0) for part in parts
+        ]

@@ -1,5 +1,6 @@
 """The trim point at any parameters."""
 
+import copy
 from typing import Any
 
 import control as ct
@@ -13,10 +14,26 @@ from .._reading.plant import Plant
 from .._types import Array, Params
 
 _TOLERANCE = 1e-5  # on a state's rate, relative to the size of the terms in it
+_SHIFTS = np.geomspace(1e-2, 1e5, 500) * np.resize(
+    [1, -1, 1], 500
+)  # of a state that may not matter
+_RESTARTS = (
+    0.5,
+    0.2,
+    0.05,
+    0,
+    2,
+    5,
+    20,
+    -1,
+)  # multiples of an input that has no effect where it is
 
 
 class Trim:
-    """Gives (x_eq, u_eq): from the user's function, or by holding a fixed x_eq."""
+    """Gives (x_eq, u_eq): from the user's function, or by holding a fixed x_eq.
+
+    In steady motion, the states that are `moving` advance at a constant rate.
+    """
 
     def __init__(
         self,
@@ -29,44 +46,88 @@ class Trim:
         self.plant, self.rates, self.parameters = plant, rates, parameters
         self.controlled = controlled
         self.function = equilibrium if callable(equilibrium) else None
+        self._given, self.moving = equilibrium is not None, np.zeros(len(plant.states), bool)
         given = self._call(parameters.nominal) if self.function else equilibrium
         self.x, self.u = self._read((0, 0) if equilibrium is None else given)
 
     def confirm(self, jacobian: Array, state_scale: Array, input_scale: Array) -> None:
         """Check the nominal point, given the plant's Jacobian and the size of deviations."""
-        params, self.input_scale = self.parameters.nominal, input_scale
+        params, self.input_scale, n = self.parameters.nominal, input_scale, len(self.x)
+        jacobian = jacobian - self.plant.discrete * np.eye(*jacobian.shape)
         terms = np.abs(jacobian) @ np.concatenate([state_scale, input_scale])
         speed = (terms / state_scale).max() or 1
-        self.row_scale = np.maximum(terms, 1e-6 * speed * state_scale)
+        self.row_scale, self._scale = np.maximum(terms, 1e-6 * speed * state_scale), state_scale
         residual = self.residual(params, self.x, self.u)
+        if self._given:
+            felt = np.abs(jacobian[:, :n]) * state_scale / self.row_scale[:, None]
+            free = felt.max(axis=0) < 1e-9
+            advancing = free & (np.abs(residual) > _TOLERANCE * self.row_scale)
+            # A function may set in motion what is at rest at the nominal parameters.
+            may_start = bool(self.function) & (advancing.any() | ~jacobian[:, n:].any(axis=1))
+            for i in np.flatnonzero(advancing | (free & may_start)):
+                self.moving[i] = self._ignores(np.arange(n) == i, params, self.x, self.u, _SHIFTS)
         if fault := self._fault(residual):
             raise ValueError(
                 f"the trim point ({self.where(self.x, self.u)}) is not an equilibrium: {fault}. "
-                "Pass equilibrium=(x_eq, u_eq), for instance from ct.find_operating_point"
+                "Pass equilibrium=(x_eq, u_eq), for instance from ct.find_operating_point; "
+                "there, only states on which the plant does not depend may keep moving"
             )
         if not self.function:
-            self.u = self._hold(params, residual)[0]
+            self.u = self._hold(params, self.u, residual)[0]
         self._nominal_rates = self.rates.single(params, self.x, self.u).tobytes()
+
+    def _ignores(self, states: Array, params: Params, x: Array, u: Array, shifts: Array) -> bool:
+        """Return whether the update is the same wherever these states are, on and off the trim."""
+        phases = np.outer(np.arange(1, len(x) + 1), np.arange(len(shifts)))
+        points = x[:, None] + 0.01 * self._scale[:, None] * np.sin(phases)
+        both = np.hstack([points, points + np.outer(states * self._scale, shifts)])
+        rates = self.rates(params, both, np.tile(u[:, None], both.shape[1]))
+        here, there = np.split(rates - self.plant.discrete * both, 2, axis=1)
+        allowed = (
+            1e-9 * self.row_scale[:, None]
+            + 1e-14 * np.abs(both[:, len(shifts) :]) * self.plant.discrete
+        )
+        return bool((np.abs(there - here) <= allowed).all())
+
+    def drift(self, params: Params, x: Array, u: Array) -> Array:
+        """Return how a trim advances: per unit of time or, for a discrete plant, per step."""
+        return self.moving * self.residual(params, x, u) if self.moving.any() else 0 * x
+
+    def about(self, parameters: Parameters) -> "Trim":
+        """Return this trim for other nominal parameters."""
+        other = copy.copy(self)
+        other.parameters, (other.x, other.u) = parameters, self(parameters.nominal)
+        other._nominal_rates = self.rates.single(parameters.nominal, other.x, other.u).tobytes()
+        return other
 
     def __call__(self, params: Params, strict: bool = True) -> tuple[Array, Array]:
         """Return the trim; unless `strict`, the closest thing to one."""
         if self.function:
             x, u = self._read(self._call(params))
-            if strict and (fault := self._fault(self.residual(params, x, u))):
+            residual = self.residual(params, x, u) if strict else 0 * x
+            if fault := self._fault(residual):
                 raise TrimError(
                     f"the equilibrium function's point at {self.parameters.describe(params)} is "
                     f"not an equilibrium: {fault}. It must follow every parameter that moves it"
                 )
-            return x, u
-        if self._still_holds(params):
+        elif self._still_holds(params) and not self.moving.any():
             return self.x, self.u
-        u, residual = self._hold(params, self.residual(params, self.x, self.u))
-        if strict and (fault := self._fault(residual)):
-            raise TrimError(
-                f"no input holds the trim state at {self.parameters.describe(params)}: {fault}. "
-                "Give equilibrium as a function, params -> (x_eq, u_eq), so that it can move"
-            )
-        return self.x, u
+        else:
+            x, (u, residual) = self.x, self._search(params)
+            if strict and (fault := self._fault(residual)):
+                raise TrimError(
+                    f"no input holds the trim state at {self.parameters.describe(params)}: "
+                    f"{fault}. Give equilibrium as a function, params -> (x_eq, u_eq), so that "
+                    "it can move"
+                )
+        if strict and self.moving.any():
+            advancing = np.abs(residual) > _TOLERANCE * self.row_scale
+            if advancing.any() and not self._ignores(advancing, params, x, u, _SHIFTS[::50]):
+                raise TrimError(
+                    f"at {self.parameters.describe(params)} the plant depends on a state that "
+                    "keeps moving, so the trim is not an equilibrium or a steady motion"
+                )
+        return x, u
 
     def where(self, x: Array, u: Array) -> str:
         return assignments([*self.plant.states, *self.plant.inputs], [*x, *u])
@@ -106,31 +167,53 @@ class Trim:
             vector(u, "u_eq in equilibrium", self.plant.inputs),
         )
 
+    def imbalance(self, residual: Array) -> Array:
+        """Return the relative residual of each state that should be at rest."""
+        return np.abs(residual) / self.row_scale * ~self.moving
+
     def _fault(self, residual: Array) -> str | None:
-        relative = np.abs(residual) / self.row_scale
+        relative = self.imbalance(residual)
         worst = int(relative.argmax())
         if relative[worst] <= _TOLERANCE:
             return None
         return f"the residual in the update of {self.plant.states[worst]} is {residual[worst]:.6g}"
 
-    def _hold(self, params: Params, residual: Array) -> tuple[Array, Array]:
-        """Minimise the residual at the fixed state over the controlled inputs, by Gauss-Newton."""
-        u, picks = self.u, np.eye(len(self.u))[:, self.controlled] * self.input_scale
-        held = np.repeat(self.x[:, None], picks.shape[1], axis=1)
-        offset = self.x if self.plant.discrete else 0
+    def _search(self, params: Params) -> tuple[Array, Array]:
+        """Hold the fixed state from the nominal input or, if the plant clips that, from others."""
+        u, residual, stuck = self._hold(params, self.u, self.residual(params, self.x, self.u))
+        if not stuck.any() or not self._fault(residual):
+            return u, residual
+        inputs = np.eye(len(u))[self.controlled]
+        moves = [stuck @ inputs * self.u * (factor - 1) for factor in _RESTARTS]
+        moves += [stuck * self.input_scale @ inputs * size for size in (0.1, -0.1, 1, -1, 10, -10)]
+        for start in self.u + np.array(moves):
+            found = self._hold(params, start, self._residuals(params, start[:, None])[:, 0])
+            if np.isfinite(found[1]).all() and not self._fault(found[1]):
+                return found[:2]
+        return u, residual
+
+    def _residuals(self, params: Params, inputs: Array) -> Array:
+        held = np.tile(self.x[:, None], inputs.shape[1])
+        return self.rates(params, held, inputs) - self.plant.discrete * held
+
+    def _hold(self, params: Params, u: Array, residual: Array) -> tuple[Array, Array, Array]:
+        """Minimise the residual by Gauss-Newton. Also return which inputs have no effect there."""
+        picks = np.eye(len(u))[:, self.controlled] * self.input_scale
+        weights, stuck = ~self.moving / self.row_scale, np.zeros(len(self.controlled), bool)
         for _ in range(30):
-            size = np.linalg.norm(residual / self.row_scale)
-            if size < 1e-15:
+            size = np.linalg.norm(residual * weights)
+            if not size >= 1e-15:
                 break
             nudge = 1e-6 * max(1, np.abs(u[self.controlled] / self.input_scale).max())
-            nudged = self.rates(params, held, u[:, None] + nudge * picks).T - offset
-            slopes = np.nan_to_num((nudged - residual) / (nudge * self.row_scale)).T
-            step = picks @ np.linalg.lstsq(slopes, -residual / self.row_scale, rcond=1e-7)[0]
+            nudged = self._residuals(params, u[:, None] + nudge * picks).T
+            slopes = np.nan_to_num((nudged - residual) * weights / nudge).T
+            stuck = np.abs(slopes).max(axis=0) < 1e-9
+            step = picks @ np.linalg.lstsq(slopes, -residual * weights, rcond=1e-7)[0]
             for share in (1, 0.5, 0.1, 0.01):
-                trial = self.rates(params, held[:, :1], (u + share * step)[:, None])[:, 0] - offset
-                if np.linalg.norm(trial / self.row_scale) < size:
+                trial = self._residuals(params, (u + share * step)[:, None])[:, 0]
+                if np.linalg.norm(trial * weights) < size:
                     u, residual = u + share * step, trial
                     break
             else:
                 break
-        return u, residual
+        return u, residual, stuck

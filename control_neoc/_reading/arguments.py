@@ -46,6 +46,33 @@ def vector(value: Any, name: str, labels: Sequence[str]) -> Array:
     return array.reshape(-1)
 
 
+def law_states(x: Any, labels: Sequence[str]) -> Array:
+    """Read the argument of a law."""
+    array = np.array(x, float, ndmin=1)
+    if array.ndim > 2 or len(array) != len(labels):
+        raise ct.ControlDimension(
+            f"x has shape {np.shape(x)}, but must be ({len(labels)},) for one state "
+            f"or ({len(labels)}, k) for many, with rows {list(labels)!s:.300}"
+        )
+    return array
+
+
+def state_columns(value: Any, labels: Sequence[str]) -> Array:
+    """Read `initial_states`, as (n, k)."""
+    given = real_array(value, "initial_states")
+    array = (
+        given.reshape(len(labels), -1)
+        if given.ndim < 2 and len(labels) in (1, given.size)
+        else given
+    )
+    if array.ndim != 2 or len(array) != len(labels) or not array.size:
+        raise ct.ControlDimension(
+            f"initial_states has shape {given.shape}, but must be ({len(labels)}, k), with a "
+            "column for each start"
+        )
+    return array
+
+
 def matrix(value: Any, name: str, rows: int | None, columns: int | None) -> Array:
     """Return a matrix of the given shape, in which None matches any size."""
     given = real_array(value, name)

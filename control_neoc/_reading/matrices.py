@@ -1,6 +1,7 @@
 """Matrices that depend on the parameters, and linear plants made of them."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -85,10 +86,10 @@ class LinearModel:
         """`source` is a `StateSpace`, a pair (A, B), or a function that returns either."""
         is_function = callable(source) and not isinstance(source, ct.StateSpace)
         first = evaluated("sys", source, nominal) if is_function else source
-        sources = _matrices_of(first)
+        sources, self._model = _matrices_of(first), None
         if is_function:
-            shared = Remembering(partial(_evaluate_model, source))
-            sources = [partial(entry, shared, i) for i in range(len(sources))]
+            self._model = Remembering(source)
+            sources = [partial(_matrix_of, self._model, i) for i in range(len(sources))]
         n = len(matrix(evaluated("A", sources[0], nominal), "A", None, None))
         m = matrix(evaluated("B", sources[1], nominal), "B", n, None).shape[1]
         readers = (partial(matrix, rows=n, columns=size) for size in (n, m))
@@ -101,11 +102,16 @@ class LinearModel:
             for name, part in zip("CD", sources[2:] or (np.eye(n), np.zeros((n, m))), strict=True)
         ]
         self.matrices = Remembering(self._matrices)
-        names: tuple[Any, ...] = (labels("x", n), labels("u", m), labels("x", n), 0, {}, "plant")
         if isinstance(first, ct.StateSpace):
-            known = read_system(first)
-            names = (known.states, known.inputs, known.outputs, known.dt, known.params, known.name)
-        self.plant = Plant(self.update, self.output, *names)
+            self.plant = replace(read_system(first), update=self.update, output=self.output)
+        else:
+            x, u = labels("x", n), labels("u", m)
+            self.plant = Plant(self.update, self.output, x, u, x, 0, {}, "plant", True)
+
+    def dt(self, params: Params) -> Any:
+        """Return the time base, which a function of the parameters may change."""
+        model = evaluated("sys", self._model, params)
+        return model.dt if isinstance(model, ct.StateSpace) else self.plant.dt
 
     def _matrices(self, params: Params) -> list[Array]:
         return [part(params) for part in (self.A, self.B, *self._outputs)]
@@ -126,8 +132,8 @@ def is_pair(result: Any) -> bool:
     return np.size(result[0]) == 1 or np.ndim(result[0]) == 2
 
 
-def _evaluate_model(function: Callable[[Params], Any], params: Params) -> list[Any]:
-    return _matrices_of(function(params))
+def _matrix_of(function: Callable[[Params], Any], position: int, params: Params) -> Any:
+    return _matrices_of(function(params))[position]
 
 
 def _matrices_of(model: Any) -> list[Any]:

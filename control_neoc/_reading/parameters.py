@@ -1,8 +1,12 @@
 """The `params` dict: nominal values, and which of them a design differentiates by."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
+from enum import Enum
+from functools import partial
 from numbers import Real
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -11,6 +15,8 @@ from .._errors import assignments, listed
 from .._types import Array, Params
 from .arguments import nearest
 
+_DEEPEST = 24
+
 
 def is_real_scalar(value: Any) -> bool:
     if isinstance(value, np.ndarray):
@@ -18,25 +24,51 @@ def is_real_scalar(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def copied(value: Any) -> Any:
-    """Copy arrays and containers; other objects keep their identity, so compare equal."""
+def copied(value: Any, whole: bool = False) -> Any:
+    """Copy arrays and containers and, if `whole`, any other object that can be edited."""
     if isinstance(value, np.ndarray):
         return value.copy()
     if type(value) is dict:
-        return {key: copied(item) for key, item in value.items()}
+        return {key: copied(item, whole) for key, item in value.items()}
     if type(value) in (list, tuple, set):
-        return type(value)(map(copied, value))
+        return type(value)(copied(item, whole) for item in value)
+    if whole and _contents(value):
+        try:
+            return copy.deepcopy(value)
+        except Exception:  # a lock or an open file, say: such an object is shared
+            return value
     return value
 
 
-def same(first: Any, second: Any) -> bool:
-    if first is second:
+def _contents(value: Any) -> list[Any]:
+    """Return what an object is made of, as `copy` sees it; nothing for a constant or a token."""
+    if isinstance(value, (Real, str, bytes, type, FunctionType, Enum)) or value is None:
+        return []
+    try:
+        parts = value.__reduce_ex__(4)
+    except Exception:
+        return []
+    if isinstance(parts, str) or (parts[1] == (type(value),) and not any(parts[2:])):
+        return []
+    return [parts[1:3], *(list(items or ()) for items in parts[3:5])]
+
+
+def same(first: Any, second: Any, depth: int = 0) -> bool:
+    """Compare by content, down to a depth that cuts off any cycle."""
+    if first is second or depth > _DEEPEST:
         return True
+    deeper = partial(same, depth=depth + 1)
     if isinstance(first, dict) and isinstance(second, dict):
-        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
+        return first.keys() == second.keys() and all(deeper(first[k], second[k]) for k in first)
     if isinstance(first, (list, tuple)) and isinstance(second, (list, tuple)):
-        return len(first) == len(second) and all(map(same, first, second))
-    return bool(np.array_equal(first, second))
+        return len(first) == len(second) and all(map(deeper, first, second))
+    numeric = isinstance(first, (np.ndarray, set)) or isinstance(second, np.ndarray)
+    if not numeric and type(first) is type(second) and (contents := _contents(first)):
+        return deeper(contents, _contents(second))
+    try:
+        return bool(np.array_equal(first, second, equal_nan=True))
+    except (TypeError, ValueError):  # not numbers
+        return bool(np.array_equal(first, second))
 
 
 def mapping(value: Any, name: str) -> Mapping[str, Any]:
@@ -47,7 +79,7 @@ def mapping(value: Any, name: str) -> Mapping[str, Any]:
     return value
 
 
-def _number(name: str, value: Any) -> float:
+def real_number(name: str, value: Any) -> float:
     if not is_real_scalar(value):
         raise TypeError(f"parameter {name!r} must be a real scalar to vary, not {value!r:.60}")
     if not math.isfinite(value):
@@ -59,10 +91,10 @@ class Parameters:
     """Nominal values, and the order of the varied names in offset vectors."""
 
     def __init__(self, nominal: Mapping[str, Any], vary: Any) -> None:
-        self.nominal: Params = copied(dict(nominal))
+        self.nominal: Params = copied(dict(nominal), whole=True)
         for name, value in self.nominal.items():
             if is_real_scalar(value) and math.isnan(value):
-                _number(name, value)
+                real_number(name, value)
         self.explicit = vary is not None
         if vary is None:
             vary = [k for k, v in self.nominal.items() if is_real_scalar(v) and math.isfinite(v)]
@@ -76,10 +108,17 @@ class Parameters:
         """Make `names` the varied parameters."""
         for name in names:
             self._require_known(name)
-            _number(name, self.nominal[name])
+            real_number(name, self.nominal[name])
         self.varied = names
         self.index = {name: i for i, name in enumerate(names)}
         self.values = [float(self.nominal[name]) for name in names]
+
+    def about(self, params: Params, names: list[str]) -> "Parameters":
+        """Return the parameters with other nominal values, of which `names` vary."""
+        other = copy.copy(self)
+        other.nominal, other.explicit = params, True
+        other.restrict(names)
+        return other
 
     def _require_known(self, name: str) -> None:
         if name not in self.nominal:
@@ -103,8 +142,8 @@ class Parameters:
         for name, value in mapping(params, "params").items():
             self._require_known(name)
             if name in self.index or (is_real_scalar(value) and math.isnan(value)):
-                _number(name, value)
-            result[name] = copied(value)
+                real_number(name, value)
+            result[name] = copied(value, whole=True)
         return result
 
     def changed(self, params: Any) -> tuple[Params, Array]:
@@ -113,7 +152,7 @@ class Parameters:
         for name, value in (params if type(params) is dict else mapping(params, "params")).items():
             if name in index:
                 if not (isinstance(value, float) and math.isfinite(value)):
-                    value = _number(name, value)
+                    value = real_number(name, value)
                 result[name], offset[index[name]] = value, value - self.values[index[name]]
             elif name not in result or not same(value, result[name]):
                 self._position(name)
@@ -132,7 +171,7 @@ class Parameters:
         increments = {direction: 1} if isinstance(direction, str) else direction
         result = np.zeros(len(self.varied))
         for name, increment in mapping(increments, "direction, if not a name,").items():
-            result[self._position(name)] = _number(name, increment)
+            result[self._position(name)] = real_number(name, increment)
         if not result.any():
             raise ValueError("direction must change at least one parameter")
         return result

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._types import Array, Params
 from .arguments import real_array
-from .batching import flat, stacked
+from .batching import UserFunction, flat
 from .parameters import copied, same
 
 SystemFunction = Callable[[float, Array, Array, Params], Any]
@@ -30,6 +30,14 @@ class Plant:
     dt: Any
     params: Params
     name: str
+    batches: bool  # whether `update` is the package's own, and takes a column per point
+
+    @property
+    def parts(self) -> list[UserFunction]:
+        """The functions of its subsystems, if it is an interconnection."""
+        network = getattr(self.update, "__self__", None)
+        blocks = network.blocks if isinstance(network, _Network) else []
+        return [forms[1] for block in blocks for forms in (block.update, block.output)]
 
     @property
     def discrete(self) -> bool:
@@ -64,7 +72,14 @@ def read_system(sys: Any, nstates: int | None = None, ninputs: int | None = None
             "each; declare them with states= and inputs= in ct.nlsys"
         )
     outputs = None if sys.noutputs is None else sys.output_labels
-    return Plant(*_functions(sys), states, inputs, outputs, sys.dt, _params(sys), sys.name)
+    update, output = _functions(sys)
+    return Plant(
+        update, output, states, inputs, outputs, sys.dt, _params(sys), sys.name, _is_composed(sys)
+    )
+
+
+def _is_composed(sys: Any) -> bool:
+    return isinstance(sys, (ct.StateSpace, ct.InterconnectedSystem))
 
 
 def _functions(sys: Any) -> tuple[SystemFunction, SystemFunction]:
@@ -93,20 +108,27 @@ def _leading_states(count: int | None, t: float, x: Array, u: Array, params: Par
     return x[:count]
 
 
-@dataclass(frozen=True)
 class _Block:
-    update: SystemFunction
-    output: SystemFunction
-    params: Params
-    states: slice
-    inputs: slice
-    outputs: slice
+    """A subsystem, and where its states, inputs and outputs lie among all."""
 
-    def call(
-        self, function: SystemFunction, rows: slice, t: float, x: Array, u: Array, params: Params
-    ) -> Array:
-        result = function(t, x[self.states].copy(), u[self.inputs].copy(), self.params | params)
-        return flat(result) if x.ndim == 1 else stacked(result, rows.stop - rows.start, x.shape[1])
+    def __init__(self, sys: Any, params: Params, starts: Array, stops: Array) -> None:
+        self.states, self.inputs, self.outputs = map(slice, starts.tolist(), stops.tolist())
+        self.params = params
+        self.update, self.output = (
+            (
+                function,
+                UserFunction(
+                    partial(function, 0.0), size, f"the subsystem {sys.name}", _is_composed(sys)
+                ),
+            )
+            for function, size in zip(_functions(sys), (stops - starts)[::2], strict=True)
+        )
+
+    def call(self, forms: Any, t: float, x: Array, u: Array, params: Params) -> Array:
+        """Evaluate `update` or `output`. Only a design asks for many points, and at t = 0."""
+        at_one, at_many = forms
+        x, u, params = x[self.states], u[self.inputs], self.params | params
+        return flat(at_one(t, x.copy(), u.copy(), params)) if x.ndim == 1 else at_many(params, x, u)
 
 
 class _Network:
@@ -119,9 +141,8 @@ class _Network:
         starts = np.zeros(3, int)
         for part in sys.syslist:
             stops = starts + np.array([part.nstates, part.ninputs, part.noutputs])
-            states, inputs, outputs = map(slice, starts.tolist(), stops.tolist())
-            params = copied(part.params | sys.params)
-            self.blocks.append(_Block(*_functions(part), params, states, inputs, outputs))
+            params = copied(part.params | sys.params, whole=True)
+            self.blocks.append(_Block(part, params, starts, stops))
             starts = stops
 
     def _signals(self, t: float, x: Array, u: Array, params: Params) -> tuple[Array, Array]:
@@ -131,17 +152,29 @@ class _Network:
         for _ in range(len(self.blocks) + 1):
             for block in self.blocks:
                 if block.outputs.stop > block.outputs.start:
-                    rows = block.outputs
-                    outputs[rows] = block.call(block.output, rows, t, x, inputs, params)
-            previous, inputs = inputs, self.connect_map @ outputs + external
+                    outputs[block.outputs] = block.call(block.output, t, x, inputs, params)
+            # A block may be undefined at the zeros that its inputs start from.
+            previous, inputs = (
+                inputs,
+                self.connect_map @ np.nan_to_num(outputs, posinf=0, neginf=0) + external,
+            )
             if np.array_equal(previous, inputs, equal_nan=True):
-                return outputs, inputs
+                return outputs, self.connect_map @ outputs + external
         raise RuntimeError("algebraic loop in the interconnection")
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
         inputs = self._signals(t, x, u, params)[1]
         dynamic = (block for block in self.blocks if block.states.stop > block.states.start)
-        return np.concatenate([b.call(b.update, b.states, t, x, inputs, params) for b in dynamic])
+        return np.concatenate([b.call(b.update, t, x, inputs, params) for b in dynamic])
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
         return self.output_map @ np.concatenate(self._signals(t, x, u, params))
+
+
+def require_double_precision(plant: Plant, params: Params, x: Array, u: Array) -> None:
+    result = plant.update(0.0, x.copy(), u.copy(), params.copy())
+    if getattr(result, "dtype", None) in (np.float16, np.float32):
+        raise ValueError(
+            f"the plant's update returns {result.dtype}, which is too coarse to differentiate; "
+            "compute it in float64"
+        )

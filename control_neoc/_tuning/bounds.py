@@ -12,11 +12,15 @@ from scipy.optimize import brentq
 from .._errors import SynthesisError, warn
 from .._types import Array, Tick, no_tick
 from .family import Family
-from .homotopy import destination, euler, guard, track
+from .homotopy import destination, euler, guard
 from .parameter_steps import RELATIVE_STEP
 from .solution import Solution
 
 _MARGIN = 0.98  # for what sampling the domain and the path can miss
+_JUMPS = (
+    "the optimal law is discontinuous where two routes cost the same, and has no derivative there: "
+    "a change moves the jump, and the input error beside it is as large as the jump"
+)
 
 
 class _Profile:
@@ -30,7 +34,7 @@ class _Profile:
     def extend(self, step: float, negligible: float) -> float:
         """Add a point at most `step` further on, close enough that M changes little."""
         for attempt in range(5):
-            solution = track(self.latest, step * self.direction, no_tick, longest=1)
+            solution = self.latest.followed(step * self.direction, no_tick)
             curvature = solution.curvature(self.direction)
             jump = abs(curvature - self.curvatures[-1])
             if jump < 0.5 * max(self.curvatures) or jump * step**2 < negligible or attempt == 4:
@@ -49,6 +53,9 @@ class _Profile:
 
 
 def max_perturbation(family: Family, tol: float, direction: Array, tick: Tick) -> float:
+    if family.jumps:
+        warn(f"{_JUMPS}, so no change is too small to exceed tol. See compare() for the cost")
+        return 0.0
     origin, allowed = family.origin, _MARGIN * tol
     profile = _Profile(family, direction)
     natural = origin.differencing.step(origin.condition, direction) / RELATIVE_STEP
@@ -70,7 +77,7 @@ def max_perturbation(family: Family, tol: float, direction: Array, tick: Tick) -
     size = brentq(lambda s: profile.error_bound(s) - allowed, *profile.positions[-2:], xtol=1e-300)
     # The samples of M can miss a peak, but the error itself can be measured.
     for _ in range(8):
-        exact = track(origin, size * direction, no_tick, longest=1).corrected(1e-10)
+        exact = origin.followed(size * direction, no_tick).corrected(1e-10)
         law = origin.extrapolated(exact.condition, size * direction, family.slope(size * direction))
         if (error := exact.distance(law, exact.law())) <= tol:
             return float(size)
@@ -82,6 +89,8 @@ def max_perturbation(family: Family, tol: float, direction: Array, tick: Tick) -
 
 def steps_needed(family: Family, params: Any, tol: float, tick: Tick) -> int:
     end, offset = destination(family, params)
+    if family.jumps and offset.any():
+        raise SynthesisError(f"{_JUMPS}, so no number of steps bounds it. Use recalculate()")
     guard(family, offset, tick)
     if not offset.any():
         return 1

@@ -1,23 +1,28 @@
 """The optimal laws of one problem, for all parameters, as seen from the nominal one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._numerics.threads import single_blas_thread
 from .._problem.regulator import Condition, Regulator
-from .._types import Array, Tick
+from .._types import Array, Params, Tick
 from .feedback import Feedback
 from .solution import Solution, Unknowns, combined
+
+_TYPICAL = 20
 
 
 class Family(ABC):
     """A nominal solution with its derivatives: the first at once, the second on demand."""
 
     local: Solution | None  # the nominal LQR problem, if it has a solution
+    jumps = False  # whether the optimal law switches between routes
+    most_designs: ClassVar[int]  # that a schedule may spend
 
     def __init__(self, problem: Regulator, origin: Solution, slopes: list[Unknowns]) -> None:
         self.problem, self.origin = problem, origin
@@ -43,12 +48,49 @@ class Family(ABC):
     def input_error(self, feedback: Feedback, reference: Feedback) -> float:
         """Return the largest difference of two laws over the domain of `reference`."""
 
+    @abstractmethod
+    def redesigned(self, params: Params, names: list[str], tick: Tick) -> "Family":
+        """Return a fresh design at `params`, with its slopes by `names`."""
+
+    @abstractmethod
+    def excess(self, feedback: Feedback) -> float:
+        """Return the share by which a law costs more than the nominal one, on the same plant."""
+
+    @abstractmethod
+    def blend(
+        self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]
+    ) -> Feedback:
+        """Return the weighted mean of some laws, which are only made when it is used."""
+
+    @abstractmethod
+    def local_at(self, condition: Condition) -> Solution:
+        """Return the solution of the LQR problem at another condition."""
+
+    def complaints(self) -> list[str]:
+        """Return what the user must be told about the nominal law."""
+        return []
+
+    def stepped(self, condition: Condition, offset: Array, order: int = 1) -> Feedback:
+        """Return the Taylor polynomial at `offset`, as a law about the trim of `condition`."""
+        return self.origin.feedback(condition, offset, partial(self._terms, offset, order))
+
+    def cover(self) -> Array:
+        """Return deviations among which a difference of laws is near its largest."""
+        return self.test_points()
+
+    def typical_points(self) -> Array:
+        """Return a few of the test points, leaving out the first quarter, which are extreme."""
+        points = self.test_points()
+        return points[:, points.shape[1] // 4 * (points.shape[1] > 2 * _TYPICAL) :][:, :_TYPICAL]
+
     def neoc(self, params: Any, order: int = 1) -> Feedback:
         params, offset = self.problem.parameters.changed(params)
         condition = self.problem.at(params)
+        if self.origin.differencing.inert:
+            self.origin.differencing.warn_if_inert(params)
         if order == 2:
             self._prepare_second(offset)
-        return self.origin.feedback(condition, offset, partial(self._terms, offset, order))
+        return self.stepped(condition, offset, order)
 
     def slope(self, offset: Array) -> Unknowns:
         return Unknowns(*(self._terms(offset, 1, name)[1] for name in Unknowns._fields))

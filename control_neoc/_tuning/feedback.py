@@ -35,11 +35,25 @@ class Feedback(ABC):
     def __call__(self, x: Array) -> Array:
         """Return all of the plant's inputs."""
         condition = self.condition
-        problem = condition.problem
-        u = problem.picks.dot(self.deviation((x.T - condition.centre).T)).T + condition.u
-        if problem.limits is not None:
-            u[..., problem.controlled] = u[..., problem.controlled].clip(*problem.limits)
-        return u.T
+        problem, limits = condition.problem, self.limits
+        du = self.deviation(condition.deviation(x)).T
+        if limits is None:
+            return (du.dot(problem.picks.T) + condition.u).T
+        trim, held = self._trim_inputs
+        return (
+            np.minimum(np.maximum(du + trim, limits[0]), limits[1]).dot(problem.picks.T) + held
+        ).T
+
+    @cached_property
+    def limits(self) -> Array | None:
+        """The range of each controlled input."""
+        return self.condition.limits.inputs
+
+    @cached_property
+    def _trim_inputs(self) -> tuple[Array, Array]:
+        """The controlled inputs at the trim, and all inputs with those set to zero."""
+        problem, u = self.condition.problem, self.condition.u
+        return u[problem.controlled], u - problem.picks @ u[problem.controlled]
 
 
 class LinearFeedback(Feedback):

@@ -1,13 +1,14 @@
 """Samples of a problem along lines in parameter space, for differencing."""
 
 from collections.abc import Iterator
+from numbers import Integral
 
 import numpy as np
 
-from .._errors import warn
+from .._errors import listed, warn
 from .._numerics.stencil import Stencil, calibrate
 from .._problem.regulator import Condition, Regulator
-from .._types import Array
+from .._types import Array, Params
 
 RELATIVE_STEP = 1e-3
 
@@ -20,6 +21,8 @@ class ParameterSteps:
         parameters = problem.parameters
         pairs = zip(parameters.varied, parameters.values, strict=True)
         self.steps = {name: RELATIVE_STEP * (abs(value) or 1) for name, value in pairs}
+        self.inert: list[str] = []  # without effect beside their nominal values
+        self.untrimmed: list[str] = []  # beside whose nominal values there is no trim
 
     def calibrated(
         self, nominal: Condition, skipped: frozenset[str] = frozenset()
@@ -61,12 +64,46 @@ class ParameterSteps:
                 f"the problem is not smooth in {name!r} at {value}, so its sensitivity is an "
                 "average of both sides; move the nominal value, or use recalculate()"
             )
-        elif explicit and not stencil.change:
-            warn(
-                f"parameter {name!r} in vary has no effect on the plant, the cost or the trim; "
-                "check that the functions read it from their params argument"
-            )
+        elif not stencil.change:
+            steps = [{name: value + 1}, {name: value - 1}] if isinstance(value, Integral) else []
+            if any(self._matters(nominal, change) for change in steps):
+                if not explicit:
+                    return None
+                warn(
+                    f"{name!r} acts as a switch, so it has no sensitivity; use recalculate() for it"
+                )
+            elif explicit:
+                warn(
+                    f"parameter {name!r} in vary has no effect on the plant, the cost or the trim "
+                    f"near {value}; check that the functions read it from their params argument"
+                )
+            self.inert.append(name)
+        imbalance = max(sample.imbalance for sample in stencil.samples[::3]) - nominal.imbalance
+        if imbalance > 1e-9 + 1e-4 * stencil.change:
+            self.untrimmed.append(name)
         return stencil
+
+    def _matters(self, nominal: Condition, change: Params) -> bool:
+        """Return whether the problem is another one after this change."""
+        try:
+            with np.errstate(all="ignore"):
+                changed = self.problem.at(nominal.params | change, strict=False).fingerprint(
+                    self.units
+                )
+        except Exception:  # the user's functions may refuse a value in any way
+            return True
+        pairs = zip(changed, nominal.fingerprint(self.units), strict=True)
+        return not all(np.abs(a - b).max() <= 1e-8 * np.abs(b).max() for a, b in pairs)
+
+    def warn_if_inert(self, params: Params) -> None:
+        """Warn of a change that the sensitivities cannot see, although it matters."""
+        nominal = self.problem.nominal
+        change = {name: params[name] for name in self.inert if params[name] != nominal.params[name]}
+        if change and self._matters(nominal, change):
+            warn(
+                f"the law ignores the change of {listed(list(change))}, which has no effect near "
+                "the nominal value but does here; use recalculate(), or design at a nearer value"
+            )
 
     def step(self, condition: Condition, direction: Array) -> float:
         """Return the multiple of `direction` that moves no parameter more than its own step."""

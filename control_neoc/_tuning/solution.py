@@ -1,17 +1,21 @@
 """What the shared algorithms need from the solution of one design problem."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import SynthesisError
+from .._numerics.continuation import Stalled, follow
 from .._numerics.stencil import Stencil
 from .._problem.regulator import Condition
-from .._types import Array
+from .._types import Array, Tick
 from .feedback import Feedback, Terms
 from .parameter_steps import ParameterSteps
 
+_ALLOWED_CORRECTION = 0.1  # relative; a larger one might land on another branch
 _UNUSED = np.zeros(0)
 
 
@@ -30,6 +34,7 @@ class Solution(ABC):
     condition: Condition
     unknowns: Unknowns
     differencing: ParameterSteps
+    longest_step = 1.0  # the share of a path that one step may cover
 
     @abstractmethod
     def variation(self, stencil: Stencil[Condition], first: Unknowns | None = None) -> Unknowns:
@@ -63,13 +68,17 @@ class Solution(ABC):
         """Return this after an Euler step, corrected if the next slope needs that."""
         return self
 
+    def followed(self, offset: Array, tick: Tick) -> "Solution":
+        """Return the solution at `offset` from here that is connected to this one."""
+        return _tracked(self, offset, tick, self.longest_step)
+
     def law(self) -> Feedback:
         return self.extrapolated(self.condition, None)
 
     def extrapolated(
         self, condition: Condition, offset: Array | None, *terms: Unknowns
     ) -> Feedback:
-        return self.feedback(condition, offset, partial(_column, [self.unknowns, *terms]))
+        return self.feedback(condition, offset, partial(column, [self.unknowns, *terms]))
 
     def slope(self, direction: Array) -> Unknowns:
         return self.variation(self.differencing.along(self.condition, direction))
@@ -98,5 +107,75 @@ def combined(first: Unknowns, second: Unknowns, factor: float) -> Unknowns:
     return Unknowns(*(a + factor * b for a, b in zip(first, second, strict=True)))
 
 
-def _column(rows: list[Unknowns], name: str) -> list[Array]:
+def column(rows: list[Unknowns], name: str) -> list[Array]:
     return [getattr(row, name) for row in rows]
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One step towards the nominal solution.
+
+    Attributes
+    ----------
+    degree : int or None
+        Degree of the polynomial basis; None for a `Basis` object or for extremals.
+    residual : float
+        Weighted r.m.s. HJB residual after the step, relative to the running cost. For
+        extremals, the share of cost that the errors of the fit are expected to add.
+    change : float
+        Relative change of the value function's gradient in the step. For extremals, the
+        `residual` of the law before the step, on extremals that it had not seen.
+    """
+
+    degree: int | None
+    residual: float
+    change: float
+
+
+Node = tuple[Solution, Unknowns]
+
+
+def _tracked(start: Solution, offset: Array, tick: Tick, longest: float) -> Solution:
+    """Follow a solution through `offset` by predictor-corrector steps, or say where it ends."""
+    differencing, causes = start.differencing, [""]
+
+    def advance(node: Node, position: float, target: float) -> tuple[Node, float]:
+        (solution, slope), step = node, target - position
+        tick(position, "following the path")
+        try:
+            condition = differencing.moved(start.condition, target * offset, strict=True)
+            with np.errstate(all="ignore"):
+                predicted = solution.advanced(condition, slope, step)
+                corrected = predicted.corrected(1e-9 if target == 1 else 1e-6)
+                error = solution.relative(
+                    combined(corrected.unknowns, predicted.unknowns, -1), corrected
+                )
+                if target == 1 and error < _ALLOWED_CORRECTION / 2:
+                    return (corrected, slope), 0
+                new_slope = corrected.slope(offset)
+        except (SynthesisError, ValueError, ArithmeticError, np.linalg.LinAlgError) as cause:
+            causes.append(f" (just beyond it, {cause})")
+            return node, np.inf
+        turn = solution.relative(combined(new_slope, slope, -1), corrected)
+        return (corrected, new_slope), max(error, step * turn / 2) / _ALLOWED_CORRECTION
+
+    try:
+        return follow((start, start.slope(offset)), advance, longest)[0]
+    except Stalled as stall:
+        raise SynthesisError(
+            f"the path cannot be followed past {_position(start, offset, stall.position)}: the "
+            f"plant loses its trim or stabilisability there, or the solution stops being "
+            f"smooth{causes[-1]}. "
+            "Stop short of that value, or make a new design on the far side"
+        ) from None
+
+
+def _position(start: Solution, offset: Array, share: float) -> str:
+    """Name a point of the path, to about the accuracy with which a stall locates it."""
+    parameters = start.condition.problem.parameters
+    params = parameters.moved(start.condition.params, share * offset)
+    return ", ".join(
+        f"{name}={round(params[name], int(4 - np.log10(abs(change) * max(share, 1e-9)))) + 0:.6g}"
+        for name, change in zip(parameters.varied, offset, strict=True)
+        if change
+    )

@@ -31,8 +31,9 @@ def test_derivatives_whatever_the_guess_of_scale(guess):
             ]
         )
 
-    slopes, unsure = jacobian(function, np.zeros(2), np.full(2, guess))
-    assert not unsure.any()
+    slopes, missing, kinked = jacobian(function, np.zeros(2), np.full(2, guess))
+    assert not missing.any()
+    assert not kinked.any()
     assert_allclose(slopes, [[1, 0], [1, 1]], atol=1e-4 if guess > 1 else 1e-7)
 
 

@@ -213,7 +213,7 @@ def test_clipped_throttle_with_uncontrolled_gear_and_slope():
 
 def test_asking_for_what_the_plant_clips_warns():
     with pytest.warns(NEOCWarning, match="throttle=.*clips.*input_limits"):
-        cruise(car, 5)
+        cruise(car, 5, method="hjb")
     law = cruise(car, 5, input_limits=(0, 1)).nominal
     assert (law([25])[0], law([14])[0]) == (0, 1)
 

@@ -138,7 +138,9 @@ def test_one_step_is_neoc_and_no_change_is_nominal(name):
     assert design.steps_needed({}, 1e-3) == 1
 
 
-@pytest.mark.parametrize("name", ["pendulum", "harvest", "generator", "reactor", "f8"])
+@pytest.mark.parametrize(
+    "name", ["pendulum", "duffing", "van_der_pol", "harvest", "generator", "reactor", "f8"]
+)
 def test_equal_steps_converge_for_least_squares(name):
     case = CASES[name]
     params = {k: case.params[k] + 2 * (v - case.params[k]) for k, v in case.change.items()}

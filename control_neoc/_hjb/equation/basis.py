@@ -5,17 +5,12 @@ The solvers never see a basis function's gradient, only three products with it
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ..._types import Array
-
-
-def blocks(count: int, size: int) -> Iterator[slice]:
-    """Split ``range(count)`` into slices of at most `size`."""
-    return (slice(start, start + size) for start in range(0, count, size))
 
 
 class Tabulated(ABC):

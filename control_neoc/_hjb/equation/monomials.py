@@ -7,8 +7,9 @@ from math import comb
 
 import numpy as np
 
+from ..._numerics.threads import blocks
 from ..._types import Array
-from .basis import Functions, Tabulated, blocks
+from .basis import Functions, Tabulated
 
 _ONE = np.ones(1)
 _CACHE_SIZED = 60_000  # numbers in a block that stays in the processor's cache
@@ -91,7 +92,7 @@ class Monomials(Functions):
         self.power = exponents[self.term, self.state].astype(float)
         derivatives = exponents[self.term] - np.eye(self.nstates, dtype=int)[self.state]
         lowered, row = np.unique(derivatives, axis=0, return_inverse=True)
-        self.row = row.reshape(-1)
+        self.row, self.lowered_exponents = row.reshape(-1), lowered
         self.lowered, self.products = _Products(lowered), _Products(exponents)
 
     def quadratic_weights(self, S: Array) -> Array:

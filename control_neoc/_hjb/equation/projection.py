@@ -14,32 +14,15 @@ import numpy as np
 import scipy.linalg
 
 from ..._errors import SynthesisError
+from ..._numerics.threads import blocks
+from ..._tuning.solution import Iteration
 from ..._types import Array
-from .basis import Functions, Tabulated, blocks
+from .basis import Functions, Tabulated
 from .hamiltonian import Evaluation, Hamiltonian
 
 Solver = Callable[[Array], Array]
 
 _BLOCK_NUMBERS = 1_500_000
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """One step towards the nominal solution.
-
-    Attributes
-    ----------
-    degree : int or None
-        Degree of the polynomial basis; None for a `Basis` object.
-    residual : float
-        Weighted r.m.s. HJB residual after the step, relative to the running cost.
-    change : float
-        Relative change of the value function's gradient in the step.
-    """
-
-    degree: int | None
-    residual: float
-    change: float
 
 
 @dataclass

@@ -13,6 +13,7 @@ from ..._reading.arguments import selection, vector
 from ..._tuning.family import Family
 from ..._tuning.feedback import Feedback
 from .. import systems
+from ..tuners import Frozen
 from .plots import LABELS, LawSlice, Responses
 from .tables import as_html, as_text
 from .verification import verify
@@ -48,8 +49,8 @@ class Comparison:
         checks = self.verification.items()
         shared = np.ones(starts.shape[1], bool)
         for check in reversed(self.verification.values()):
-            if (shared & check.settled).any():
-                shared &= check.settled
+            if (shared & check.settled & ~check.infeasible).any():
+                shared &= check.settled & ~check.infeasible
         self.cost = {key: float(check.cost[shared].mean()) for key, check in checks}
         self.stable = {key: check.stable for key, check in checks}
         self.input_error = {
@@ -61,7 +62,7 @@ class Comparison:
         for key, check in self.verification.items():
             with np.errstate(all="ignore"):
                 excess = np.divide(self.cost[key], self.cost["recalculated"]) - 1
-            count = f"({check.settled.sum()}/{len(check.settled)})"
+            count = f"({(check.settled & check.within_limits).sum()}/{(~check.infeasible).sum()})"
             rows.append(
                 [
                     LABELS[key],
@@ -108,16 +109,17 @@ class Comparison:
             By default, halfway to the first test state.
         """
         target, check = self._target, self.verification["recalculated"]
-        plant = target.problem.plant
+        timebase = target.timebase
         if initial_state is None:
             initial_state = (target.centre + check.initial_states[:, check.settled.argmax()]) / 2
         state = vector(initial_state, "initial_state", target.problem.states)
         if timepts is None:
-            end = 5 / (-growth(check.poles, plant.discrete).max() or 0.5)
-            timepts = np.arange(end + 2) * plant.dt if plant.discrete else np.linspace(0, end, 400)
+            end = 5 / (-growth(check.poles, timebase.discrete).max() or 0.5)
+            steps = np.arange(end + 2) * timebase.period
+            timepts = steps if timebase.discrete else np.linspace(0, end, 400)
         responses = Responses()
         for key, law in self._laws.items():
-            loop = systems.closed_loop(systems.Frozen(law), target.params, LABELS[key])
+            loop = systems.closed_loop(Frozen(law), target.params, LABELS[key])
             accuracy = {"rtol": 1e-6, "atol": 1e-9 * target.problem.units}
             responses.append(
                 ct.input_output_response(

@@ -19,7 +19,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-class _Canvas:
+class Canvas:
     """The user's axes or new ones, and what has been drawn on each."""
 
     def __init__(self, ax: Any, shape: tuple[int, int], size: tuple[float, float]) -> None:
@@ -74,11 +74,11 @@ class LawSlice:
         errors = {key: laws[key] - laws["recalculated"] for key in ("nominal", "neoc")}
         x, error_label = self.ticks[0], f"error in {name}"
         if len(self.states) == 1:
-            canvas = _Canvas(ax, (2, 1), (6.4, 6))
+            canvas = Canvas(ax, (2, 1), (6.4, 6))
             canvas.curves((0, 0), x, laws, {}, xlabel=self.states[0], ylabel=name)
             canvas.curves((1, 0), x, errors, {}, xlabel=self.states[0], ylabel=error_label)
             return canvas.finish(title)
-        canvas = _Canvas(ax, (2, 3), (11, 6.5))
+        canvas = Canvas(ax, (2, 3), (11, 6.5))
         span = np.array(list(laws.values()))
         levels = np.linspace(span.min(), span.max() + 1e-12 * (1 + abs(span.max())), 17)
         for column, (key, values) in enumerate(laws.items()):
@@ -94,7 +94,7 @@ class LawSlice:
 
     def _contours(
         self,
-        canvas: _Canvas,
+        canvas: Canvas,
         index: tuple[int, int],
         values: Array,
         levels: Array,
@@ -121,7 +121,7 @@ class Responses(ct.TimeResponseList):
             Where to draw, one for each signal; a new figure by default.
         """
         signals = self[0].output_labels
-        canvas = _Canvas(ax, (len(signals), 1), (6.4, 1.2 + 1.2 * len(signals)))
+        canvas = Canvas(ax, (len(signals), 1), (6.4, 1.2 + 1.2 * len(signals)))
         for row, signal in enumerate(signals):
             axes = canvas.axes[row, 0]
             for key, run in zip(LABELS, self, strict=True):
@@ -169,7 +169,7 @@ class ErrorCurve:
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        canvas = _Canvas(ax, (1, 1), (6.4, 4.4))
+        canvas = Canvas(ax, (1, 1), (6.4, 4.4))
         visible = max(errors.max() for errors in self.errors.values()) > 0
         scale = "log" if (self.values > 0).all() and visible else "linear"
         settings = {"xlabel": self.label, "ylabel": f"largest error in {self._signal}"}

@@ -2,80 +2,63 @@
 
 import numpy as np
 
-from ..._errors import listed
-from ..._hjb.equation.least_squares import LeastSquares
-from ..._hjb.equation.monomials import Monomials
-from ..._hjb.hjb_family import HJBFamily
-from ..._hjb.scheme import Scheme
+from ..._checks.verdicts import MISLEADING
+from ..._errors import assignments, listed
+from ..._lqr.refinement import Refinement
+from ..._problem.regulator import Condition
 from ..._types import Array
 from .tables import as_fields
 
 
-def summary(family: HJBFamily, varied: str) -> str:
-    problem, scheme, options = family.problem, family.origin.scheme, family.options
-    trim = problem.nominal
-    edges = trim.x + problem.scale * problem.box
+def summary(family: Refinement, varied: str) -> str:
+    problem, trim, samples = family.problem, family.problem.nominal, family.problem.domain.samples
+    box = _ranges(problem.states, trim.x + problem.scale * problem.box)
+    surprise = float(family.verdict.surprise.max())
     fields = {
-        "domain": _ranges(problem.states, edges),
+        "domain": box if samples is None else f"{samples.shape[1]} initial states",
         "trim": problem.trim.where(trim.x, trim.u) if trim.x.any() or trim.u.any() else "zero",
-        "inputs": listed(problem.controls),
+        "steady motion": motion_text(trim),
+        "time": str(trim.timebase) if trim.timebase.discrete else "",
+        "inputs": listed(problem.controls)
+        if trim.limits.inputs is None
+        else _ranges(problem.controls, trim.limits.inputs),
+        "state limits": ""
+        if trim.limits.states is None
+        else _ranges(problem.states, trim.limits.states, False),
+        "angles": ", ".join(problem.states[i] for i in problem.angles),
         "varied": varied,
-        "projection": "galerkin" if options.galerkin else "least-squares",
-        "initial law": family.start,
-        "basis": _basis(family),
-        "stopped": "; ".join([family.stop, *family.refusals]),
-        "symmetry": _symmetry(family),
-        "samples": _samples(scheme),
-        "iterations": f"{len(family.history)}, to a relative HJB residual of {family.residual:.2g}",
+        "method": f"{family.name} ({family.reason})",
+        **family.choices(),
         "check": _check(family),
+        "value": f"up to {surprise:.3g} times too low" * (surprise > MISLEADING),
+        "plant calls": (why := problem.pointwise) and f"point by point, which is slow: {why}",
     }
-    if problem.limits is not None:
-        where = "in the HJB equation and on the law" if scheme.saturated else "on the law"
-        fields["inputs"] = f"{_ranges(problem.controls, problem.limits)}, limited {where}"
-    return as_fields(f"Nonlinear NEOC design for {problem.plant.name}", fields)
+    shown = {name: text for name, text in fields.items() if text}
+    return as_fields(f"Nonlinear NEOC design for {problem.plant.name}", shown)
 
 
-def _ranges(names: list[str], edges: Array) -> str:
-    rows = zip(names, *edges, strict=True)
+def motion_text(trim: Condition) -> str:
+    names, rates = np.array(trim.problem.plant.states), trim.velocity
+    return (
+        f"at the rates {assignments(names[rates != 0], rates[rates != 0])}" if rates.any() else ""
+    )
+
+
+def _ranges(names: list[str], edges: Array, open_too: bool = True) -> str:
+    rows = (
+        row for row in zip(names, *edges, strict=True) if open_too or np.isfinite(row[1:]).any()
+    )
     return listed([f"{name} in [{low + 0:.6g}, {high + 0:.6g}]" for name, low, high in rows], 6)
 
 
-def _basis(family: HJBFamily) -> str:
-    basis, options = family.basis, family.options
-    if not isinstance(basis, Monomials):
-        return f"{basis.size} given functions"
-    chosen = options.degree is None and options.basis is None
-    text = f"degree {basis.degree} ({'chosen' if chosen else 'given'}), {basis.size} terms"
-    coupling = np.count_nonzero(basis.exponents, axis=1)
-    top = coupling[basis.exponents.sum(axis=1) == basis.degree].max()
-    if chosen and top < min(basis.nstates, basis.degree):
-        text += f", the highest in at most {top} states each"
-    return text + (", quadratic part from LQR" if family.origin.scheme.pinned else "")
-
-
-def _samples(scheme: Scheme) -> str:
-    projection, count = scheme.projection, len(scheme.projection.measure)
-    if not isinstance(projection, LeastSquares):
-        return f"{count} Gauss points on the domain"
-    if not len(projection.free):
-        return "none needed: the quadratic part is all there is"
-    text = f"{count} points on closed-loop runs, {'robust' if projection.robust else 'plain'} fit"
-    return text + ("" if scheme.reach is None else ", continued linearly beyond them")
-
-
-def _symmetry(family: HJBFamily) -> str:
-    if family.options.basis is not None:
-        return "not used with a given basis"
-    names = np.array(family.problem.states)
-    groups = [
-        "all states" if flip.all() else f"({', '.join(names[flip == 1])})" for flip in family.flips
-    ]
-    return f"no terms odd in the sign of {listed(groups, 3)}" if groups else "none"
-
-
-def _check(family: HJBFamily) -> str:
-    count = family.test_points().shape[1]
-    text = f"{count - family.failures} of {count} test states settle"
+def _check(family: Refinement) -> str:
+    verdict = family.verdict
+    good = np.count_nonzero(verdict.settled & verdict.within_limits)
+    text = f"{good} of {len(verdict.cost)} test states settle"
+    if verdict.limited.size:
+        text += " within the limits"
+    if verdict.infeasible.any():
+        text += f"; from {verdict.infeasible.sum()}, no input was found that keeps them"
     if family.against_lqr is None:
         return text
     excess, failures = family.against_lqr

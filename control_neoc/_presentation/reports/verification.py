@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._checks.loop import Loop
+from ..._checks.verdicts import Verdict
 from ..._errors import assignments, listed, pole_text
+from ..._problem.motion import Motion
 from ..._problem.regulator import Condition
 from ..._tuning.feedback import Feedback
 from ..._types import Array
@@ -35,6 +36,14 @@ class Verification:
         Where the plant's states rest, relative to its trim; NaN if nowhere near.
     state_labels : list of str
         Names of the states.
+    within_limits : (k,) ndarray of bool
+        Which runs keep the state limits, to 1% of their distance from the trim.
+    infeasible : (k,) ndarray of bool
+        The starts from which a direct solution does not keep the state limits either. They
+        do not count against the law.
+    limit_margins : dict
+        For each limited state, by name, how far the runs from the other starts stay inside
+        its limits, as ``(low, high)``: negative where a limit is passed, infinite if it is open.
     """
 
     initial_states: Array
@@ -45,11 +54,16 @@ class Verification:
     poles: Array
     offset: Array
     state_labels: list[str]
+    within_limits: Array
+    infeasible: Array
+    limit_margins: dict[str, tuple[float, float]]
 
     @property
     def stable(self) -> bool:
-        """Whether every run settles."""
-        return bool(self.settled.all())
+        """Whether every run from a feasible start settles, within any state limits."""
+        return bool(
+            (self.settled & self.within_limits | self.infeasible).all() and self.settled.any()
+        )
 
     @property
     def unsettled(self) -> Array:
@@ -58,8 +72,18 @@ class Verification:
 
     def __repr__(self) -> str:
         good, fields = self.settled, {}
-        if not self.stable:
-            fields["fails from"] = assignments(self.state_labels, self.unsettled[:, 0]) + ", ..."
+        failed = ~(good & self.within_limits | self.infeasible)
+        if failed.any():
+            first = self.initial_states[:, failed.argmax()]
+            fields["fails from"] = assignments(self.state_labels, first) + ", ..."
+        for name, (low, high) in self.limit_margins.items():
+            fields[f"margin of {name}"] = f"{low:.4g} to its low limit, {high:.4g} to its high"
+        if (good & failed).any():
+            fields["limits broken"] = f"from {(good & failed).sum()} starts that could keep them"
+        if self.infeasible.any():
+            fields["infeasible"] = (
+                f"{self.infeasible.sum()} starts, from which no way was found to keep the limits"
+            )
         if not good.any() and np.nan_to_num(self.offset).any():
             fields["rests off trim by"] = assignments(
                 self.state_labels[: len(self.offset)], self.offset
@@ -78,31 +102,40 @@ class Verification:
 def verify(feedback: Feedback, target: Condition, starts: Array) -> Verification:
     """Check `feedback` on the plant of `target`, from scaled deviations `starts`."""
     problem = target.problem
-    loop = Loop(feedback, target.params, near=target.centre)
-    runs = loop.run(target, starts)
-    dx = problem.units[:, None] * starts
-    states = target.centre[:, None] + dx
+    verdict, margins = Verdict(feedback, target, starts), {}
+    counted = verdict.settled & ~verdict.infeasible
+    for row, i in enumerate(verdict.limited if counted.any() else ()):
+        assert target.room.states is not None
+        (low, high), (least, most) = target.room.states[:, i], verdict.extremes[:, row, counted]
+        margins[problem.states[i]] = float(least.min() - low), float(high - most.max())
+    return Verification(
+        verdict.states,
+        verdict.settled,
+        verdict.cost,
+        verdict.predicted,
+        _residual(feedback, target, starts),
+        verdict.loop.poles,
+        verdict.loop.offset(target),
+        list(problem.states),
+        verdict.within_limits,
+        verdict.infeasible,
+        margins,
+    )
 
-    def value(x: Array) -> Array:
-        return feedback.value(x - feedback.condition.centre[:, None])
+
+def _residual(feedback: Feedback, target: Condition, z: Array) -> float:
+    motion = Motion(target, feedback.condition, target.centre)
+
+    def value(points: Array) -> Array:
+        return feedback.value(feedback.condition.deviation(motion.states(points)))
 
     with np.errstate(all="ignore"):
-        inputs = feedback(states)
-        running = target.running_cost(dx, (inputs - target.u[:, None])[problem.controlled])
-        update = loop.update(states, inputs)
-        if loop.discrete:
-            change = value(update) - value(states)
+        inputs = feedback(motion.states(z))
+        motion.calibrate(z, inputs)
+        update, running = np.split(motion(z, inputs), [-1])
+        if target.timebase.discrete:
+            change = value(update) - value(z)
         else:
-            time = 1e-5 / (np.abs(update / problem.units[:, None]).max(axis=0) + 1e-300)
-            change = (value(states + time * update) - value(states - time * update)) / (2 * time)
-        residual = np.sqrt(np.nansum((change + running) ** 2) / (np.nansum(running**2) or 1))
-    return Verification(
-        states,
-        runs.settled,
-        runs.cost,
-        value(states),
-        float(residual),
-        loop.poles,
-        loop.offset(target),
-        list(problem.states),
-    )
+            time = 1e-5 / (np.abs(update).max(axis=0) + 1e-300)
+            change = (value(z + time * update) - value(z - time * update)) / (2 * time)
+        return float(np.sqrt(np.nansum((change + running) ** 2) / (np.nansum(running**2) or 1)))

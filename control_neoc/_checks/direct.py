@@ -1,0 +1,152 @@
+"""Direct solutions of the optimal control problem, from the runs of a law as first guesses."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._numerics.ilqr import Effort, Paths, optimise, track
+from .._numerics.riccati import solve_riccati
+from .._numerics.simulation import Runs
+from .._problem.regulator import Condition
+from .._problem.transcription import Penalty, Transcription
+from .._tuning.feedback import Feedback, LinearFeedback
+from .._types import Array
+from .loop import Loop
+from .mesh import Accuracy, plan, responsive_directions, sampled_runs
+
+_SHRINKS = (0.8, 0.6, 0.4, 0.2, 0.05)  # of a start from which the law fails
+_GROWTH = 1.25  # of such a start, from one solution to the next
+_SOFTEST = 50.0  # penalty on a guess that ignores the state limits
+_STIFFENING = 25.0  # from one solution to the next
+_ARRIVED = 0.05  # the largest share of a run's cost that may lie beyond the mesh
+ROUGH = Effort(3e-3, 20, 0.05)  # for solutions that only serve as guesses
+
+
+@dataclass(frozen=True)
+class Extremals:
+    """Paths that are locally optimal for `stages`."""
+
+    stages: Transcription
+    paths: Paths
+
+    @property
+    def starts(self) -> Array:
+        return self.paths.states[0]
+
+    @property
+    def arrived(self) -> Array:
+        """Which paths end near the trim, and so solve the problem."""
+        cost, end = self.paths.cost, np.abs(self.stages.fold(self.paths.states[-1])).max(axis=0)
+        return np.isfinite(cost) & (self.paths.costs[-1] <= _ARRIVED * cost) & (end < 0.5)
+
+    @property
+    def overshoot(self) -> Array:
+        return self.stages.overshoot(self.paths)
+
+    @property
+    def duration(self) -> float:
+        """By when nearly all paths have spent nearly all of their cost."""
+        left = np.cumsum(self.paths.costs[::-1], axis=0)[::-1] > 1e-3 * self.paths.cost
+        ends = left[:, self.arrived].sum(axis=0).clip(0, len(left) - 1)
+        return float(np.quantile(self.stages.mesh.times[ends], 0.97))
+
+    def take(self, runs: Array) -> "Extremals":
+        return Extremals(self.stages, self.paths.take(runs))
+
+    def moved(self, stages: Transcription, effort: Effort) -> "Extremals":
+        """Return the neighbouring extremals: those of a problem near this one.
+
+        Paths that start out beyond a state limit are brought inside by ever stiffer penalties.
+        """
+        paths = track(stages, self.starts, self.paths)
+        wild = np.flatnonzero(stages.astray(paths))
+        if wild.size > 0.02 * len(paths.cost) and stages.penalty.stiffness > _STIFFENING * _SOFTEST:
+            softer = stages.stiffened(1 / _STIFFENING)
+            eased = self.take(wild).moved(softer, ROUGH).paths
+            paths.put(wild, track(stages, eased.states[0], eased))
+        optimise(stages, paths, effort)
+        return Extremals(stages, paths)
+
+
+def lqr_guess(target: Condition) -> LinearFeedback | None:
+    """Return LQR at `target`, with a secant for the slope of any input that starts out dead."""
+    problem, local = target.problem, target.linearisation
+    if target.dead_bands.any():
+        local = replace(local, Z=local.Z.copy())
+        response = target.response(np.zeros((len(target.x), 1)))
+        for j in np.flatnonzero(target.dead_bands):
+            move = np.eye(len(problem.controls))[j] * max(
+                target.dead_bands[j], problem.input_scale[j] / 2
+            )
+            local.B[: len(target.x), j] = (response(move) - response(-move))[:, 0] / (2 * move[j])
+    riccati = solve_riccati(target.timebase.discretise(local, len(target.x)))
+    return (
+        LinearFeedback(target, partial(_only, {"K": riccati.K, "S": riccati.S}))
+        if riccati
+        else None
+    )
+
+
+def _only(values: dict[str, Array], name: str) -> list[Array]:
+    return [values[name]]
+
+
+def guiding_runs(law: Feedback, target: Condition, starts: Array) -> tuple[Runs, Array, Array]:
+    """Run `law`, and where it fails, from nearer the trim.
+
+    Return all runs, which of them guides each start, and the share of the start that it has.
+    """
+    loop, count = Loop(law, target.params, target.centre), starts.shape[1]
+    runs = loop.run(target, starts, rough=True)
+    guides, shares, failing = np.arange(count), np.ones(count), np.flatnonzero(~runs.settled)
+    if failing.size:
+        nearer = loop.run(target, np.hstack([s * starts[:, failing] for s in _SHRINKS]), rough=True)
+        first = nearer.settled.reshape(len(_SHRINKS), -1).argmax(axis=0)
+        guides[failing] = count + first * len(failing) + np.arange(len(failing))
+        shares[failing], runs = np.array(_SHRINKS)[first], runs.joined(nearer)
+    return runs, guides, shares
+
+
+def solve_from(
+    law: Feedback,
+    target: Condition,
+    starts: Array,
+    S: Array,
+    accuracy: Accuracy,
+    penalty: Penalty,
+    effort: Effort,
+) -> Extremals:
+    """Return the extremals from `starts`."""
+    runs, guides, shares = guiding_runs(law, target, starts)
+    motion = Loop(law, target.params, target.centre).motion(target, starts)
+    mesh = plan(law, motion, runs, accuracy, 1.5 if (shares < 1).mean() > 0.05 else 1.1)
+    states, inputs = sampled_runs(law, motion, runs, guides, mesh.times)
+    stages = Transcription(target, mesh, S, penalty)
+    mesh = mesh._replace(
+        directions=responsive_directions(stages, states, inputs, accuracy.directions)
+    )
+    stages = Transcription(target, mesh, S, penalty)
+    soft = stages.stiffened(_SOFTEST / penalty.stiffness)
+    found = Extremals(soft, Paths.through(stages.stiffened(0), states, inputs))
+    if (shares < 1).any():
+        found = Extremals(soft, track(soft, starts * shares, found.paths))
+        _grow(found, starts, shares)
+    return found.moved(stages, effort)
+
+
+def _grow(found: Extremals, starts: Array, shares: Array) -> None:
+    """Carry the paths from shrunken starts out to the true ones, in place."""
+    stages, shares, growth = found.stages, shares.copy(), np.full(len(shares), _GROWTH)
+    while (short := np.flatnonzero((shares < 1) & (growth > 1.02))).size:
+        guess = found.paths.take(short)
+        optimise(stages, guess, ROUGH._replace(iterations=3))
+        wanted = np.minimum(shares[short] * growth[short], 1)
+        grown = Extremals(stages, track(stages, starts[:, short] * wanted, guess))
+        optimise(stages, grown.paths, ROUGH._replace(iterations=2))
+        good = grown.paths.cost < 4 * (wanted / shares[short]) ** 2 * guess.cost
+        found.paths.put(short, guess)
+        found.paths.put(short[good], grown.paths.take(good))
+        shares[short[good]] = wanted[good]
+        growth[short] **= np.where(good, 1.3, 0.4)
+    found.paths.states[0] = starts

@@ -1,0 +1,101 @@
+"""The optimal cost from given states, accurately enough to judge a law by."""
+
+import numpy as np
+
+from .._errors import SynthesisError
+from .._numerics.differences import quadratic_part
+from .._numerics.ilqr import Effort, Paths
+from .._numerics.riccati import solve_riccati
+from .._numerics.sampling import quadratic_form
+from .._numerics.simulation import HOME
+from .._problem.limits import SLACK
+from .._problem.regulator import Condition
+from .._problem.transcription import Penalty, Transcription
+from .._tuning.feedback import Feedback
+from .._types import Array
+from .direct import Extremals, lqr_guess, solve_from
+from .mesh import Accuracy, halved
+from .routes import Rivals, RouteSearch, has_routes
+
+FINE = Accuracy(loss=2e-4, intervals=120, tail=2e-4, directions=32, refined=True)
+QUICK = Accuracy(loss=2e-3, intervals=40, tail=2e-3, directions=16, refined=True)
+CRUDE = Accuracy(
+    loss=5e-3, intervals=40, tail=3e-3, directions=16
+)  # enough to tell what is possible
+_STIFF = Penalty(stiffness=3e5, onset=1.0)
+_UNAVOIDABLE = 0.2 * SLACK  # an overshoot that so stiff a penalty leaves is not a choice
+
+
+def optimal_costs(
+    law: Feedback, target: Condition, starts: Array, accuracy: Accuracy = FINE
+) -> Array:
+    """Return the least cost found from each start; infinite where no run keeps the limits.
+
+    The solutions are local ones, found from the runs of `law` or, if those fail, of LQR.
+    """
+    problem, riccati = target.problem, solve_riccati(target.local)
+    if (
+        riccati
+        and problem.linear
+        and problem.quadratic_cost
+        and not any(b is not None for b in target.limits)
+        and not len(problem.angles)
+    ):
+        return quadratic_form(riccati.S, problem.units[:, None] * starts)
+    S = riccati.S if riccati else quadratic_part(law.value, problem.units)
+    costs = np.where(
+        np.abs(problem.fold(starts)).max(axis=0) < HOME,
+        quadratic_form(S, problem.wrap(problem.units[:, None] * starts)),
+        np.nan,
+    )
+    causes = []
+    for guide in (law, lqr_guess(target)):
+        # From a law that ignores a dead input, nothing shows that using it would pay.
+        wanted = np.flatnonzero(np.isnan(costs) | (target.dead_bands.any() & (guide is not law)))
+        if guide is None or not wanted.size:
+            continue
+        try:
+            found = _extrapolated(guide, target, starts[:, wanted], S, accuracy)
+        except SynthesisError as cause:
+            causes.append(cause)
+        else:
+            costs[wanted] = np.fmin(costs[wanted], found)
+    if len(causes) == 2:
+        raise causes[0]
+    return np.where(np.isnan(costs), np.inf, costs)
+
+
+def _extrapolated(
+    law: Feedback, target: Condition, starts: Array, S: Array, accuracy: Accuracy
+) -> Array:
+    """Solve on a mesh and on its halves; the loss falls as the square of the intervals.
+
+    The cost is infinite where the limits are in the way, and NaN where the search got lost.
+    """
+    effort = Effort(accuracy.loss / 50, 40)
+    if has_routes(target.problem, starts):
+        coarse = RouteSearch(law, target, starts, S, _STIFF).best(Rivals(2, 6), effort)
+    else:
+        coarse = solve_from(law, target, starts, S, accuracy, _STIFF, effort)
+    mesh, owners = halved(coarse.stages.mesh, target.timebase.period)
+    fine = coarse
+    if accuracy.refined and len(owners) > len(coarse.stages.weights):
+        stages, paths = Transcription(target, mesh, S, _STIFF), coarse.paths
+        later = (np.diff(owners, prepend=-1) == 0)[:, None, None]
+        states = np.concatenate(
+            [np.where(later, paths.middles[owners], paths.states[owners]), paths.states[-1:]]
+        )
+        fine = Extremals(stages, Paths.through(stages, states, paths.inputs[owners])).moved(
+            stages, effort
+        )
+    rough, cost = (
+        np.where(part.arrived, part.paths.cost + part.stages.penalties(part.paths), np.inf)
+        for part in (coarse, fine)
+    )
+    with np.errstate(invalid="ignore"):
+        gain = np.nan_to_num(rough - cost, posinf=0, neginf=0)
+    cost = np.minimum(
+        cost - np.where(np.abs(gain) < 30 * accuracy.loss * cost, gain / 3, 0), 1.01 * rough
+    )
+    kept = np.fmin(fine.overshoot, coarse.overshoot) < _UNAVOIDABLE
+    return np.where(kept, np.where(np.isfinite(cost), cost, np.nan), np.inf)

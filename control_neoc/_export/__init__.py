@@ -1,0 +1,1 @@
+"""Portable laws: their arithmetic, their file and their C."""

@@ -1,0 +1,1 @@
+"""The method that fits a law to optimal runs from many starts."""

@@ -1,0 +1,84 @@
+"""The family of regulators fitted to extremals."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checks.direct import lqr_guess
+from .._errors import SynthesisError
+from .._lqr.refinement import Refinement, Start
+from .._problem.regulator import Condition
+from .._tuning.feedback import Feedback
+from .._tuning.solution import Solution
+from .._types import Array, Tick
+from .extremal_solution import ExtremalSolution
+from .neighbours import Neighbours
+from .plans import MOST_COORDINATES
+from .rounds import Rounds
+
+
+class _GivenLaw(Feedback):
+    """The user's initial law, with LQR's value."""
+
+    is_linear = False
+
+    def __init__(self, law: Callable[[Array], Array], lqr: Feedback) -> None:
+        self.condition, self._law, self._lqr = lqr.condition, law, lqr
+
+    def deviation(self, dx: Array) -> Array:
+        z = dx.reshape(len(dx), -1) / self.condition.problem.units[:, None]
+        return self._law(z).reshape(-1, *dx.shape[1:])
+
+    def value(self, dx: Array) -> Array:
+        return self._lqr.value(dx)
+
+
+class ExtremalFamily(Refinement):
+    name = "extremals"
+    origin: ExtremalSolution
+    most_designs = 30
+
+    def __init__(
+        self, start: Start, initial_law: Callable[[Array], Array] | None, tick: Tick
+    ) -> None:
+        self.start, self.local, self.problem = start, start.local, start.problem
+        nominal, first = start.problem.nominal, lqr_guess(start.problem.nominal)
+        if start.local is None or first is None:
+            raise SynthesisError(
+                'method="extremals" starts from LQR, and there is none; use method="hjb"'
+            )
+        room = np.inf if nominal.room.inputs is None else np.abs(nominal.room.inputs)
+        clipped = bool((np.abs(nominal.authority) < (1 - 1e-6) * room).any())
+        self.learned = Rounds(
+            start, _GivenLaw(initial_law, first) if initial_law else first, clipped
+        ).run(tick)
+        origin = ExtremalSolution(Neighbours(start, self.learned, clipped), start.local)
+        self.history, self.jumps = self.learned.history, origin.neighbours.jumps
+        tick(0.8, "checking")
+        self.verdict = self.check(origin.law())
+        lqr = self.check(start.local.law())
+        both = self.verdict.good & lqr.good
+        excess = float(np.mean(self.verdict.cost[both] / lqr.cost[both]) - 1) if both.any() else 0.0
+        self.against_lqr = excess, int(np.count_nonzero(~lqr.good & self.verdict.good))
+        slopes = []
+        for k, stencil in enumerate(start.stencils):
+            tick(0.85 + 0.15 * k / len(start.stencils), "sensitivities")
+            slopes.append(origin.variation(stencil))
+        super().__init__(start.problem, origin, slopes)
+        self.learned = self.learned._replace(extremals=self.learned.extremals.take(np.arange(0)))
+
+    def choices(self) -> dict[str, str]:
+        learned, n = self.learned, len(self.problem.states)
+        inputs = f"a few directions of the {n} states" if n > MOST_COORDINATES else "all states"
+        return {
+            "basis": f"LQR plus {learned.basis.size} learned functions of {inputs}",
+            "stopped": learned.stop,
+            "samples": f"{learned.runs} extremals in {len(self.history)} rounds",
+            "routes": "the law jumps between them, so its slopes are means over nearby parameters"
+            * self.jumps,
+        }
+
+    def solve(self, condition: Condition, tick: Tick) -> Solution:
+        self.problem.warn_of_kinks(condition)
+        tick(0.1, "neighbouring extremals")
+        return self.origin.at(condition)

@@ -1,0 +1,52 @@
+"""The law of the extremals method: LQR, plus weights on a learned basis.
+
+    du = -K dx + C phi(dx),      phi = h - h(0) - h'(0) dx,      V = dx'S dx exp(w'(h - h(0)))
+
+So the law and its value are exactly LQR's at the trim, whatever the weights are.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._numerics.network import Network
+from .._numerics.sampling import quadratic_form
+from .._problem.regulator import Condition
+from .._tuning.feedback import Feedback, Terms
+from .._types import Array
+
+
+class NetworkFeedback(Feedback):
+    """`basis` is a function of dx. If the plant is `clipped`, the law stops where it does."""
+
+    def __init__(self, condition: Condition, terms: Terms, basis: Network, clipped: bool) -> None:
+        self.condition, self._terms, self.basis, self._clipped = condition, terms, basis, clipped
+
+    @cached_property
+    def limits(self) -> Array | None:
+        condition = self.condition
+        if not self._clipped:
+            return condition.limits.inputs
+        levels = condition.u[condition.problem.controlled] + condition.authority
+        return levels if condition.limits.inputs is None else levels.clip(*condition.limits.inputs)
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def _total(self, name: str) -> Array:
+        return sum(self._terms(name), np.zeros(()))
+
+    @cached_property
+    def coefficients(self) -> tuple[Array, Array, Array]:
+        """The weights on h and on dx, by columns, and the constant."""
+        C, tangent = self._total("law"), self.basis.tangent
+        return C.T.copy(), -(self._total("K") + C @ tangent.weights).T, -C @ tangent.biases
+
+    def deviation(self, dx: Array) -> Array:
+        on_basis, on_state, constant = self.coefficients
+        return (self.basis(dx.T).dot(on_basis) + self.basis.faded(dx.T).dot(on_state) + constant).T
+
+    def value(self, dx: Array) -> Array:
+        exponent = (self.basis(dx.T) - self.basis.tangent.biases) @ self._total("value")
+        return quadratic_form(self._total("S"), dx) * np.exp(np.clip(exponent, -30, 30))

@@ -1,0 +1,93 @@
+"""What extremals teach about the optimal law, point by point.
+
+A law that errs by e along its run costs about the sum of e'H e / 2 more than the optimum, where
+H is the curvature of the cost to go by the input. So each point is weighted by H over its
+run's cost, and a fit's loss is the share of cost that it is expected to add.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks.direct import Extremals
+from .._numerics.ilqr import Paths
+from .._numerics.riccati import Riccati
+from .._problem.limits import SLACK
+from .._tuning.solution import Unknowns
+from .._types import Array
+from .plans import Plan
+
+_STIFFEST = 20  # times the usual curvature; more would let a few points at a limit rule the fit
+_HARDEST = 5  # limits' worth of pressure on an input, beyond which a point gains no emphasis
+
+
+class Samples(NamedTuple):
+    """Scaled states and inputs, with a row for each point."""
+
+    z: Array
+    remainder: Array  # the optimal input less LQR's
+    side: Array  # -1 or 1 where an input is at its limit, so that going further is no error
+    weight: Array
+    ahead: Array  # the share of its run's cost that is still to come
+    log_ratio: Array  # of the cost to go, over LQR's
+    linear: Array  # the share of the linear terms that acts there
+    shares: Array  # of each parameter's span, where the slopes are learned too
+
+    @classmethod
+    def joined(cls, parts: Sequence["Samples"]) -> "Samples":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def samples_of(
+    extremals: Extremals, local: Unknowns, riccati: Riccati, fade: Array, plan: Plan, shares: Array
+) -> Samples:
+    """Return the points of some extremals, for a law whose LQR part has the K and S of `local`."""
+    stages, paths, problem = extremals.stages, extremals.paths, extremals.stages.condition.problem
+    period, h = stages.condition.timebase.period, np.diff(stages.mesh.times)[:, None]
+    low, high = stages.bounds[:, :, None]
+    with np.errstate(all="ignore"):
+        z = stages.fold(stages.acting_states(paths).transpose(1, 0, 2)).transpose(1, 2, 0)
+        dx = z * problem.units
+        linear = 1 / (1 + dx**2 @ fade)
+        side = (paths.inputs >= high) * 1.0 - (paths.inputs <= low)
+        limit = np.where(side > 0, high, np.where(side < 0, -low, 0))
+        pressure = np.nan_to_num(side * paths.pressures / limit).clip(0, _HARDEST)
+        demand = paths.inputs + side * limit * np.minimum(pressure, plan.margin)
+        remainder = demand.mT + linear[..., None] * dx @ local.K.T / problem.input_scale
+        # A long interval has curvature of its own, so only the excess over that at the trim counts.
+        resting = Paths.through(
+            stages, np.zeros_like(paths.states[..., :1]), np.zeros_like(paths.inputs[..., :1])
+        )
+        common = np.fmax(
+            np.nanquantile(paths.curvatures, 0.3, axis=2, keepdims=True), resting.curvatures
+        )
+        excess = np.minimum(paths.curvatures, _STIFFEST * common) / resting.curvatures
+        usual = (np.diag(riccati.input_hessian) * problem.input_scale**2)[:, None] * (
+            h / (period or 1)
+        )[:, None]
+        trusted = extremals.arrived / (1 + (np.maximum(extremals.overshoot, 0) / SLACK) ** 4)
+        weight = (
+            usual
+            * excess
+            * (1 + plan.emphasis * pressure)
+            * trusted
+            / (paths.cost + 0.02 * np.median(paths.cost))
+        )
+        to_go = (
+            np.cumsum(paths.costs[::-1], axis=0)[:0:-1] - (1 - period / h) / 2 * paths.costs[:-1]
+        )
+        predicted = np.einsum("tki,tki->tk", dx @ local.S, dx)
+        log_ratio = np.log(1.001 * to_go / (predicted + 1e-3 * to_go))
+        by_step = (
+            z,
+            remainder,
+            side.mT,
+            weight.mT,
+            to_go / paths.cost,
+            log_ratio,
+            linear,
+            np.broadcast_to(shares, (*to_go.shape, len(shares))),
+        )
+    kept = np.isfinite(z.sum(axis=2) + remainder.sum(axis=2) + log_ratio) & (weight > 0).all(axis=1)
+    return Samples(*(part[kept] for part in by_step))

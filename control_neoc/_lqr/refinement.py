@@ -1,0 +1,171 @@
+"""What the nonlinear methods share: their start from LQR, and their checks by simulation."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+
+from .._checks.verdicts import Verdict
+from .._errors import SynthesisError, warn
+from .._problem.limits import SLACK
+from .._problem.nonlinear_problem import NonlinearCondition, NonlinearProblem
+from .._problem.regulator import Condition
+from .._tuning.family import Family
+from .._tuning.feedback import Feedback
+from .._tuning.parameter_steps import ParameterSteps
+from .._tuning.scheduling import Blend
+from .._tuning.solution import Iteration, Solution
+from .._types import Array, Params, Tick
+from .lqr_solution import LQRSolution, stabilising_solution
+
+NEAR = 0.01  # from here on, the cost of a run is LQR's
+
+
+class Start:
+    """The work that comes before any method: LQR, the parameters' steps, the test states."""
+
+    def __init__(self, problem: NonlinearProblem, has_initial_law: bool) -> None:
+        self.problem, nominal, n = problem, problem.nominal, len(problem.scale)
+        self.differencing = ParameterSteps(problem, problem.scale)
+        self.S, self.poles = np.zeros((n, n)), np.zeros(1, complex)
+        self.local = self._local_solution(has_initial_law)
+        if self.local:
+            self.S = self.local.riccati.S * np.outer(problem.scale, problem.scale)
+            self.poles = self.local.riccati.lyapunov.poles
+        self.stencils = [stencil for _, stencil in self.differencing.calibrated(nominal) if stencil]
+        values, vectors = np.linalg.eigh(self.S)
+        speed = np.abs(self.poles - nominal.timebase.discrete).max() / (
+            nominal.timebase.period if nominal.timebase.sampled else 1
+        )
+        meaningful = values[-1] * speed > 1e-6 * problem.typical_cost
+        values = np.maximum(values, 1e-4 * values[-1]) if meaningful else np.ones(n)
+        self.metric = vectors * values @ vectors.T  # S, made positive definite
+        self.importance = np.log(np.diag(self.metric)).round(6)
+        # Ordering the Sobol coordinates by cost makes a design independent of the states' order.
+        self._order = np.argsort(np.argsort(-self.importance, kind="stable"))
+        starts = problem.domain.test_points(self._order)
+        self.test_points = starts[:, np.abs(starts).max(axis=0) > NEAR]  # the trim may be a corner
+        problem.require_defined(self.test_points)
+
+    def _local_solution(self, has_initial_law: bool) -> LQRSolution | None:
+        nominal = self.problem.nominal
+        self.problem.warn_of_kinks(nominal)
+        try:
+            return LQRSolution(nominal, stabilising_solution(nominal), self.differencing)
+        except SynthesisError as error:
+            if not has_initial_law:
+                raise SynthesisError(
+                    f"{error}. If only nonlinear terms can do the job, give an initial_law"
+                ) from None
+            warn(
+                f"{error}. Going on from initial_law: the loop may settle very slowly, and "
+                "its predicted cost may mean nothing"
+            )
+            return None
+
+    def points(self, count: int, seed: int, outer: int = 0) -> Array:
+        """Return points of the domain, the first `outer` of them on its boundary."""
+        return self.problem.domain.points(count, seed, outer, self._order)
+
+
+class NonlinearSolution(Solution):
+    """A solution whose laws are compared over the domain."""
+
+    condition: NonlinearCondition
+
+    def inputs(self, feedback: Feedback) -> Array:
+        problem = self.condition.problem
+        return feedback.deviation(problem.scale[:, None] * problem.domain.cover())
+
+    def largest(self, inputs: Array) -> float:
+        return float(np.linalg.norm(inputs, axis=0).max())
+
+
+class Refinement(Family):
+    """A method that improves on LQR over the domain. Making one issues no warning."""
+
+    name: ClassVar[str]
+    most_designs = 150
+    reason: str  # for using this method
+    redesign: Callable[[NonlinearProblem, Tick], "Refinement"]  # as the user asked for this one
+    problem: NonlinearProblem
+    start: Start
+    verdict: Verdict  # of the nominal law, from the test states
+    against_lqr: tuple[float, int] | None  # its mean excess cost, and from how many LQR fails
+    history: tuple[Iteration, ...]
+
+    @abstractmethod
+    def choices(self) -> dict[str, str]:
+        """Describe what was chosen for the user, and why the search stopped."""
+
+    def objections(self, verdict: Verdict) -> list[str]:
+        """Say which of the method's own assumptions the runs of a law have broken."""
+        return []
+
+    def complaints(self) -> list[str]:
+        found = self.objections(self.verdict) + self.verdict.failures("the law")
+        return found + (self.verdict.mispredictions("the law") if self.local else [])
+
+    def local_at(self, condition: Condition) -> LQRSolution:
+        return LQRSolution(condition, stabilising_solution(condition), self.start.differencing)
+
+    def redesigned(self, params: Params, names: list[str], tick: Tick) -> "Refinement":
+        return self.redesign(self.problem.about(params, names), tick)
+
+    def excess(self, feedback: Feedback) -> float:
+        own = self.verdict
+        other = Verdict(feedback, feedback.condition, own.starts)
+        good = own.good
+        # Two designs seldom save quite the same starts at the edge of what is possible.
+        lost = good & ~(other.settled & (other.overshoot <= np.maximum(own.overshoot, 0) + SLACK))
+        if (
+            lost.sum() > own.failed.sum() + 0.1 * own.infeasible.sum()
+            or not (kept := good & ~lost).any()
+        ):
+            return np.inf
+        return float(np.mean(other.cost[kept] / own.cost[kept]) - 1)
+
+    def blend(
+        self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]
+    ) -> Feedback:
+        return Blend(condition, parts)
+
+    def check(self, feedback: Feedback) -> Verdict:
+        return Verdict(feedback, feedback.condition, self.start.test_points)
+
+    def review(self, feedback: Feedback, what: str) -> None:
+        verdict, where = self.check(feedback), feedback.condition.description
+        if not verdict.settled.any():
+            raise SynthesisError(
+                f"{what} brings no test state home at {where}; take more steps "
+                "if it is a homotopy, or make a new design for these parameters"
+            )
+        self.examine_runs(verdict)
+        what = f"at {where}, {what}"
+        news = [] if self.objections(self.verdict) else self.objections(verdict)
+        if verdict.failed.sum() > self.verdict.failed.sum():
+            news += verdict.failures(what)
+        if self.local and not self.verdict.mispredictions(what):
+            news += verdict.mispredictions(what)
+        for message in news:
+            warn(message)
+
+    def examine_runs(self, verdict: Verdict) -> None:
+        """Refuse a plant that depends on time where the runs go."""
+        visited = verdict.visited[:, :: max(verdict.visited.shape[1] // 200, 1)]
+        states = verdict.target.x[:, None] + self.problem.scale[:, None] * visited
+        self.problem.examine_plant(verdict.target.params, states, verdict.feedback(states))
+
+    def test_points(self) -> Array:
+        return self.start.test_points
+
+    def cover(self) -> Array:
+        return self.problem.domain.cover()
+
+    def input_error(self, feedback: Feedback, reference: Feedback) -> float:
+        x = (
+            reference.condition.x[:, None]
+            + self.problem.scale[:, None] * self.problem.domain.cover()
+        )
+        return self.origin.largest(feedback(x) - reference(x))

@@ -1,0 +1,126 @@
+"""The choice between the two nonlinear methods."""
+
+from functools import partial
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+
+from .._checks.gap import QUICK, optimal_costs
+from .._checks.verdicts import Verdict
+from .._errors import SynthesisError, warn
+from .._extremals.extremal_family import ExtremalFamily
+from .._hjb.affine import affine_gain
+from .._hjb.hjb_family import HJBFamily, obstacle
+from .._hjb.options import Options
+from .._lqr.refinement import Refinement, Start
+from .._problem.inputs import NotAffine
+from .._problem.nonlinear_problem import NonlinearProblem
+from .._types import Tick
+
+_MOST_HJB_STATES = 10  # beyond these, the polynomials that fit in the budget gain little
+_MOST_LIMITED_HJB_STATES = 6
+_WIDE_ANGLE = 2.0  # radians from the trim, from where going the other way round may be better
+_GAP_RUNS = 12
+_POOR_MEAN, _POOR_WORST = 1e-3, 0.02  # gaps at which the other method is worth its time
+
+
+class Outcome(NamedTuple):
+    family: Refinement
+    reason: str  # for the method, as the summary shows it
+
+
+def designed(
+    options: Options, method: str | None, problem: NonlinearProblem, tick: Tick
+) -> Refinement:
+    """Design by the method asked for, or by the one that suits; warn of what is wrong with it."""
+    family, reason = _chosen(problem, options, method, tick)
+    family.reason, family.redesign = reason, partial(designed, options, method)
+    if not family.verdict.settled.any():
+        raise SynthesisError(
+            "no law was found that brings any test state of the domain home; shrink the domain, "
+            "widen any input limits, or leave basis and projection at their defaults"
+        )
+    family.examine_runs(family.verdict)
+    for message in family.complaints():
+        warn(message)
+    return family
+
+
+def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tick: Tick) -> Outcome:
+    if method == "extremals" and options.imply_hjb:
+        raise ValueError('degree, basis and projection belong to method="hjb"; leave them out')
+    forced = method == "hjb" or options.imply_hjb
+    if forced and (what := obstacle(problem)):
+        raise ct.ControlArgument(
+            f'method="hjb", which degree, basis and projection imply, cannot handle {what}; leave '
+            'those out to get method="extremals", or use lqr_sensitivity'
+        )
+    if problem.domain.hint and not forced:
+        warn(problem.domain.hint)
+    reason = "given" if method or forced else _against_hjb(problem, options)
+    start, first = None, None
+    try:
+        if forced or not reason:
+            gain = affine_gain(problem.nominal)
+            start = Start(problem, options.initial_law is not None)
+            first = HJBFamily(start, options, gain, tick)
+            if forced or not start.local or not (reason := _shortfall(first, tick)):
+                return Outcome(first, "given" if forced else "chosen")
+    except (NotAffine, SynthesisError) as cause:
+        if forced or (isinstance(cause, SynthesisError) and not (start and start.local)):
+            raise
+        reason = (
+            "the plant is not affine in its inputs"
+            if isinstance(cause, NotAffine)
+            else f"hjb failed: {cause}"
+        )
+    try:
+        second = ExtremalFamily(start or Start(problem, False), options.initial_law, tick)
+    except SynthesisError as cause:
+        if first is None:
+            raise
+        return Outcome(first, f"chosen; extremals failed: {cause}")
+    if first and not _better(second.verdict, first.verdict):
+        return Outcome(first, f"chosen; {reason}, but extremals did no better")
+    return Outcome(second, reason if method else f"chosen: {reason}")
+
+
+def _against_hjb(problem: NonlinearProblem, options: Options) -> str:
+    if what := obstacle(problem):
+        return f"hjb cannot handle {what}"
+    if (problem.scale[problem.angles] > _WIDE_ANGLE).any():
+        return "the law may have to jump between routes"
+    limited, n = problem.nominal.limits.inputs is not None, len(problem.states)
+    many = n > (_MOST_LIMITED_HJB_STATES if limited else _MOST_HJB_STATES)
+    exact = problem.linear and problem.quadratic_cost and not limited
+    return f"{n} states are too many for polynomials" if many and not exact else ""
+
+
+def _shortfall(family: Refinement, tick: Tick) -> str:
+    """Say how a law falls short, after a small direct solution if its check leaves doubt."""
+    verdict = family.verdict
+    if family.objections(verdict):
+        return "the plant clips the inputs, or bends them"
+    if not verdict.doubtful:
+        return ""
+    tick(0.97, "measuring the optimality gap")
+    suspicion = np.where(verdict.failed, np.inf, np.abs(np.log(verdict.surprise)))
+    order = np.lexsort((np.abs(verdict.starts).max(axis=0), -suspicion))
+    typical = np.arange(len(order))[len(order) // 4 :][:_GAP_RUNS]
+    runs = np.concatenate([order[: _GAP_RUNS // 2], typical])
+    optimal = optimal_costs(verdict.feedback, verdict.target, verdict.starts[:, runs], QUICK)
+    possible = np.isfinite(optimal) & (optimal > 0)
+    gaps = np.where(possible, verdict.cost[runs] / np.where(possible, optimal, 1) - 1, 0)
+    if np.isinf(gaps).any():
+        return "hjb loses states that can be saved"
+    if gaps[-len(typical) :].mean() > _POOR_MEAN or gaps.max() > _POOR_WORST:
+        return f"hjb is up to {gaps.max():.2%} above the optimum"
+    return ""
+
+
+def _better(verdict: Verdict, rival: Verdict) -> bool:
+    if verdict.failed.sum() != rival.failed.sum():
+        return bool(verdict.failed.sum() < rival.failed.sum())
+    both = np.isfinite(verdict.cost + rival.cost) & (rival.cost > 0)
+    return bool(both.any() and np.mean(verdict.cost[both] / rival.cost[both]) < 1)

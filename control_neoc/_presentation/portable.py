@@ -1,0 +1,183 @@
+"""`PortableLaw` and `load`."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import listed, warn
+from .._export import storage
+from .._export.c_source import sources
+from .._export.tables import Evaluator, Tables
+from .._reading.arguments import law_states, nearest
+from .._reading.parameters import mapping, real_number
+from .._types import Array, Params
+from . import systems
+from .reports.tables import as_fields
+from .tuners import Placeholders, scheduled_names
+
+
+class _AtPoint(Evaluator):
+    """Gives a portable law what a controller asks of a law and its condition."""
+
+    @property
+    def condition(self) -> "_AtPoint":
+        return self
+
+    @property
+    def drift(self) -> Array:
+        return self.trim.drift
+
+    @property
+    def velocity(self) -> Array:
+        timebase = self.tables.timebase
+        return self.drift / (timebase.period if timebase.stepping_plant else 1)
+
+    def integrator_update(self, states: Array) -> Array:
+        tables = self.tables
+        errors = tables.integrated @ self.wrapped(states)[: tables.nplant]
+        return tables.timebase.accumulate(states[tables.nplant :], errors)
+
+
+class _Following:
+    """Supplies a portable law for the parameters of a simulation and the scheduled signals."""
+
+    def __init__(self, tables: Tables, scheduled: Any) -> None:
+        self._tables, self._warned = tables, False
+        self.scheduled = scheduled_names(scheduled, tables.parameters, tables.states)
+        self._latest = tables.defaults.tolist(), _AtPoint(tables, tables.defaults)
+        self._placeholders = Placeholders()
+
+    def __call__(self, params: Params, signals: Array) -> _AtPoint:
+        tables, given = (
+            self._tables,
+            params | dict(zip(self.scheduled, signals.tolist(), strict=True)),
+        )
+        point = _point(tables, {name: given[name] for name in tables.parameters if name in given})
+        provisional = self._placeholders.possible(not signals.all())
+        if not (self._warned or provisional) and (
+            fault := tables.grid.outside(tables.parameters, point)
+        ):
+            self._warned = warn(f"{fault}, so the controller keeps the law of the nearest edge")
+        if (latest := self._latest)[0] != point:
+            latest = self._latest = point, _AtPoint(tables, np.clip(point, *tables.grid.ranges))
+        return latest[1]
+
+
+def _point(tables: Tables, params: Any) -> list[float]:
+    values = dict(zip(tables.parameters, tables.defaults.tolist(), strict=True))
+    for name, value in mapping(params, "params").items():
+        if name not in values:
+            raise ValueError(f"the portable law has no parameter {name!r}{nearest(name, values)}")
+        values[name] = real_number(name, value)
+    return list(values.values())
+
+
+class PortableLaw:
+    """A law or a schedule as arrays and names: it needs no plant and no user function.
+
+    `Law.export`, `Schedule.export` and `load` make these.
+
+    Examples
+    --------
+    >>> from control_neoc import lqr_sensitivity
+    >>> lqr_sensitivity([[0]], [[1]], 4, 1).nominal.export()([1.5])
+    array([-3.])
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+
+    def __repr__(self) -> str:
+        tables = self._tables
+        fields = {
+            "states": listed(tables.states),
+            "inputs": listed(tables.inputs),
+            "parameters": listed(tables.parameters),
+            "time": str(tables.timebase),
+            "error": f"{tables.error:.3g}",
+        }
+        return as_fields("Portable law", fields)
+
+    @property
+    def parameters(self) -> list[str]:
+        """The scheduled names, in the order in which the C takes them."""
+        return list(self._tables.parameters)
+
+    @property
+    def error(self) -> float:
+        """The largest difference of its input from its source's, over the domain and the runs."""
+        return self._tables.error
+
+    def __call__(self, x: ArrayLike, params: Params | None = None) -> Array:
+        """Return the plant's inputs, as the source does.
+
+        Parameters
+        ----------
+        x : (n,) or (n, k) array_like
+            States in the plant's own coordinates, followed by any integrators.
+        params : dict, optional
+            Values of `parameters`, within their ranges; those left out are nominal.
+        """
+        tables = self._tables
+        point = _point(tables, params)
+        if fault := tables.grid.outside(tables.parameters, point):
+            raise ValueError(fault)
+        return (Evaluator(tables, point) if params else self._nominal)(law_states(x, tables.states))
+
+    @cached_property
+    def _nominal(self) -> Evaluator:
+        return Evaluator(self._tables, self._tables.defaults.tolist())
+
+    def controller(
+        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+    ) -> ct.NonlinearIOSystem:
+        """As its source's. Outside the ranges it warns, and keeps the edge's law and trim."""
+        tables = self._tables
+        moving = tables.trim.reshape(-1, tables.trim.shape[-1])[:, -tables.nplant :].any(axis=0)
+        layout = systems.Layout(
+            list(tables.states), list(tables.inputs), np.asarray(moving), tables.timebase
+        )
+        return systems.controller(_Following(tables, scheduled), name, layout)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned ``.npz`` archive to exactly this path, all at once or not at all."""
+        storage.save(self._tables, Path(path))
+
+    def write_c(self, directory: str | os.PathLike[str], name: str, dtype: Any = "float64") -> None:
+        """Write ``NAME.h`` and ``NAME.c``, which hold ``int NAME_control(x, p, u)``.
+
+        Parameters
+        ----------
+        directory : str or Path
+            Where to write them; it is made if need be.
+        name : str
+            A C identifier.
+        dtype : {"float64", "float32"}
+            Whether the code computes in ``double`` or in ``float``.
+        """
+        texts = sources(self._tables, name, dtype)
+        Path(directory).mkdir(parents=True, exist_ok=True)
+        for filename, text in texts.items():
+            storage.write_atomically(Path(directory, filename), text.encode("ascii"))
+
+
+def load(path: str | os.PathLike[str]) -> PortableLaw:
+    """Read a law that `PortableLaw.save` wrote. Nothing in the file is run.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, of another kind, or from a newer release.
+    """
+    return PortableLaw(storage.load(Path(path)))

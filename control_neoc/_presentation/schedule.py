@@ -1,0 +1,132 @@
+"""`Schedule`."""
+
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import control as ct
+import numpy as np
+
+from .._errors import assignments, listed, warn
+from .._export.exporting import exported_schedule
+from .._tuning.feedback import Feedback
+from .._tuning.scheduling import Scheduling
+from .._types import Params
+from . import systems
+from .law import Law
+from .portable import PortableLaw
+from .progress import working
+from .reports.schedule_verification import ScheduleVerification
+from .reports.tables import as_fields
+from .tuners import Retuning
+
+L = TypeVar("L", bound=Law)
+
+
+class _Clamping:
+    """Gives the laws of a schedule, and beyond its ranges the nearest edge's, with one warning."""
+
+    def __init__(self, scheduling: Scheduling) -> None:
+        self._scheduling, self._warned = scheduling, False
+
+    def __call__(self, params: Params) -> Feedback:
+        law = self._scheduling.law(params, strict=False)
+        if not self._warned and (fault := self._scheduling.outside(law.condition.params)):
+            self._warned = warn(f"{fault}, so the controller keeps the weights of the nearest edge")
+        return law
+
+
+class Schedule(Generic[L]):
+    """Near-optimal laws for a box of parameters, from `Design.schedule`.
+
+    Printing it shows its nodes, and how large a step of a set point the design's domain covers.
+
+    Examples
+    --------
+    >>> from control_neoc import lqr_sensitivity
+    >>> design = lqr_sensitivity([[0]], lambda p: p["b"], 1, 1, params={"b": 1.0})
+    >>> design.schedule({"b": (0.5, 3)}).law({"b": 2}).S.round(1)
+    array([[0.5]])
+    """
+
+    def __init__(self, scheduling: Scheduling, law: type[L]) -> None:
+        self._scheduling, self._law = scheduling, law
+        for point, node in zip(scheduling.grid.nodes, scheduling.nodes, strict=True):
+            for complaint in node.complaints()[:1]:
+                warn(f"at the node {assignments(scheduling.names, point)}, {complaint}")
+        if scheduling.excess > scheduling.tol:
+            cost = (
+                f"costs up to {scheduling.excess:.2%} more than"
+                if np.isfinite(scheduling.excess)
+                else "loses states that are saved by"
+            )
+            warn(
+                f"after {scheduling.solves} designs, the schedule still {cost} a fresh design "
+                "between its nodes; narrow the ranges, or allow a larger tol"
+            )
+
+    def __repr__(self) -> str:
+        scheduling = self._scheduling
+        axes = zip(scheduling.names, scheduling.grid.axes, strict=True)
+        fields = {
+            f"nodes in {name}": listed([f"{value:.4g}" for value in axis], 12)
+            for name, axis in axes
+        }
+        fields["designs"] = (
+            f"{scheduling.solves}, of which {len(scheduling.nodes)} are nodes and the rest checks"
+        )
+        fields["extra cost"] = (
+            f"about {max(scheduling.excess, 0):.3%} at most, against a fresh design"
+        )
+        for name, step in scheduling.largest_steps().items():
+            fields[f"steps in {name}"] = f"the domain covers up to {step:.3g} at once"
+        return as_fields("Schedule", fields)
+
+    def law(self, params: Params) -> L:
+        """Return the law at these parameters, by arithmetic and re-trimming only.
+
+        Parameters
+        ----------
+        params : dict
+            Values of scheduled parameters; those left out are nominal.
+
+        Raises
+        ------
+        ValueError
+            Outside the ranges.
+        """
+        return self._law(self._scheduling.family, self._scheduling.law(params), "scheduled")
+
+    def _tuner(self, scheduled: Any) -> Retuning:
+        scheduling = self._scheduling
+        return Retuning(
+            _Clamping(scheduling), scheduling.problem.nominal, scheduling.names, scheduled
+        )
+
+    def controller(
+        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+    ) -> ct.NonlinearIOSystem:
+        """As `Design.controller`. Outside the ranges it warns, and keeps the edge's weights."""
+        return systems.controller(self._tuner(scheduled), name)
+
+    def closed_loop(
+        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+    ) -> ct.NonlinearIOSystem:
+        """As `Design.closed_loop`, under this schedule's `controller`."""
+        return systems.closed_loop(
+            self._tuner(scheduled), self._scheduling.problem.parameters.nominal, name
+        )
+
+    def verify(self) -> ScheduleVerification:
+        """Simulate the loop at the nodes, and between them."""
+        scheduling, checks = self._scheduling, []
+        points = scheduling.grid.checkpoints
+        with working("verify", None) as tick:
+            for k, point in enumerate(points):
+                tick(k / len(points), assignments(scheduling.names, point))
+                checks.append(self.law(scheduling.params(point)).verify())
+        return ScheduleVerification(list(scheduling.names), np.array(points).T, checks)
+
+    def export(self) -> PortableLaw:
+        """Return the schedule as arrays that need no plant. Warns if that costs accuracy."""
+        with working("export", None) as tick:
+            return PortableLaw(exported_schedule(self._scheduling, tick))

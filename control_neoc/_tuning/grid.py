@@ -1,0 +1,95 @@
+"""A grid of nodes in a box of parameters, and how the laws at its nodes are blended.
+
+Each node brings a law and its slopes. Cubic Hermite interpolation is then a weighted mean of
+the NEOC laws of the nodes around a point, each taken only part of the way there:
+
+    u = sum of h(s) (u_node + du_node/dp (p - p_node) / (1 + 2 s)),    h = (1 - s)^2 (1 + 2 s),
+
+where s is the share of the cell between node and point. With several parameters the h multiply.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array
+
+
+class Share(NamedTuple):
+    node: int  # in row-major order
+    weight: float
+    offset: Array  # by which that node's law is extrapolated
+
+
+@dataclass(frozen=True)
+class Grid:
+    axes: tuple[Array, ...]  # the nodes' values of each parameter, ascending
+    logarithmic: tuple[bool, ...]  # laws tend to follow powers of a parameter that is positive
+
+    @classmethod
+    def spanning(cls, ranges: Array) -> "Grid":
+        """Return the corners of a box, given as rows (low, high)."""
+        return cls(
+            tuple(ranges.T.copy()),
+            tuple(bool(0 < low < high < 1e3 * low) for low, high in ranges.T),
+        )
+
+    @property
+    def ranges(self) -> Array:
+        return np.array([[axis[end] for axis in self.axes] for end in (0, -1)], float)
+
+    @property
+    def nodes(self) -> list[tuple[float, ...]]:
+        return list(product(*(axis.tolist() for axis in self.axes)))
+
+    def between(self, j: int, low: Any, high: Any, share: Any = 0.5) -> Any:
+        return low * (high / low) ** share if self.logarithmic[j] else low + share * (high - low)
+
+    @property
+    def cells(self) -> list[tuple[tuple[float, float], ...]]:
+        return list(product(*(list(pairwise(axis.tolist())) for axis in self.axes)))
+
+    def centre(self, cell: Sequence[tuple[float, float]], share: float = 0.5) -> tuple[float, ...]:
+        return tuple(self.between(j, *edges, share) for j, edges in enumerate(cell))
+
+    @property
+    def checkpoints(self) -> list[tuple[float, ...]]:
+        """The nodes, and the centres of the cells."""
+        return sorted({*self.nodes, *map(self.centre, self.cells)})
+
+    def split(self, j: int, value: float) -> "Grid":
+        axes = list(self.axes)
+        axes[j] = np.union1d(axes[j], value)
+        return replace(self, axes=tuple(axes))
+
+    def outside(self, names: Sequence[str], point: Sequence[float]) -> str:
+        """Say which parameter is outside its range, if any."""
+        for name, axis, value in zip(names, self.axes, point, strict=True):
+            if not axis[0] <= value <= axis[-1]:
+                ends = f"({axis[0]:g}, {axis[-1]:g})"
+                return f"{name}={value:.6g} is outside the schedule's range {ends}"
+        return ""
+
+    def shares(self, point: Iterable[float]) -> list[Share]:
+        """Return the part of each node around a point of the box."""
+        shares: list[tuple[int, float, tuple[float, ...]]] = [(0, 1.0, ())]
+        for axis, logarithmic, value in zip(self.axes, self.logarithmic, point, strict=True):
+            cell = min(max(int(axis.searchsorted(value, "right")) - 1, 0), len(axis) - 2)
+            low, high = axis[cell : cell + 2].tolist()
+            sides = []
+            for index, node, other in ((cell, low, high), (cell + 1, high, low)):
+                move = node * math.log(value / node) if logarithmic else value - node
+                s = move / (node * math.log(other / node) if logarithmic else other - node)
+                sides.append((index, (1 - s) ** 2 * (1 + 2 * s), move / (1 + 2 * s)))
+            shares = [
+                (node * len(axis) + i, weight * h, (*offset, move))
+                for node, weight, offset in shares
+                for i, h, move in sides
+            ]
+        return [
+            Share(node, weight, np.array(offset)) for node, weight, offset in shares if weight > 0
+        ]

@@ -1,0 +1,131 @@
+"""A function run on many points at once gives what single calls give."""
+
+import math
+from functools import partial
+from math import atan2, sin, sqrt
+
+import numpy as np
+import pytest
+import scipy.interpolate
+from numpy.testing import assert_allclose
+
+from control_neoc._reading.batching import UserFunction
+
+from ..helpers import pendulum_design, system
+
+M = np.array([[1.0, 2, 0], [0, 1, 3], [4, 0, 1]])
+SPLINE = scipy.interpolate.CubicSpline([-3, 0, 1, 3], [1, 0, 2, 0])
+
+
+def helper(value):
+    return sin(value) + math.exp(value)
+
+
+def filled(x, p):
+    result = np.zeros(3)
+    result[0], result[1:] = sin(x[0]), x[:2] * x[2]
+    return result
+
+
+def through_a_view(x, p):
+    tail = x[1:]
+    tail *= 2
+    first = x[0]
+    x[0] = 5
+    return x + first
+
+
+def through_a_borrowed_view(x, p):
+    flat = x.reshape(-1)
+    x[0] = 5
+    return flat
+
+
+def guarded(x, p):
+    try:
+        return [sqrt(x[0]), x[1], x[2]]
+    except ValueError:
+        return [0, 0, 0]
+
+
+def hiding(x, p):
+    try:
+        return SPLINE(x[0]) * x
+    except BaseException:
+        return x
+
+
+def iterated(x, p):
+    root = 1.0
+    while abs(root**2 - 1 - x[0] ** 2) > 1e-9:
+        root = (root + (1 + x[0] ** 2) / root) / 2
+    return root * x
+
+
+class Model:
+    def __init__(self):
+        self.gain = 2
+
+    def update(self, x, p):
+        return [self.gain * math.cos(value) for value in x]
+
+
+BATCHED = [
+    lambda x, p: [helper(x[0]), atan2(x[1], 2), math.hypot(x[0], x[2])],
+    lambda x, p: [max(x[0], 0), min(x[1], x[2], 0.3), float(x[2])],
+    lambda x, p: x / np.linalg.norm(x) + x.sum() + np.mean(x) + x @ x,
+    lambda x, p: x * x.max() if np.any(x > 0.9) else x[::-1],
+    lambda x, p: np.array([1.0, 2, 3]) * x + M @ x**3 + x @ M + M.dot(x),
+    lambda x, p: np.linalg.solve(np.array([[2 + x[0], 0, 1], [0, 3, x[1]], [0, 0, 2]]), x),
+    lambda x, p: np.linalg.inv(M + x[0] * np.eye(3) / 9) @ np.asarray(x, dtype=float),
+    lambda x, p: np.cross(x, [1, 2, x[0]]) + np.roll(x, 1) + np.concatenate([[0], np.diff(x)]),
+    lambda x, p: np.where(x > 0, np.clip(x, -0.2, 0.4), np.interp(x, [-1, 1], [3, 4])),
+    lambda x, p: [[3, 5, 7][int(x[0] + 1)], np.sign(x[1]), (x[2] > 0) * 2],
+    lambda x, p: np.hstack([x[:2], np.polyval([1, 2, 3], x[2])]),
+    partial(lambda scale, x, p: [scale * sin(value) for value in x], 3),
+    Model().update,
+    filled,
+    through_a_view,
+    guarded,
+    iterated,
+]
+POINTWISE = [
+    lambda x, p: SPLINE(x),
+    lambda x, p: [math.erf(value) for value in x],
+    lambda x, p: x if isinstance(x, np.ndarray) else -x,
+    lambda x, p: [(sin(x[0]) > 0) + (sin(x[1]) > 0), 0, 0],
+    through_a_borrowed_view,
+    hiding,
+]
+
+
+@pytest.mark.parametrize("count", [3, 7, 200])
+@pytest.mark.parametrize("function", BATCHED + POINTWISE)
+def test_many_points_give_what_single_calls_give(function, count):
+    x = np.random.default_rng(count).uniform(-1, 1, (3, count))
+    before, wrapped = x.copy(), UserFunction(function, 3, "f")
+    singles = np.array([function(column.copy(), {}) for column in x.T], float).T
+    assert_allclose(wrapped({}, x), singles, rtol=1e-12, atol=1e-14)
+    assert np.array_equal(x, before)
+    if count == 200:
+        assert bool(wrapped.pointwise) == (function in POINTWISE)
+
+
+def test_the_users_function_and_module_are_left_alone():
+    UserFunction(filled, 3, "f")({}, np.ones((3, 9)))
+    assert (filled.__globals__["sin"], filled.__globals__["np"]) == (math.sin, np)
+
+
+def test_points_where_the_function_raises_are_nan():
+    x = np.linspace(-3, 1, 40)[None]
+    result = UserFunction(lambda x, p: sqrt(x[0]), 1, "f")({}, x)
+    assert np.array_equal(np.isnan(result), x < 0)
+
+
+def test_the_printed_design_says_why_it_calls_point_by_point():
+    plant = system(lambda t, x, u, p: [x[1], math.erf(x[0]) + u[0]])
+    assert "point by point" in str(pendulum_design(plant, degree=2, domain=(-1, 1)))
+    assert "plain number (line" in str(pendulum_design(plant, degree=2, domain=(-1, 1)))
+    assert "point by point" not in str(
+        pendulum_design(system(lambda t, x, u, p: [x[1], sin(x[0]) + u[0]]))
+    )
