@@ -1,24 +1,27 @@
-"""Design a regulator for an inverted pendulum, then re-tune it for a heavier one."""
+"""Bring a cart to its mark with a pole upright and a speed limit, then make the pole longer."""
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 
-from control_neoc import NonlinearNEOC
+from control_neoc import NonlinearNEOC, lqr_sensitivity
 
 
-def update(t, x, u, params):
-    return [x[1], np.sin(x[0]) - x[1] + u[0] / params["m"]]
+def cart(t, x, u, p):  # the input is the cart's acceleration
+    return [x[1], u[0], x[3], (9.81 * np.sin(x[2]) - u[0] * np.cos(x[2])) / p["pole"]]
 
 
-plant = ct.nlsys(update, None, states=["theta", "omega"], inputs="torque", params={"m": 1.0})
-design = NonlinearNEOC(plant, np.eye(2), 1, domain=[(-3, 3), (-3, 3)])
+plant = ct.nlsys(cart, None, states=["x", "speed", "tilt", "rate"], inputs=1, params={"pole": 1.0})
+box = [(-6, 6), (-0.5, 0.5), (-0.05, 0.05), (-0.1, 0.1)]
+design = NonlinearNEOC(plant, 1, 0.1, domain=box, state_limits={"speed": (-1.5, 1.5)})
+laws = {"LQR": lqr_sensitivity(plant, 1, 0.1).nominal, "our law": design.nominal}
+laws["NEOC, pole 20% longer"] = design.neoc({"pole": 1.2})  # microseconds: no new solve
 
-law = design.neoc({"m": 1.4})  # no new solve
-response = ct.input_output_response(law.closed_loop(), np.linspace(0, 6, 200), 0, [2, 0])
-print("angle after 6 s:", response.states["theta"][-1].round(3))
-
-comparison = design.compare({"m": 1.4})
-print(comparison)
-comparison.response(initial_state=[2, 0]).plot()
+for name, law in laws.items():
+    run = ct.input_output_response(law.closed_loop(), np.linspace(0, 8, 400), 0, [-6, 0, 0, 0])
+    plt.plot(run.time, run.states["speed"], label=name)
+    print(f"{name}: top speed {run.states['speed'].max():.2f}")
+plt.axhline(1.5, color="k", linestyle=":", label="limit")
+plt.gca().set(xlabel="time (s)", ylabel="speed (m/s)")
+plt.legend()
 plt.savefig("demo.png")

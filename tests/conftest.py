@@ -1,8 +1,32 @@
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
+from control_neoc._reading.batching import UserFunction
+
 matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--disturb", type=int, help="seed for errors in the 13th digit of each update")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def disturbed_plants(request):
+    """Scale each row of whatever the package computes from a plant, as other rounding would."""
+    with pytest.MonkeyPatch.context() as patch:
+        if (seed := request.config.getoption("--disturb")) is not None:
+            factors, exact = (
+                1 + 1e-13 * np.random.default_rng(seed).uniform(-3, 3, (2000, 1)),
+                UserFunction.__call__,
+            )
+
+            def disturbed(self, params, *arrays):
+                return exact(self, params, *arrays) * factors[: self.size]
+
+            patch.setattr(UserFunction, "__call__", disturbed)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,10 @@
 """The examples, and the code in the README and the docs, run and show what they claim."""
 
+import os
 import re
 import runpy
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -10,7 +13,13 @@ ROOT = Path(__file__).parents[1]
 
 CLAIMS = {
     "cart_pole_poles": "d poles / d length",
-    "demo": r"NEOC .* yes",
+    "burgers": r"below LQR's(.*\n)+extremals: cost",
+    "demo": r"LQR: top speed [3-9].*\nour law: top speed 1.(4.|5[01])\nNEOC.* 1.[45]",
+    "lane_change": r"mean 0.0(.*\n){2}extremals: largest heading 0.55",
+    "lane_schedule": r"at 25 m/s the two differ by 0.0",
+    "reactor_set_points": "final error: 0.00 K",
+    "short_rail": r"LQR: reaches 0.[6-9].*\nextremals: reaches 0.50",
+    "swing_up": r"(.*ends 0.0000 rad.*\n){3}",
     "f8_stall": "nonlinear from 31 deg: recovers\nLQR from 31 deg: departs",
     "paper_1_cart_pole": r"NEOC K .* 18\.71694",
     "paper_2_scalar": "change 0.5: largest error 0.02292",
@@ -20,14 +29,21 @@ CLAIMS = {
     "reactor_feed": r"stale.* no .*\nNEOC.* yes",
     "versus_trajectory": r"LQR +cost 13\..*\nNEOC +cost 11\.0(.*\n){2}trajectory.* cost 11\.0",
 }
+SLOW = {"burgers", "lane_change", "short_rail", "swing_up"}
 
 
-def code_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def code_blocks(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.filterwarnings("ignore:the plant is not stabilisable")
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
+        for path in sorted(ROOT.glob("examples/*.py"))
+    ],
+)
 def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script))
@@ -51,3 +67,22 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     printed, promises = capsys.readouterr().out, re.findall(r"# -> (.*)", code)
     assert promises
     assert [text for text in promises if text not in printed] == []
+
+
+@pytest.mark.skipif(not shutil.which("cc") and not os.environ.get("CI"), reason="no C compiler")
+def test_the_export_page_ends_in_a_running_program(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "export.md"
+    exec("\n".join(code_blocks(page)), {})
+    (tmp_path / "firmware" / "main.c").write_text(code_blocks(page, "c")[0])
+    printed = subprocess.run(
+        code_blocks(page, "sh")[0], shell=True, check=True, capture_output=True
+    )
+    assert printed.stdout == b"final angle: 0.000\n"
+
+
+def test_the_gallery_shows_every_example():
+    page = (ROOT / "docs" / "gallery.md").read_text()
+    for script in ROOT.glob("examples/*.py"):
+        assert f"examples/{script.name}" in page
+        assert (ROOT / "docs" / "images" / f"{script.stem}.png").exists()

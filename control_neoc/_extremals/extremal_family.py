@@ -1,20 +1,27 @@
 """The family of regulators fitted to extremals."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from .._checks.direct import lqr_guess
+from .._checks.verdicts import Verdict
 from .._errors import SynthesisError
 from .._lqr.refinement import Refinement, Start
 from .._problem.regulator import Condition
 from .._tuning.feedback import Feedback
-from .._tuning.solution import Solution
+from .._tuning.solution import Solution, column
 from .._types import Array, Tick
 from .extremal_solution import ExtremalSolution
 from .neighbours import Neighbours
+from .network_feedback import NetworkFeedback
 from .plans import MOST_COORDINATES
-from .rounds import Rounds
+from .rounds import CAUTIOUS, CLOSE, Learned, Rounds
+
+_FEW_FAILURES = 0.012  # of the test states; a corner or two is not worth another round
+_MANY_FAILURES = 0.03  # beyond this, the law starts again further from its state limits
+_MOST_MENDS = 3
 
 
 class _GivenLaw(Feedback):
@@ -49,13 +56,9 @@ class ExtremalFamily(Refinement):
             )
         room = np.inf if nominal.room.inputs is None else np.abs(nominal.room.inputs)
         clipped = bool((np.abs(nominal.authority) < (1 - 1e-6) * room).any())
-        self.learned = Rounds(
-            start, _GivenLaw(initial_law, first) if initial_law else first, clipped
-        ).run(tick)
+        self._search(_GivenLaw(initial_law, first) if initial_law else first, clipped, tick)
         origin = ExtremalSolution(Neighbours(start, self.learned, clipped), start.local)
         self.history, self.jumps = self.learned.history, origin.neighbours.jumps
-        tick(0.8, "checking")
-        self.verdict = self.check(origin.law())
         lqr = self.check(start.local.law())
         both = self.verdict.good & lqr.good
         excess = float(np.mean(self.verdict.cost[both] / lqr.cost[both]) - 1) if both.any() else 0.0
@@ -67,13 +70,41 @@ class ExtremalFamily(Refinement):
         super().__init__(start.problem, origin, slopes)
         self.learned = self.learned._replace(extremals=self.learned.extremals.take(np.arange(0)))
 
+    def _search(self, first: Feedback, clipped: bool, tick: Tick) -> None:
+        """Learn a law and, while it fails from more than a few test states, try to mend it."""
+        rounds = Rounds(self.start, first, clipped, CLOSE)
+        self.learned = rounds.run(tick)
+        tick(0.8, "checking")
+        self.verdict = self._judged(self.learned, clipped)
+        for attempt in range(_MOST_MENDS):
+            if (failed := self.verdict.failed).mean() <= _FEW_FAILURES:
+                return
+            anew = not attempt and self.verdict.limited.size and failed.mean() > _MANY_FAILURES
+            tried = Rounds(self.start, first, clipped, CAUTIOUS) if anew else rounds
+            learned = (
+                tried.run(tick) if anew else tried.mend(self.start.test_points[:, failed], tick)
+            )
+            verdict = self._judged(learned, clipped)
+            verdict.infeasible = self.verdict.infeasible & ~verdict.good
+            if verdict.failed.sum() < failed.sum():
+                self.learned, self.verdict, rounds = learned, verdict, tried
+            elif not anew:
+                return
+
+    def _judged(self, learned: Learned, clipped: bool) -> Verdict:
+        terms = partial(column, [learned.unknowns])
+        return self.check(NetworkFeedback(self.problem.nominal, terms, learned.basis, clipped))
+
     def choices(self) -> dict[str, str]:
         learned, n = self.learned, len(self.problem.states)
+        onset = learned.extremals.stages.penalty.onset
         inputs = f"a few directions of the {n} states" if n > MOST_COORDINATES else "all states"
         return {
             "basis": f"LQR plus {learned.basis.size} learned functions of {inputs}",
             "stopped": learned.stop,
             "samples": f"{learned.runs} extremals in {len(self.history)} rounds",
+            "margin": f"runs turn from a state limit at {onset:.0%} of the way"
+            * (onset < CLOSE.onset),
             "routes": "the law jumps between them, so its slopes are means over nearby parameters"
             * self.jumps,
         }

@@ -41,39 +41,44 @@ class ExtremalSolution(NonlinearSolution):
 
         They lie on a grid through the nominal parameters, so that steps along a path share them.
         """
-        parameters, local = self.condition.problem.parameters, self.local.variation(stencil, first)
+        parameters, neighbours = self.condition.problem.parameters, self.neighbours
         here = parameters.offset(self.condition.params)
         direction = (parameters.offset(stencil.samples[-1].params) - here) / (2 * stencil.step)
-        if not stencil.change or self.neighbours.slopes:
-            term = self.neighbours.learned_change(direction * (first is None))
-            return local._replace(value=term.value, law=term.law)
+        at_nominal = not (here.any() or first or parameters.fixed_changes(self.condition.params))
+        if not stencil.change or neighbours.jumps or (neighbours.slopes and at_nominal):
+            term = neighbours.learned_change(direction * (first is None))
+        else:
+            term = self._difference(here, direction, 2 if first else 1, at_nominal)
+        return self.local.variation(stencil, first)._replace(value=term.value, law=term.law)
+
+    def _difference(self, here: Array, direction: Array, order: int, central: bool) -> Unknowns:
         along = direction / self.neighbours.reaches
-        for shrink in (1 / _WIDER if first else 1, 2, 16):
+        for shrink in (1 if order == 1 else 1 / _WIDER, 2, 16):
             t = 1 / np.abs(along).max() / shrink
             position = here / self.neighbours.reaches @ along / (along @ along) / t
             away = position - round(position)
             try:
+                places = (self._condition((k - away) * t * direction) for k in (-1, 0, 1))
                 behind, middle, ahead = (
-                    self._moved((k - away) * t * direction).unknowns for k in (-1, 0, 1)
+                    self.neighbours.weights(c, stabilising_solution(c), central) for c in places
                 )
                 break
             except (SynthesisError, ValueError):  # the problem may end within a reach
                 if shrink == 16:
                     raise
         bend = combined(combined(ahead, behind, 1), middle, -2)
-        term = bend if first else combined(combined(ahead, behind, -1), bend, 2 * away)
-        factor = 1 / (2 * t ** (2 if first else 1))
-        return local._replace(value=factor * term.value, law=factor * term.law)
+        term = bend if order == 2 else combined(combined(ahead, behind, -1), bend, 2 * away)
+        return Unknowns(*(part / (2 * t**order) for part in term))
 
-    def _moved(self, offset: Array) -> "ExtremalSolution":
+    def _condition(self, offset: Array) -> Condition:
         parameters = self.condition.problem.parameters
         total = parameters.offset(self.condition.params) + offset
         total[np.abs(total) < 1e-7 * self.neighbours.reaches] = 0
-        return self.at(self.differencing.moved(self.condition.problem.nominal, total, strict=True))
+        return self.differencing.moved(self.condition.problem.nominal, total, strict=True)
 
     def followed(self, offset: Array, tick: Tick) -> "ExtremalSolution":
         try:
-            return self._moved(offset)
+            return self.at(self._condition(offset))
         except ValueError as error:
             raise SynthesisError(str(error)) from None
 

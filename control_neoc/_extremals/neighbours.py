@@ -57,8 +57,11 @@ class Neighbours:
             change = combined(change, slope, move)
         return change
 
-    def weights(self, condition: Condition, riccati: Riccati) -> Unknowns:
-        """Return the solution at `condition`, which depends on nothing else that was asked."""
+    def weights(self, condition: Condition, riccati: Riccati, biased: bool = False) -> Unknowns:
+        """Return the solution at `condition`, which depends on nothing else that was asked.
+
+        If `biased`, it is off by a constant, which saves a solve where only differences count.
+        """
         parameters = self.problem.parameters
         offset, known = parameters.offset(condition.params), self._solved
         if parameters.fixed_changes(condition.params):
@@ -66,11 +69,8 @@ class Neighbours:
         elif not offset.any():
             return self._unknowns
         if (key := self._key(offset)) not in known:
-            if self.jumps:
-                known[key] = self._rerouted(condition, riccati, offset)
-            else:
-                known[key] = combined(self._refit(condition, riccati, offset), self._bias, -1)
-        return known[key]
+            known[key] = (self._rerouted if self.jumps else self._refit)(condition, riccati, offset)
+        return known[key] if self.jumps or biased else combined(known[key], self._bias, -1)
 
     def _key(self, offset: Array) -> bytes:
         return (np.round(offset / self.reaches, 8) + 0).tobytes()
@@ -84,7 +84,9 @@ class Neighbours:
 
     def _refit(self, condition: Condition, riccati: Riccati, offset: Array) -> Unknowns:
         extremals = self._moved(self._approach(offset), condition, riccati, _EFFORT)
-        return self._fitted(extremals, riccati, self._unknowns)
+        return self._fitted(
+            extremals, riccati, combined(self._unknowns, self.learned_change(offset), 1)
+        )
 
     def _rerouted(self, condition: Condition, riccati: Riccati, offset: Array) -> Unknowns:
         """Refit to the routes that are now best, for as long as that gives a better law."""

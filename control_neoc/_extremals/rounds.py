@@ -3,18 +3,18 @@
 Each round's law is the first guess of the next, and shows where it needs more starts.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks.direct import Extremals, solve_from
-from .._checks.loop import Loop
 from .._checks.mesh import Accuracy
 from .._checks.routes import Rivals, RouteSearch, has_routes
 from .._errors import Infeasible, SynthesisError
 from .._lqr.lqr_solution import stabilising_solution
-from .._lqr.refinement import NEAR, Start
+from .._lqr.refinement import Start
 from .._numerics.ilqr import Effort
 from .._numerics.network import Network
 from .._problem.limits import SLACK
@@ -23,28 +23,30 @@ from .._problem.transcription import Penalty
 from .._tuning.feedback import Feedback
 from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
+from .hard_starts import hard_starts
 from .network_feedback import NetworkFeedback
 from .plans import MOST_COORDINATES, Plan, Round, plan_for
-from .samples import Samples, samples_of
+from .samples import RECOVERABLE, Samples, samples_of
 from .training import Learner
 
 _ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
-_PENALTY = Penalty(stiffness=5e4, onset=0.995)  # leaves the fit's errors some room
+CLOSE = Penalty(stiffness=5e4, onset=0.995)  # leaves the fit's errors a little room
+# Optimal runs may follow the edge of what is feasible, where the optimal gain has no bound.
+CAUTIOUS = Penalty(stiffness=1.5e3, onset=0.96)
 _EFFORT = Effort(1e-4, 15, 0.03)
 ROUTE_EFFORT = Effort(5e-4, 6, 0.05)  # the choice of a route matters more than its last digits
 _HARD = 0.4  # of a round's starts lie on the runs that go worst
-_TRIED = 6  # runs for each of those
-_SPAN = 0.14  # of a parameter: over this, on either side, a law that jumps is given its slope
 _FADE = 6  # times the deviation at which LQR saturates: where a law that jumps forgets LQR
 _HELD = 0.98  # of the cost, by the directions that the network of a large plant sees
 _COSTLIEST, _MOST_GAINS = (3, 10), 6  # of those; with more, it learns its runs by heart
+_NEAR_TRIM = 0.07  # of a typical start: where the law of a large plant does so
 _FAR_OFF = 1.0  # extremals from guesses with such a loss are too rough to keep for long
 
 
 class Learned(NamedTuple):
     basis: Network  # of dx
     unknowns: Unknowns
-    slopes: list[Unknowns]  # by each parameter, where the law jumps; otherwise empty
+    slopes: list[Unknowns]  # by each parameter, if the plan has a span; otherwise empty
     extremals: Extremals  # the last nominal ones, from which the neighbouring ones are found
     plan: Plan
     history: tuple[Iteration, ...]
@@ -53,50 +55,83 @@ class Learned(NamedTuple):
 
 
 class Rounds:
-    """Where routes compete, the law has no derivative by the parameters. It then learns from
-    extremals at nearby parameters too, with a set of weights for the slope by each."""
+    """If the plan has a span, the law learns from extremals at nearby parameters too, with a set
+    of weights for the slope by each."""
 
-    def __init__(self, start: Start, first: Feedback, clipped: bool) -> None:
+    def __init__(self, start: Start, first: Feedback, clipped: bool, penalty: Penalty) -> None:
         assert start.local
         self._start, self._first, self._clipped, self._local = start, first, clipped, start.local
         self._problem = problem = start.problem
+        self._penalty = penalty
         nominal, self._routes = problem.nominal, has_routes(problem, start.test_points)
         self._plan = plan_for(len(problem.states), self._routes, nominal.limits.states is not None)
         self._spans, self._local_slopes, self._fade = np.zeros(0), [], np.zeros(len(problem.states))
-        if self._routes:
-            self._spans = reaches(start, 5 * _SPAN, _SPAN)
+        if self._plan.span:
+            self._spans = reaches(start, 5 * self._plan.span, self._plan.span)
             self._local_slopes = [start.local.variation(stencil) for stencil in start.stencils]
+        if self._routes:
             room = np.minimum(np.abs(nominal.authority).min(axis=0), problem.input_scale)
             self._fade = ((start.local.riccati.K / room[:, None] / _FADE) ** 2).mean(axis=0)
+        elif len(problem.states) > MOST_COORDINATES:
+            self._fade = problem.units**-2.0 / (
+                _NEAR_TRIM**2 * np.mean((start.test_points**2).sum(axis=0))
+            )
         self._fitted: tuple[Network, Array] | None = None
+        self._learner: Learner | None = None
+        self._failing = np.zeros((len(problem.states), 0))
         self._lessons: list[Samples] = []
         self._history: list[Iteration] = []
         self._horizon, self._runs, self._seed = 0.0, 0, 100
 
     def run(self, tick: Tick) -> Learned:
-        rounds, learner = list(self._plan.rounds), None
+        rounds = list(self._plan.rounds)
         work, stop = sum(part.runs for part in rounds), f"budget of {len(rounds)} rounds reached"
         while rounds:
             current, number = rounds.pop(0), len(self._history) + 1
-            tick(0.8 * self._runs / work, f"round {number}: extremals")
+            tick(0.75 * min(self._runs / work, 1), f"round {number}")
             extremals, shortfall = self._solve_round(current)
-            if learner and rounds and shortfall < self._plan.enough:
+            if (
+                number > 1
+                and rounds
+                and (current.spread or not self._spans.size)
+                and shortfall < self._plan.enough
+            ):
                 current, rounds = rounds[-1], []
                 stop = f"round {number}: the law was within {shortfall:.3%} of fresh extremals"
-            if number == 3 and self._history[0].change > _FAR_OFF:
-                del self._lessons[0]
-            samples = Samples.joined(self._lessons)
-            learner = learner or Learner(
+            self._learn(
+                current,
+                shortfall,
+                partial(tick, 0.75 * min(self._runs / work, 1), f"round {number}"),
+            )
+        return self._learned(extremals, stop)
+
+    def mend(self, failing: Array, tick: Tick) -> Learned:
+        """Take a further round, around the starts from which the law fails."""
+        last, number = self._plan.rounds[-1], len(self._history) + 1
+        self._failing = failing
+        extremals, shortfall = self._solve_round(last)
+        self._learn(last, shortfall, partial(tick, 0.8, f"round {number}"))
+        return self._learned(
+            extremals,
+            f"round {number}, added since the law failed from {failing.shape[1]} test states",
+        )
+
+    def _learn(self, current: Round, shortfall: float, tick: Callable[[], None]) -> None:
+        if len(self._history) == 2 and self._history[0].change > _FAR_OFF:
+            del self._lessons[0]
+        samples = Samples.joined(self._lessons)
+        if self._learner is None:
+            self._learner = Learner(
                 _coordinates(samples, self._start.metric, self._gains()), samples, self._plan
             )
-            progress = partial(tick, 0.8 * self._runs / work, f"round {number}: learning")
-            loss = learner.learn(samples, current.steps, progress) / self._runs
-            self._fitted = learner.network(self._problem.units, self._fade)
-            self._history.append(Iteration(None, loss, shortfall))
+        loss = self._learner.learn(samples, current.steps, tick) / self._runs
+        self._fitted = self._learner.network(self._problem.units, self._fade)
+        self._history.append(Iteration(None, loss, shortfall))
+
+    def _learned(self, extremals: Extremals, stop: str) -> Learned:
         assert self._fitted
-        axes = np.eye(len(self._spans))
         unknowns = self._unknowns(0 * self._spans)
-        moves = (combined(self._unknowns(axis), unknowns, -1) for axis in axes)
+        moves = (combined(self._unknowns(axis), unknowns, -1) for axis in np.eye(len(self._spans)))
         slopes = [
             Unknowns(*(part / span for part in move))
             for move, span in zip(moves, self._spans, strict=True)
@@ -115,7 +150,7 @@ class Rounds:
     def _gains(self) -> Array:
         """Return the rows of K, and of its changes with the parameters, in scaled units."""
         start, problem = self._start, self._problem
-        pairs = zip(start.stencils, reaches(start, 5 * _SPAN, _SPAN), strict=True)
+        pairs = zip(start.stencils, reaches(start, 1, 0.2), strict=True)
         gains = [
             self._local.riccati.K,
             *(span * self._local.variation(stencil).K for stencil, span in pairs),
@@ -167,16 +202,18 @@ class Rounds:
                 condition, partial(column, [unknowns]), self._fitted[0], self._clipped
             )
             typical -= int(_HARD * count)
-            starts[:, typical:] = _hard_starts(start, law, self._seed, count - typical)
+            starts[:, typical:] = hard_starts(
+                start, law, self._seed, count - typical, self._failing
+            )
         if self._routes:
             rivals = Rivals(pushed=1, fresh=0) if self._fitted else Rivals(pushed=0, fresh=3)
-            extremals = RouteSearch(law, condition, starts, S, _PENALTY, self._seed).best(
+            extremals = RouteSearch(law, condition, starts, S, self._penalty, self._seed).best(
                 rivals, ROUTE_EFFORT, self._horizon
             )
         else:
-            extremals = solve_from(law, condition, starts, S, _ACCURACY, _PENALTY, _EFFORT)
-        good = np.flatnonzero(extremals.arrived & (extremals.overshoot < SLACK))
-        if len(good) < max(0.03 * count, 2):
+            extremals = solve_from(law, condition, starts, S, _ACCURACY, self._penalty, _EFFORT)
+        good = np.flatnonzero(extremals.arrived & (extremals.overshoot < RECOVERABLE))
+        if np.count_nonzero(extremals.overshoot[good] < SLACK) < max(0.03 * count, 2):
             raise Infeasible(
                 "no start of the domain is feasible: from almost none was an input found that "
                 "brings the state home within the limits. Shrink the domain, or widen the limits"
@@ -238,31 +275,3 @@ def _coordinates(samples: Samples, metric: Array, gains: Array) -> Array:
     return (
         (span @ vectors).T @ root / (values[-1] * values.clip(1e-6 * values[-1]))[:, None] ** 0.25
     )
-
-
-def _hard_starts(start: Start, law: Feedback, seed: int, count: int) -> Array:
-    """Return states on the runs that come nearest to a limit, or cost least as predicted."""
-    problem, condition = start.problem, law.condition
-    many = len(problem.states) > MOST_COORDINATES
-    tried = start.points((2 if many else _TRIED) * count, 1000 + seed, count)
-    runs = Loop(law, condition.params).run(condition, tried, rough=True)
-    predicted = law.value(problem.wrap(problem.units[:, None] * tried)) + 1e-300
-    badness = np.abs(np.log(np.clip(runs.cost / predicted, 0.5, 2)))
-    if condition.room.states is not None:
-        usage = (
-            runs.extremes(np.arange(len(tried)))
-            / (condition.room.states / problem.units)[:, :, None]
-        ).max(axis=(0, 1))
-        hopeless = (usage > 1.3) | ~runs.settled
-        badness = np.where(
-            hopeless, 0.3 * np.median(badness), badness + 10 * np.clip(usage - 0.97, 0, 0.05)
-        )
-    rng = np.random.default_rng(seed)
-    chosen = np.argsort(-badness * rng.uniform(0.2, 1, len(badness)))[:count]
-    spent = np.fmin(runs.states[-1, -1, chosen], 2 * predicted[chosen]) * rng.uniform(
-        -0.2, 0.6, count
-    )
-    step = (runs.states[:, -1, chosen] < spent).sum(axis=0).clip(0, len(runs.states) - 1)
-    states = runs.states[step, :-1, chosen].T
-    usable = np.isfinite(states).all(axis=0) & (np.abs(states).max(axis=0) > NEAR)
-    return problem.fold(np.where(usable, states, tried[:, chosen]))

@@ -19,6 +19,8 @@ from .._types import Array
 from .plans import Plan
 
 _STIFFEST = 20  # times the usual curvature; more would let a few points at a limit rule the fit
+RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to get back
+_LESSER = 0.03  # and have this weight
 _HARDEST = 5  # limits' worth of pressure on an input, beyond which a point gains no emphasis
 
 
@@ -66,17 +68,22 @@ def samples_of(
         usual = (np.diag(riccati.input_hessian) * problem.input_scale**2)[:, None] * (
             h / (period or 1)
         )[:, None]
-        trusted = extremals.arrived / (1 + (np.maximum(extremals.overshoot, 0) / SLACK) ** 4)
+        beyond = np.maximum(extremals.overshoot, 0)
+        trusted = (
+            extremals.arrived * (beyond < RECOVERABLE) * (_LESSER + 1 / (1 + (beyond / SLACK) ** 4))
+        )
+        cost = paths.cost - stages.penalties(paths)
         weight = (
             usual
             * excess
             * (1 + plan.emphasis * pressure)
             * trusted
-            / (paths.cost + 0.02 * np.median(paths.cost))
+            / (cost + 0.02 * np.median(cost))
         )
         to_go = (
             np.cumsum(paths.costs[::-1], axis=0)[:0:-1] - (1 - period / h) / 2 * paths.costs[:-1]
         )
+        to_go = np.minimum(to_go, cost)  # a penalty is no part of the value
         predicted = np.einsum("tki,tki->tk", dx @ local.S, dx)
         log_ratio = np.log(1.001 * to_go / (predicted + 1e-3 * to_go))
         by_step = (
@@ -84,7 +91,7 @@ def samples_of(
             remainder,
             side.mT,
             weight.mT,
-            to_go / paths.cost,
+            to_go / cost,
             log_ratio,
             linear,
             np.broadcast_to(shares, (*to_go.shape, len(shares))),

@@ -54,11 +54,14 @@ class Affine:
 
     def _scaled_rates(self, dx: Array, inputs: Array) -> Array:
         """Return dz/dt, as (n, inputs, points), under each row of `inputs`."""
-        condition, states = self.condition, np.concatenate([self._trim + dx] * len(inputs), axis=1)
+        condition, states = self.condition, self._trim + dx
+        if len(inputs) > 1:
+            states = np.concatenate([states] * len(inputs), axis=1)
         rates = condition.problem.rates(
             condition.params, states, inputs.T.repeat(dx.shape[1], axis=1)
         )
-        return (rates / self._scale).reshape(len(dx), len(inputs), -1)
+        rates /= self._scale
+        return rates.reshape(len(dx), len(inputs), -1)
 
     def _sample(self, z: Array) -> tuple[Array, Array]:
         rates = self._scaled_rates(self._scale * z, self.probe_inputs)

@@ -46,6 +46,7 @@ class Options:
     degree: int | None
     basis: Array | Basis | None  # an array holds exponents
     initial_law: Callable[[Array], Array] | None  # scaled deviations -> du, by columns
+    quick: bool = False  # another method will take over if polynomials fall short
 
     @property
     def galerkin(self) -> bool:

@@ -21,9 +21,11 @@ def gauss_order(nstates: int, degree: int | None) -> int:
 class Polynomials:
     """Bases without the terms that `flips` rule out, for states of the given `importance`."""
 
-    def __init__(self, importance: Array, flips: Array, galerkin: bool) -> None:
+    def __init__(
+        self, importance: Array, flips: Array, galerkin: bool, quick: bool = False
+    ) -> None:
         self.importance, self.flips, self.galerkin = importance, flips, galerkin
-        self.nstates = len(importance)
+        self.nstates, self._quick = len(importance), quick
 
     def _terms(self, lowest: int, highest: int, coupling: int, most: int) -> Array | None:
         """List monomials, unless there are more than `most`."""
@@ -70,6 +72,8 @@ class Polynomials:
         n = self.nstates
         if n <= 2 or self.galerkin:
             return 250
+        if self._quick and n > 4:  # beyond this, the extremals method gains more in less time
+            return 500 if n <= 6 else 800
         return 600 if n <= 4 else min(max(1100, 13 * (n - 1) ** 2), 2600)
 
     @property

@@ -17,7 +17,7 @@ from .equation.basis import Functions
 
 _PER_RUN = 4  # points; more from one run say little that is new
 _PER_TERM, _FEWEST = 12, 2000  # points; with fewer, the fit follows the samples, not the equation
-_TOLERANCE = 1e-4  # of the runs, which only place points
+_TOLERANCE = 1e-3  # of the runs, which only place points
 _REGRESSION = 1.05  # a test state that becomes this much costlier gets starts of its own
 _ENOUGH_SETTLED = 0.6  # until this share of runs settles, failing starts are drawn inwards
 _SHRINK = 0.6  # by this factor

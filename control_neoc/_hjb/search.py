@@ -19,7 +19,9 @@ from .scheme import Scheme
 
 _ENOUGH = 2e-5  # relative cost that a larger basis is still expected to save
 _SMALL_RESIDUAL = 1e-4  # relative; below it the corners are as good as the cost can show
-_CHEAP_TERMS = 150  # up to here, both weightings are always tried
+_FINE_RESIDUAL = 5e-4  # the cost that is left to gain is about twice its square
+_RIDGE_RESIDUAL = 1e-2  # smooth problems are well below it by degree 12
+_CHEAP_TERMS = 150  # up to here, a basis is tried on less promise
 _MOST_SETBACKS = 3  # bases in a row that fail to improve; one or two may be bad luck in the samples
 _MOST_REFITS = 5  # of one basis, each on the runs of the last
 _GROWTH = 0.9  # refit while the failures fall below this share of what they were
@@ -56,8 +58,13 @@ class Search:
     ) -> list[Candidate]:
         """Fit ever larger bases until that stops paying. `limit` says why there are no more."""
         candidates: list[Candidate] = []
-        gain, setbacks = 0.0, 0
-        for count, basis in enumerate(bases):
+        gain, setbacks, cheap, waiting = 0.0, 0, True, list(bases)
+        for count in range(len(waiting)):
+            if not waiting:
+                break
+            # While each fit improves on the last and loses no state, every other small one will do.
+            smooth = count and cheap and not (setbacks or self.incumbent.failures)
+            basis, *waiting = waiting[bool(smooth and len(waiting) > 1) :]
             self.tick(count / (count + 2), f"degree {basis.degree}")
             previous, previous_gain = self.incumbent, gain
             try:
@@ -74,8 +81,11 @@ class Search:
                 basis.size <= _CHEAP_TERMS / 2 and self.simulator.condition.limits.inputs is None
             )
             rough = refinable and candidates[-1].fit.history[-1].residual > _SMALL_RESIDUAL
-            enough = count and expected < _ENOUGH and not (rough or self.incumbent.failures)
-            if enough or (setbacks >= _MOST_SETBACKS and (saturated or not cheap)):
+            exact = candidates[-1].fit.history[-1].residual < _FINE_RESIDUAL and not setbacks
+            enough = (
+                count and (expected < _ENOUGH or exact) and not (rough or self.incumbent.failures)
+            )
+            if enough or setbacks >= (2 if saturated else np.inf if cheap else _MOST_SETBACKS):
                 why = "the cost stopped falling" if enough else "larger bases did no better"
                 self.stop = f"degree {basis.degree}: {why}"
                 return candidates
@@ -123,12 +133,13 @@ class Search:
                 variant.release()
                 candidate = self._tested(replace(scheme, projection=variant), fit, samples)
                 candidates[robust] = candidate
-                weighting_known = incumbent.fit.history and basis.size > _CHEAP_TERMS
+                # A high degree that still fits badly has met a ridge, where the weighting matters.
+                ridge = (basis.degree or 0) >= 12 and fit.history[-1].residual > _RIDGE_RESIDUAL
+                good = candidate.matches(incumbent) and not (candidate.failures or ridge)
                 if (
-                    weighting_known
+                    good
                     and len(candidates) == 1
-                    and candidate.matches(incumbent)
-                    and not candidate.failures
+                    and (incumbent.fit.history or not incumbent.failures)
                 ):
                     return candidate
         self._robust = not candidates[False].matches(candidates[True])

@@ -30,7 +30,7 @@ def synthesise(
     start: Start, simulator: Simulator, options: Options, features: Features, tick: Tick
 ) -> Synthesis:
     problem, flips = simulator.problem, features.flips
-    polynomials = wanted = Polynomials(start.importance, flips, galerkin=False)
+    polynomials = wanted = Polynomials(start.importance, flips, False, options.quick)
     if options.galerkin:  # only on a symmetric box would the other terms vanish by themselves
         lopsided = np.abs(problem.box.sum(axis=0)) > 1e-6
         wanted = Polynomials(
@@ -67,8 +67,9 @@ def synthesise(
         )
         R = problem.nominal.R
         if simulator.saturates(search.incumbent) and np.count_nonzero(R) == len(R):
+            bases = list(polynomials.increasing())  # the lowest degrees cannot follow a limit
             candidates += search.raise_degree(
-                polynomials.increasing(), polynomials.limit, saturated=True
+                bases[min(2, len(bases) - 1) :], polynomials.limit, saturated=True
             )
         chosen = search.finish(candidates, lqr)
     stop = "the basis was given" if basis else search.stop

@@ -183,7 +183,7 @@ def iterate(
                 history.append((time.copy(), state.copy()))
             size = np.abs(fold(state[:-1, active])).max(axis=0)
             going = (size >= home) & (size < _ESCAPED)
-            arrived += np.count_nonzero(size < home)
+            arrived += int(np.count_nonzero(size < home))
             deadline = patience * (step + 10) if 3 * arrived < count else deadline
             if not (active := active[going]).size or step > deadline:
                 break

@@ -1,5 +1,6 @@
 """The choice between the two nonlinear methods."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _MOST_HJB_STATES = 10  # beyond these, the polynomials that fit in the budget ga
 _MOST_LIMITED_HJB_STATES = 6
 _WIDE_ANGLE = 2.0  # radians from the trim, from where going the other way round may be better
 _GAP_RUNS = 12
+_POOR_RESIDUAL = 7e-3  # of the HJB equation; the cost left to gain is about twice its square
 _POOR_MEAN, _POOR_WORST = 1e-3, 0.02  # gaps at which the other method is worth its time
 
 
@@ -64,7 +66,7 @@ def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tic
         if forced or not reason:
             gain = affine_gain(problem.nominal)
             start = Start(problem, options.initial_law is not None)
-            first = HJBFamily(start, options, gain, tick)
+            first = HJBFamily(start, replace(options, quick=not forced), gain, tick)
             if forced or not start.local or not (reason := _shortfall(first, tick)):
                 return Outcome(first, "given" if forced else "chosen")
     except (NotAffine, SynthesisError) as cause:
@@ -97,11 +99,17 @@ def _against_hjb(problem: NonlinearProblem, options: Options) -> str:
     return f"{n} states are too many for polynomials" if many and not exact else ""
 
 
-def _shortfall(family: Refinement, tick: Tick) -> str:
+def _shortfall(family: HJBFamily, tick: Tick) -> str:
     """Say how a law falls short, after a small direct solution if its check leaves doubt."""
     verdict = family.verdict
     if family.objections(verdict):
         return "the plant clips the inputs, or bends them"
+    if (
+        family.residual > _POOR_RESIDUAL
+        and not family.origin.scheme.saturated
+        and not verdict.failed.any()
+    ):
+        return f"hjb leaves a residual of {family.residual:.2g}"
     if not verdict.doubtful:
         return ""
     tick(0.97, "measuring the optimality gap")

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._types import Array, Params
 from .branching import Run, Unbatchable, Undefined
-from .lanes import Lane, Packed, from_columns
+from .lanes import Lane, Packed
 from .rewiring import Rewiring
 
 _FEW = 4  # points that are quicker one at a time than as lanes
@@ -33,6 +33,8 @@ def _stacked(result: Any, size: int, count: int) -> Array:
     """Return the result of a call on lanes as (size, count)."""
     if type(result) is Packed:
         return result.values.reshape(size, count).astype(float, casting="safe")
+    if type(result) is list and len(result) == size and all(type(item) is Lane for item in result):
+        return np.array([item.values for item in result]).astype(float, casting="safe", copy=False)
     items = list(_items(result))
     array = np.empty((size, count))
     for row, item in zip(array, items, strict=True):
@@ -122,24 +124,26 @@ class UserFunction:
                 except Exception:  # as for a single point
                     return np.full((self.size, arrays[0].shape[1]), np.nan)
             result, served = self._together(params, arrays)
+            if served is None:
+                return result
             left = np.flatnonzero(~served)
             while left.size:
                 part, served = self._together(params, [array[:, left] for array in arrays])
-                result[:, left], left = part, left[~served]
+                result[:, left], left = part, left[:0] if served is None else left[~served]
             return result
 
-    def _together(self, params: Params, arrays: Sequence[Array]) -> tuple[Array, Array]:
-        """Return the results at some of the points, and at which."""
+    def _together(self, params: Params, arrays: Sequence[Array]) -> tuple[Array, Array | None]:
+        """Return the results at some of the points, and at which; None stands for all."""
         count = arrays[0].shape[1]
         for form in list(self._forms) if count > _FEW else ():
             try:
                 with Run(count) as run:
-                    lanes = [from_columns(np.array(array, float, order="C")) for array in arrays]
+                    lanes = [Packed(np.array(array, float, order="C")) for array in arrays]
                     result = _stacked(form(*lanes, params.copy()), self.size, count)
-                if not run.live.any():
+                if run.narrowed and not run.live.any():
                     raise Unbatchable("it catches every exception")
                 if self._agrees(params, arrays, result, run):
-                    return result, run.live
+                    return result, run.live if run.narrowed else None
                 if self._compared[0] is None:  # later, it may just be rounding
                     self._abandon(form, "it treats many points differently from one")
             except (Exception, Unbatchable) as error:
@@ -147,7 +151,7 @@ class UserFunction:
                 common = not run.branches and not isinstance(error, Undefined)
                 if common and np.isfinite(self._looped(params, [a[:, :1] for a in arrays])).all():
                     self._abandon(form, _explained(error))
-        return self._looped(params, arrays), np.ones(count, bool)
+        return self._looped(params, arrays), None
 
     def _agrees(self, params: Params, arrays: Sequence[Array], result: Array, run: Run) -> bool:
         way, (known, compared) = tuple(run.branches), self._compared

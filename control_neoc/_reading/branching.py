@@ -4,6 +4,7 @@ It goes on with the points that agree, and leaves the others for another run.
 """
 
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,13 @@ class Run:
     """One call on lanes: the points that it still serves, and the branches that it took."""
 
     def __init__(self, count: int) -> None:
-        self.live = np.ones(count, bool)
+        self._count, self.narrowed = count, False
         self.branches: list[Any] = []
         self.lent: list[Array] = []  # numbers of which NumPy holds what it takes for a view
+
+    @cached_property
+    def live(self) -> Array:
+        return np.ones(self._count, bool)
 
     def __enter__(self) -> "Run":
         self._token = CURRENT.set(self)
@@ -38,7 +43,7 @@ class Run:
         CURRENT.reset(self._token)
 
     def keep(self, points: Array, otherwise: Unbatchable) -> None:
-        self.live = self.live & points
+        self.live, self.narrowed = self.live & points, True
         if np.count_nonzero(self.live) < _LEAST_SHARE * len(self.live):
             self.live[:] = False
             raise otherwise

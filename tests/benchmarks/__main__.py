@@ -1,14 +1,15 @@
 """Measure the figures of docs/performance.md.
 
-    python -m tests.benchmarks [speed] [accuracy] [shares] [growth]
+    python -m tests.benchmarks [SECTION ...]
 
+The sections are accuracy, gallery, held_out, mpc, schedules, firmware, speed and growth.
 The exit status is 1 if a target is missed.
 """
 
 import importlib
 import sys
 
-SECTIONS = ("speed", "accuracy", "shares", "growth")
+SECTIONS = ("accuracy", "gallery", "held_out", "mpc", "schedules", "firmware", "speed", "growth")
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

@@ -1,5 +1,9 @@
 """Re-tuning beside its alternatives, as ratios from one run."""
 
+import math
+from dataclasses import replace
+from functools import partial
+
 import control as ct
 import numpy as np
 
@@ -26,7 +30,7 @@ def lqr_rows():
             return lqr_sensitivity(*matrices, dA=dA).dK
 
         times = side_by_side(ours, lambda matrices=matrices: ct.lqr(*matrices))
-        yield f"`lqr_sensitivity`, {nstates} states, 20 parameters", "one `ct.lqr`", *times, 2.5
+        yield f"`lqr_sensitivity`, {nstates} states, 20 parameters", "one `ct.lqr`", *times, 1.8
     matrices, dA = random_lqr(100, 20)
     design, params = lqr_sensitivity(*matrices, dA=dA), dict.fromkeys(dA, 0.01)
     times = side_by_side(lambda: design.neoc(params).K, lambda: ct.lqr(*matrices))
@@ -65,6 +69,27 @@ def cart_pole_rows():
     yield "sensitivities, per parameter", "the nominal solve", step / 2, seconds - step, 0.1
 
 
+def with_math(t, x, u, p):
+    sin, cos = math.sin(x[2]), math.cos(x[2])
+    sideways, upwards = u[0] * cos - u[1] * sin - 0.05 * x[3], u[0] * sin + u[1] * cos - 0.05 * x[4]
+    return np.array([*x[3:], sideways / p["m"], upwards / p["m"] - 9.8, 0.25 * u[0] / p["J"]])
+
+
+def spelling_rows():
+    for limits in (None, [(-5, 5), (0, 60)]):
+        cases = (
+            replace(CASES["pvtol"], update=f, input_limits=limits)
+            for f in (with_math, CASES["pvtol"].update)
+        )
+        times = [timed(partial(design_for, case))[1] for case in cases]
+        yield (
+            "designing the PVTOL with `math.sin`" + ", limited" * bool(limits),
+            "with `np.sin`",
+            *times,
+            2,
+        )
+
+
 def phrase(ratio):
     return f"{ratio:.2g}x" if ratio > 0.25 else f"1/{1 / ratio:.0f}"
 
@@ -72,7 +97,7 @@ def phrase(ratio):
 def run():
     header("work", "time", "against", "time", "ratio", "target")
     missed = []
-    for rows in (lqr_rows(), cart_pole_rows()):
+    for rows in (lqr_rows(), cart_pole_rows(), spelling_rows()):
         for work, rival, ours, theirs, target in rows:
             row(
                 work, duration(ours), rival, duration(theirs), phrase(ours / theirs), phrase(target)

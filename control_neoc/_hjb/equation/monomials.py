@@ -1,7 +1,7 @@
 """Polynomial bases."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 from math import comb
 
@@ -90,10 +90,28 @@ class Monomials(Functions):
         # d psi[term] / d z[state] = power * lowered[row]
         self.term, self.state = np.nonzero(exponents)
         self.power = exponents[self.term, self.state].astype(float)
-        derivatives = exponents[self.term] - np.eye(self.nstates, dtype=int)[self.state]
+
+    @cached_property
+    def _derivatives(self) -> tuple[Array, Array]:
+        derivatives = self.exponents[self.term] - np.eye(self.nstates, dtype=int)[self.state]
         lowered, row = np.unique(derivatives, axis=0, return_inverse=True)
-        self.row, self.lowered_exponents = row.reshape(-1), lowered
-        self.lowered, self.products = _Products(lowered), _Products(exponents)
+        return lowered, row.reshape(-1)
+
+    @property
+    def lowered_exponents(self) -> Array:
+        return self._derivatives[0]
+
+    @property
+    def row(self) -> Array:
+        return self._derivatives[1]
+
+    @cached_property
+    def lowered(self) -> _Products:
+        return _Products(self.lowered_exponents)
+
+    @cached_property
+    def products(self) -> _Products:
+        return _Products(self.exponents)
 
     def quadratic_weights(self, S: Array) -> Array:
         """Return the weights of z'Sz on the quadratic members, in their order."""
