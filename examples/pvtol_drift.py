@@ -17,7 +17,9 @@ def update(t, x, u, p):
 states, inputs = ["x", "y", "roll", "vx", "vy", "roll_rate"], ["side", "main"]
 plant = ct.nlsys(update, None, states=states, inputs=inputs, params={"m": 4.0})
 domain = [(-1, 1), (-1, 1), (-0.5, 0.5), (-1, 1), (-1, 1), (-1, 1)]
-design = NonlinearNEOC(plant, np.eye(6), np.eye(2), domain=domain, equilibrium=(0, [0, 39.2]))
+design = NonlinearNEOC(
+    plant, np.eye(6), np.eye(2), domain=domain, equilibrium=(0, [0, 39.2]), method="hjb"
+)
 
 times, start = np.linspace(0, 40, 400), [0.8, 0.8, 0, 0, 0, 0]
 mass = np.interp(times, [10, 30], [4, 4.8])

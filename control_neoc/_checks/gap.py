@@ -49,10 +49,10 @@ def optimal_costs(
         np.nan,
     )
     causes = []
-    for guide in (law, lqr_guess(target)):
+    for guide in (law, None):
         # From a law that ignores a dead input, nothing shows that using it would pay.
-        wanted = np.flatnonzero(np.isnan(costs) | (target.dead_bands.any() & (guide is not law)))
-        if guide is None or not wanted.size:
+        wanted = np.flatnonzero(np.isnan(costs) | (target.dead_bands.any() & (guide is None)))
+        if not wanted.size or not (guide := guide or lqr_guess(target)):
             continue
         try:
             found = _extrapolated(guide, target, starts[:, wanted], S, accuracy)

@@ -9,11 +9,12 @@ from .._problem.limits import SLACK
 from .._problem.regulator import Condition
 from .._tuning.feedback import Feedback
 from .._types import Array
-from .gap import CRUDE, optimal_costs
+from .gap import CRUDE, QUICK, optimal_costs
 from .loop import Loop
 
 MISLEADING = 2.0  # a run that costs this many times its prediction is solved directly
 _SUSPECTS, _POOR = 4, 1.25  # of those runs; at this many times the optimum, one earns a warning
+_GAP_RUNS = 12
 _DOUBTFUL_MEAN, _DOUBTFUL_WORST = 0.01, 0.25  # relative errors of the prediction
 
 
@@ -88,6 +89,17 @@ class Verdict:
             self.failed.any() or errors.mean() > _DOUBTFUL_MEAN or errors.max() > _DOUBTFUL_WORST
         )
 
+    @cached_property
+    def gaps(self) -> tuple[Array, Array]:
+        """A small optimality gap, as shares: at the most suspect starts, and at typical ones."""
+        suspicion = np.where(self.failed, np.inf, np.abs(np.log(self.surprise)))
+        order = np.lexsort((np.abs(self.starts).max(axis=0), -suspicion))[: _GAP_RUNS // 2]
+        runs = np.concatenate([order, np.arange(len(suspicion))[len(suspicion) // 4 :][:_GAP_RUNS]])
+        optimal = optimal_costs(self.feedback, self.target, self.starts[:, runs], QUICK)
+        possible = np.isfinite(optimal) & (optimal > 0)
+        gaps = np.where(possible, self.cost[runs] / np.where(possible, optimal, 1) - 1, 0)
+        return gaps[: len(order)], gaps[len(order) :]
+
     def failures(self, what: str) -> list[str]:
         """Say from which parts of the domain the law fails."""
         worst = np.max(self.overshoot[self.failed & self.settled], initial=0)
@@ -123,7 +135,7 @@ class Verdict:
         if not (suspects := suspects[self.surprise[suspects] > MISLEADING]).size:
             return None
         optimal = optimal_costs(self.feedback, self.target, self.starts[:, suspects], CRUDE)
-        ratios = np.where(np.isfinite(optimal), self.cost[suspects] / optimal, np.inf)
+        ratios = self.cost[suspects] / optimal
         return (
             (suspects[ratios.argmax()], optimal[ratios.argmax()]) if ratios.max() > _POOR else None
         )

@@ -21,6 +21,8 @@ from .rounds import CAUTIOUS, CLOSE, Learned, Rounds
 
 _FEW_FAILURES = 0.012  # of the test states; a corner or two is not worth another round
 _MANY_FAILURES = 0.03  # beyond this, the law starts again further from its state limits
+_DOUBTFUL_LOSS, _DOUBTFUL_VALUE = 0.01, 0.15  # from either, a small direct solution is run
+_POOR = 0.03  # a mean gap that earns a warning
 _MOST_MENDS = 3
 
 
@@ -43,13 +45,19 @@ class _GivenLaw(Feedback):
 class ExtremalFamily(Refinement):
     name = "extremals"
     origin: ExtremalSolution
+    learned: Learned
     most_designs = 30
 
     def __init__(
         self, start: Start, initial_law: Callable[[Array], Array] | None, tick: Tick
     ) -> None:
         self.start, self.local, self.problem = start, start.local, start.problem
-        nominal, first = start.problem.nominal, lqr_guess(start.problem.nominal)
+        nominal = start.problem.nominal
+        first = (
+            start.local.law()
+            if start.local and not nominal.dead_bands.any()
+            else lqr_guess(nominal)
+        )
         if start.local is None or first is None:
             raise SynthesisError(
                 'method="extremals" starts from LQR, and there is none; use method="hjb"'
@@ -94,6 +102,23 @@ class ExtremalFamily(Refinement):
     def _judged(self, learned: Learned, clipped: bool) -> Verdict:
         terms = partial(column, [learned.unknowns])
         return self.check(NetworkFeedback(self.problem.nominal, terms, learned.basis, clipped))
+
+    def complaints(self) -> list[str]:
+        found = super().complaints()
+        unexplained = np.abs(np.log(self.verdict.surprise)).mean() > _DOUBTFUL_VALUE
+        if (
+            not found
+            and not self.jumps
+            and (self.history[-1].change > _DOUBTFUL_LOSS or unexplained)
+        ):
+            typical = self.verdict.gaps[1]
+            if (gap := typical[np.isfinite(typical)].sum() / len(typical)) > _POOR:
+                found.append(
+                    f"the law costs about {gap:.0%} more than the optimum, whose inputs are hard "
+                    "to follow by a continuous law; see law.optimality_gap(), and try "
+                    "input_limits or a smaller domain"
+                )
+        return found
 
     def choices(self) -> dict[str, str]:
         learned, n = self.learned, len(self.problem.states)

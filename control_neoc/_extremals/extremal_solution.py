@@ -5,9 +5,11 @@ import numpy as np
 from .._errors import SynthesisError
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
 from .._lqr.refinement import NonlinearSolution
+from .._numerics.riccati import Riccati
 from .._numerics.stencil import Stencil
 from .._problem.nonlinear_problem import NonlinearCondition
 from .._problem.regulator import Condition
+from .._reading.parameters import same
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.solution import Solution, Unknowns, combined
 from .._types import Array, Tick
@@ -60,7 +62,7 @@ class ExtremalSolution(NonlinearSolution):
             try:
                 places = (self._condition((k - away) * t * direction) for k in (-1, 0, 1))
                 behind, middle, ahead = (
-                    self.neighbours.weights(c, stabilising_solution(c), central) for c in places
+                    self.neighbours.weights(c, self._riccati(c), central) for c in places
                 )
                 break
             except (SynthesisError, ValueError):  # the problem may end within a reach
@@ -69,6 +71,10 @@ class ExtremalSolution(NonlinearSolution):
         bend = combined(combined(ahead, behind, 1), middle, -2)
         term = bend if order == 2 else combined(combined(ahead, behind, -1), bend, 2 * away)
         return Unknowns(*(part / (2 * t**order) for part in term))
+
+    def _riccati(self, condition: Condition) -> Riccati:
+        known = same(condition.params, self.condition.params) and self.local.riccati.error < 1e-8
+        return self.local.riccati if known else stabilising_solution(condition)
 
     def _condition(self, offset: Array) -> Condition:
         parameters = self.condition.problem.parameters

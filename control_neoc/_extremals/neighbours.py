@@ -22,7 +22,8 @@ from .._problem.transcription import Transcription
 from .._tuning.solution import Unknowns, column, combined
 from .._types import Array
 from .network_feedback import NetworkFeedback
-from .rounds import ROUTE_EFFORT, Learned, reaches
+from .plans import ROUTE_EFFORT
+from .rounds import Learned, reaches
 from .samples import Samples, samples_of
 
 _CHANGE, _MOST = 0.06, 0.08  # a slope is taken over this share of the problem, or of a parameter

@@ -3,7 +3,13 @@
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
+from .._lqr.refinement import Start
+from .._numerics.ilqr import Effort
+
 MOST_COORDINATES = 12  # inputs of the network; more need more runs than there is time for
+ROUTE_EFFORT = Effort(5e-4, 6, 0.05)  # the choice of a route matters more than its last digits
 
 
 class Round(NamedTuple):
@@ -19,19 +25,30 @@ class Plan(NamedTuple):
     rate: float = 0.006  # of learning
     margin: float = 0.1  # how far past a limit that binds the law is asked to be, as a share of it
     emphasis: float = 0  # on points at which a limit binds hard
+    effort: Effort = Effort(1e-4, 15, 0.03)
     span: float = 0  # the share of each parameter, on either side, over which slopes are learned
     outlier: float = 30  # times the usual loss; beyond, a point counts in proportion to its error
 
 
-def plan_for(nstates: int, routes: bool, state_limits: bool) -> Plan:
+def plan_for(start: Start, routes: bool) -> Plan:
+    nominal, nstates = start.problem.nominal, len(start.problem.states)
     if routes:
         # A switch that is soft loses energy, and so the route: hence the margin and the emphasis.
         sharp = partial(Plan, enough=0, rate=0.012, margin=0.5, emphasis=5)
         if nstates <= 2:
             early = Round(60, 1000), Round(300, 1500), *[Round(750, 2000, 1)] * 2
-            return sharp((*early, Round(1200, 9000, 1)), (48, 48), span=0.09)
+            return sharp((*early, Round(1200, 9000, 1)), (48, 48), span=0.07, outlier=200)
         early = Round(50, 3000), Round(200, 4000), Round(400, 5000, 0.3), Round(600, 6000, 0.6)
-        return sharp((*early, Round(900, 8000, 1), Round(900, 25000, 1)), (64, 64), span=0.16)
+        return sharp(
+            (*early, *[Round(800, 8000, 1)] * 2, Round(900, 25000, 1)),
+            (64, 64),
+            span=0.2,
+            rate=0.009,
+            margin=0.4,
+            emphasis=2,
+            outlier=12,
+            effort=ROUTE_EFFORT,
+        )
     if nstates > MOST_COORDINATES:
         # Some of these extremals are poor ones, and the rest are too few to outvote them.
         return Plan(
@@ -40,12 +57,15 @@ def plan_for(nstates: int, routes: bool, state_limits: bool) -> Plan:
             1e-3,
             outlier=3,
         )
+    rooms = [stencil.samples[0].room.states for stencil in start.stencils]
+    if any(room is not None and not np.array_equal(room, nominal.room.states) for room in rooms):
+        # A corner at a limit can only move with the weights if the basis has learned to let it.
+        rounds = Round(200, 1000), Round(600, 2500, 1), Round(700, 8000, 1)
+        return Plan(rounds, (64, 64), 1e-4, 0.008, margin=0.5, outlier=15, span=0.15)
     if nstates > 6:
         return Plan((Round(150, 1500), Round(350, 3000), Round(400, 9000)), (80, 64), 2e-4, 0.005)
+    runs = 700 if nominal.timebase.stepping_plant else 300  # those take one call a step, not four
+    steps = 6000 if nominal.limits.states is None else 7500
     return Plan(
-        (Round(200, 1000), Round(300, 2000), Round(300, 8000 if state_limits else 6000)),
-        (64, 64),
-        1e-4,
-        0.008,
-        outlier=15,
+        (Round(200, 1000), Round(runs, 2000), Round(runs, steps)), (64, 64), 1e-4, 0.008, outlier=15
     )

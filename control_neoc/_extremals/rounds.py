@@ -15,7 +15,6 @@ from .._checks.routes import Rivals, RouteSearch, has_routes
 from .._errors import Infeasible, SynthesisError
 from .._lqr.lqr_solution import stabilising_solution
 from .._lqr.refinement import Start
-from .._numerics.ilqr import Effort
 from .._numerics.network import Network
 from .._problem.limits import SLACK
 from .._problem.regulator import Condition
@@ -33,13 +32,13 @@ _ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
 CLOSE = Penalty(stiffness=5e4, onset=0.995)  # leaves the fit's errors a little room
 # Optimal runs may follow the edge of what is feasible, where the optimal gain has no bound.
 CAUTIOUS = Penalty(stiffness=1.5e3, onset=0.96)
-_EFFORT = Effort(1e-4, 15, 0.03)
-ROUTE_EFFORT = Effort(5e-4, 6, 0.05)  # the choice of a route matters more than its last digits
 _HARD = 0.4  # of a round's starts lie on the runs that go worst
 _FADE = 6  # times the deviation at which LQR saturates: where a law that jumps forgets LQR
+_SHARPNESS = 2  # the usual size of the network's inputs; at 1, it is slow to learn corners
 _HELD = 0.98  # of the cost, by the directions that the network of a large plant sees
 _COSTLIEST, _MOST_GAINS = (3, 10), 6  # of those; with more, it learns its runs by heart
 _NEAR_TRIM = 0.07  # of a typical start: where the law of a large plant does so
+_EXACT = 1e-12  # a loss that is rounding
 _FAR_OFF = 1.0  # extremals from guesses with such a loss are too rough to keep for long
 
 
@@ -64,7 +63,7 @@ class Rounds:
         self._problem = problem = start.problem
         self._penalty = penalty
         nominal, self._routes = problem.nominal, has_routes(problem, start.test_points)
-        self._plan = plan_for(len(problem.states), self._routes, nominal.limits.states is not None)
+        self._plan = plan_for(start, self._routes)
         self._spans, self._local_slopes, self._fade = np.zeros(0), [], np.zeros(len(problem.states))
         if self._plan.span:
             self._spans = reaches(start, 5 * self._plan.span, self._plan.span)
@@ -98,6 +97,13 @@ class Rounds:
             ):
                 current, rounds = rounds[-1], []
                 stop = f"round {number}: the law was within {shortfall:.3%} of fresh extremals"
+            if (
+                number == 1
+                and shortfall < _EXACT
+                and self._first.is_linear
+                and not self._spans.size
+            ):
+                current, rounds, stop = Round(0, 0), [], "LQR is optimal on every extremal"
             self._learn(
                 current,
                 shortfall,
@@ -126,7 +132,7 @@ class Rounds:
             )
         loss = self._learner.learn(samples, current.steps, tick) / self._runs
         self._fitted = self._learner.network(self._problem.units, self._fade)
-        self._history.append(Iteration(None, loss, shortfall))
+        self._history.append(Iteration(None, loss if current.steps else shortfall, shortfall))
 
     def _learned(self, extremals: Extremals, stop: str) -> Learned:
         assert self._fitted
@@ -208,10 +214,12 @@ class Rounds:
         if self._routes:
             rivals = Rivals(pushed=1, fresh=0) if self._fitted else Rivals(pushed=0, fresh=3)
             extremals = RouteSearch(law, condition, starts, S, self._penalty, self._seed).best(
-                rivals, ROUTE_EFFORT, self._horizon
+                rivals, self._plan.effort, self._horizon
             )
         else:
-            extremals = solve_from(law, condition, starts, S, _ACCURACY, self._penalty, _EFFORT)
+            extremals = solve_from(
+                law, condition, starts, S, _ACCURACY, self._penalty, self._plan.effort
+            )
         good = np.flatnonzero(extremals.arrived & (extremals.overshoot < RECOVERABLE))
         if np.count_nonzero(extremals.overshoot[good] < SLACK) < max(0.03 * count, 2):
             raise Infeasible(
@@ -260,7 +268,7 @@ def _coordinates(samples: Samples, metric: Array, gains: Array) -> Array:
     covariance = samples.z.T @ (samples.z * (share / share.sum())[:, None])
     if len(metric) <= MOST_COORDINATES:
         sizes = np.sqrt(np.diag(covariance))
-        return np.diag(1 / (sizes + 1e-3 * sizes.max()))
+        return np.diag(_SHARPNESS / (sizes + 1e-3 * sizes.max()))
     root = np.linalg.cholesky(metric).T
     covariance, gains = root @ covariance @ root.T, np.linalg.solve(root.T, gains.T)
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(covariance))

@@ -5,8 +5,9 @@ second moments on each side of a layer.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,23 @@ _BATCH, _DRAWN = 384, 50  # points in a step, and steps' worth of them drawn at 
 _PROBE = 0.02  # the network's slope at the trim is a central difference over this, while it learns
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 40  # steps between updates of the eigenvectors
+_REWEIGH = 500  # steps between looks at the errors of all points
 _WARM_UP = 60  # steps
 _VALUE_WEIGHT = 1e-2  # the value only informs, so it must not take the basis from the law
+
+
+class _Batch(NamedTuple):
+    a: Array  # the network's inputs
+    faded: Array  # the same, as the linear terms see them
+    mix: Array  # of the sets of outputs
+    wanted: Array
+    sides: Array
+    weights: Array
+
+
+def _batches(tables: Sequence[Array], rows: Array) -> Iterator[_Batch]:
+    parts = (table[rows].reshape(-1, _BATCH, table.shape[1]) for table in tables)
+    return map(_Batch._make, zip(*parts, strict=True))
 
 
 class _Preconditioned:
@@ -103,27 +119,36 @@ class Learner:
             [samples.side, 0 * ones],
             [weight / total, _VALUE_WEIGHT * ones],
         )
-        tables, cumulative = (
-            [np.hstack(parts).astype(np.float32) for parts in columns],
-            np.cumsum(chance),
-        )
-        usual, size = np.float32(1), _DRAWN * _BATCH
+        tables = [np.hstack(parts).astype(np.float32) for parts in columns]
+        usual, size, drawn = np.float32(1), _DRAWN * _BATCH, chance
         for first in range(0, steps, _DRAWN):
             tick()
+            if first % _REWEIGH == 0 and self._count:
+                # Most points are soon right, so those that still pull on the fit are drawn more.
+                rows = np.resize(np.arange(len(chance)), -(-len(chance) // _BATCH) * _BATCH)
+                pulls = [self._pull(batch, usual)[0] for batch in _batches(tables, rows)]
+                pull = chance * np.linalg.norm(np.vstack(pulls)[: len(chance)], axis=1) + 1e-300
+                drawn = 0.3 * chance + 0.7 * pull / pull.sum()
+            cumulative = np.cumsum(drawn)
             draws = (np.arange(size) + self._rng.uniform()) / size * cumulative[-1]
             rows = self._rng.permutation(np.searchsorted(cumulative, draws))
-            batches = (table[rows].reshape(_DRAWN, _BATCH, -1) for table in tables)
-            for step, (a, faded, mix, wanted, sides, weights) in enumerate(
-                zip(*batches, strict=True), first
+            amends = (chance[rows] / drawn[rows]).astype(np.float32).reshape(_DRAWN, _BATCH, 1)
+            for step, (batch, amend) in enumerate(
+                zip(_batches(tables, rows), amends, strict=True), first
             ):
-                errors = self._forward(a, faded, mix) - wanted
-                errors *= sides * errors <= 0
-                weighted = weights * errors
-                weighted /= np.sqrt(1 + weighted * errors / (self._plan.outlier * usual))
-                usual += 0.05 * ((weighted[:, :-1] * errors[:, :-1]).mean() + 1e-20 - usual)
+                pull, errors = self._pull(batch, usual)
+                pull *= amend
+                usual += 0.05 * ((pull[:, :-1] * errors[:, :-1]).mean() + 1e-20 - usual)
                 pace = min((step + 1) / _WARM_UP, 1, 1.3 * max(1 - step / steps, 0) + 0.002)
-                self._backward(weighted / np.sqrt(usual), faded, mix, self._plan.rate * pace)
+                self._backward(pull / np.sqrt(usual), batch, self._plan.rate * pace)
         return float(usual * total * weight.shape[1])
+
+    def _pull(self, batch: _Batch, usual: Any) -> tuple[Array, Array]:
+        """Return the derivative of each point's loss by its outputs, and their errors."""
+        errors = self._forward(batch.a, batch.faded, batch.mix) - batch.wanted
+        errors *= batch.sides * errors <= 0
+        weighted = batch.weights * errors
+        return weighted / np.sqrt(1 + weighted * errors / (self._plan.outlier * usual)), errors
 
     def _forward(self, a: Array, faded: Array, mix: Array) -> Array:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""
@@ -140,9 +165,9 @@ class Learner:
             else np.einsum("ph,pho->po", mix, heads.reshape(_BATCH, self._heads, -1))
         )
 
-    def _backward(self, errors: Array, faded: Array, mix: Array, rate: float) -> None:
-        errors = (mix[:, :, None] * errors[:, None]).reshape(_BATCH, -1)
-        through_slope = faded.T @ errors * self._levelled
+    def _backward(self, errors: Array, batch: _Batch, rate: float) -> None:
+        errors = (batch.mix[:, :, None] * errors[:, None]).reshape(_BATCH, -1)
+        through_slope = batch.faded.T @ errors * self._levelled
         back = np.vstack([errors, -through_slope, through_slope, -errors.sum(axis=0)])
         for layer, before in zip(self._layers[::-1], self._values[::-1], strict=True):
             gradient = back.T @ before

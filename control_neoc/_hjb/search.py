@@ -21,6 +21,7 @@ _ENOUGH = 2e-5  # relative cost that a larger basis is still expected to save
 _SMALL_RESIDUAL = 1e-4  # relative; below it the corners are as good as the cost can show
 _FINE_RESIDUAL = 5e-4  # the cost that is left to gain is about twice its square
 _RIDGE_RESIDUAL = 1e-2  # smooth problems are well below it by degree 12
+_FAR_RESIDUAL = 5e-3  # above it, the next degree is unlikely to be the last
 _CHEAP_TERMS = 150  # up to here, a basis is tried on less promise
 _MOST_SETBACKS = 3  # bases in a row that fail to improve; one or two may be bad luck in the samples
 _MOST_REFITS = 5  # of one basis, each on the runs of the last
@@ -63,7 +64,8 @@ class Search:
             if not waiting:
                 break
             # While each fit improves on the last and loses no state, every other small one will do.
-            smooth = count and cheap and not (setbacks or self.incumbent.failures)
+            far = gain > 10 * _ENOUGH and candidates[-1].fit.history[-1].residual > _FAR_RESIDUAL
+            smooth = far and cheap and not (setbacks or self.incumbent.failures)
             basis, *waiting = waiting[bool(smooth and len(waiting) > 1) :]
             self.tick(count / (count + 2), f"degree {basis.degree}")
             previous, previous_gain = self.incumbent, gain

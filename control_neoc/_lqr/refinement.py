@@ -104,8 +104,11 @@ class Refinement(Family):
         return []
 
     def complaints(self) -> list[str]:
-        found = self.objections(self.verdict) + self.verdict.failures("the law")
-        return found + (self.verdict.mispredictions("the law") if self.local else [])
+        verdict = self.verdict
+        causes = self.objections(verdict) or (
+            verdict.mispredictions("the law") if self.local else []
+        )
+        return causes + verdict.failures("the law")
 
     def local_at(self, condition: Condition) -> LQRSolution:
         return LQRSolution(condition, stabilising_solution(condition), self.start.differencing)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import control as ct
 import numpy as np
 
-from .._checks.gap import QUICK, optimal_costs
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, warn
 from .._extremals.extremal_family import ExtremalFamily
@@ -22,7 +21,6 @@ from .._types import Tick
 _MOST_HJB_STATES = 10  # beyond these, the polynomials that fit in the budget gain little
 _MOST_LIMITED_HJB_STATES = 6
 _WIDE_ANGLE = 2.0  # radians from the trim, from where going the other way round may be better
-_GAP_RUNS = 12
 _POOR_RESIDUAL = 7e-3  # of the HJB equation; the cost left to gain is about twice its square
 _POOR_MEAN, _POOR_WORST = 1e-3, 0.02  # gaps at which the other method is worth its time
 
@@ -113,16 +111,11 @@ def _shortfall(family: HJBFamily, tick: Tick) -> str:
     if not verdict.doubtful:
         return ""
     tick(0.97, "measuring the optimality gap")
-    suspicion = np.where(verdict.failed, np.inf, np.abs(np.log(verdict.surprise)))
-    order = np.lexsort((np.abs(verdict.starts).max(axis=0), -suspicion))
-    typical = np.arange(len(order))[len(order) // 4 :][:_GAP_RUNS]
-    runs = np.concatenate([order[: _GAP_RUNS // 2], typical])
-    optimal = optimal_costs(verdict.feedback, verdict.target, verdict.starts[:, runs], QUICK)
-    possible = np.isfinite(optimal) & (optimal > 0)
-    gaps = np.where(possible, verdict.cost[runs] / np.where(possible, optimal, 1) - 1, 0)
+    suspect, typical = verdict.gaps
+    gaps = np.append(suspect, typical)
     if np.isinf(gaps).any():
         return "hjb loses states that can be saved"
-    if gaps[-len(typical) :].mean() > _POOR_MEAN or gaps.max() > _POOR_WORST:
+    if typical.mean() > _POOR_MEAN or gaps.max() > _POOR_WORST:
         return f"hjb is up to {gaps.max():.2%} above the optimum"
     return ""
 

@@ -68,6 +68,7 @@ def test_a_nonlinear_schedule_is_near_fresh_designs_and_continuous():
     assert gap(pickle.loads(pickle.dumps(schedule)).law({"m": 2}), schedule.law({"m": 2}), X) == 0
 
 
+@pytest.mark.slow
 def test_the_compressor_is_stable_where_one_step_is_not():
     case = CASES["compressor"]
     design = design_for(case, method="hjb")

@@ -15,14 +15,16 @@ from ..._types import Array
 from .hamiltonian import Evaluation, Hamiltonian
 from .projection import Fit, Projection, Solver, lu_solver
 
-_RIDGE = 1e-12
+_RIDGE = 1e-11  # relative; below it, rounding shows in the laws of high degree
+_TETHER = 0.5  # of the curvature that the residual can take away; more would stiffen the slopes
 _SMALL_STEP = 1e-7  # relative; rounding can keep steps from getting much smaller
 
 
 class LeastSquares(Projection):
-    """Minimises r'W r / 2, plus a tiny fixed ridge that makes the minimum unique."""
+    """Minimises r'W r / 2, plus fixed terms that make the minimum unique."""
 
     ridge: Array | None = None  # set at the first factorisation
+    tether: tuple[Array, Array] | None = None  # weights, and a matrix that pulls towards them
     robust = False  # whether `approach` has reweighted the points
 
     def sharing_table(self) -> "LeastSquares":
@@ -59,7 +61,17 @@ class LeastSquares(Projection):
         if self.ridge is None:
             self.ridge = _RIDGE * np.where(diagonal > 0, diagonal, 1)
         np.fill_diagonal(gram, diagonal + np.maximum(self.ridge, 1e-14 * diagonal))
-        return gram
+        return gram + self.tether[1] if self.tether else gram
+
+    def _tie(self, data: Hamiltonian, weights: Array) -> None:
+        """Hold the law near that of `weights` wherever only the residual's curvature decides it.
+
+        That curvature, -W r (g . grad psi)^2 / 2, is negative where r is positive. Beside thin
+        runs it can outweigh J'W J, and the fit then has several minima to choose among.
+        """
+        errors = np.sqrt(self.measure) * np.abs(self.evaluate(data, weights).residual)
+        factors = _TETHER / 2 * np.sqrt(self.measure) * (errors + np.sqrt(np.mean(errors**2)))
+        self.tether = weights[self.free], self._gram([(column, factors) for column in data.gain])
 
     def _curvature(self, data: Hamiltonian, state: Evaluation) -> Array:
         """Return the sum of W r d2r/dw2: the part of dF/dw that Gauss-Newton leaves out."""
@@ -70,7 +82,11 @@ class LeastSquares(Projection):
         state, free = self.evaluate(data, weights), weights[self.free]
         weighted, pull = self.measure * state.residual, self.ridge * free
         gradient = self.table.adjoint(weighted * state.velocity)[self.free] + pull
-        return (weighted @ state.residual + pull @ free) / 2, gradient
+        value = weighted @ state.residual + pull @ free
+        if self.tether:
+            held = self.tether[1] @ (away := free - self.tether[0])
+            value, gradient = value + held @ away, gradient + held
+        return value / 2, gradient
 
     def equations(self, data: Hamiltonian, weights: Array) -> Array:
         return self._objective(data, weights)[1]
@@ -101,6 +117,8 @@ class LeastSquares(Projection):
 
     def solve(self, data: Hamiltonian, weights: Array, precision: float) -> Fit:
         fit = Fit(weights)
+        if self.tether is None:
+            self._tie(data, weights)
         for _ in range(60):
             state = self.evaluate(data, fit.weights)
             gram = self._gauss_newton(state)
