@@ -15,7 +15,7 @@ plant = ct.nlsys(cart, None, states=["x", "speed", "tilt", "rate"], inputs=1, pa
 box = [(-6, 6), (-0.5, 0.5), (-0.05, 0.05), (-0.1, 0.1)]
 design = NonlinearNEOC(plant, 1, 0.1, domain=box, state_limits={"speed": (-1.5, 1.5)})
 laws = {"LQR": lqr_sensitivity(plant, 1, 0.1).nominal, "our law": design.nominal}
-laws["NEOC, pole 20% longer"] = design.neoc({"pole": 1.2})  # microseconds: no new solve
+laws["NEOC, pole 10% longer"] = design.neoc({"pole": 1.1})  # microseconds: no new solve
 
 for name, law in laws.items():
     run = ct.input_output_response(law.closed_loop(), np.linspace(0, 8, 400), 0, [-6, 0, 0, 0])

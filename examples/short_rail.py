@@ -43,7 +43,7 @@ laws = {
 figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
 for name, law in laws.items():
     run = ct.input_output_response(
-        law.closed_loop(), np.arange(200) * 0.02, 0, [0.2, 0.2, -0.25, 0]
+        law.closed_loop(), np.arange(200) * 0.02, 0, [0.15, 0.1, -0.23, 0]
     )
     top.plot(run.time, run.outputs["position"], label=name)
     bottom.step(run.time, run.outputs["force"], where="post")

@@ -22,7 +22,7 @@ design = NonlinearNEOC(
     angles=["angle"],
 )
 
-angles, rates = np.meshgrid(np.linspace(-np.pi, np.pi, 300), np.linspace(-7.5, 7.5, 300))
+angles, rates = np.meshgrid(np.linspace(-np.pi, np.pi, 300), np.linspace(-8.8, 8.8, 300))
 torque = design.nominal([angles.ravel(), rates.ravel()]).reshape(angles.shape)
 figure, ax = plt.subplots(layout="constrained")
 figure.colorbar(ax.pcolormesh(angles, rates, torque, cmap="coolwarm"), label="torque")

@@ -30,6 +30,7 @@ _CHANGE, _MOST = 0.06, 0.08  # a slope is taken over this share of the problem, 
 _STRIDE = 3  # reaches from one solution to the next, on the way to distant parameters
 _EFFORT = Effort(2e-5, 8, 0.03)
 _MOST_NUMBERS = 7000  # states times runs; more runs of a large plant add time and little else
+_MOST_RUNS = 400
 _SMOOTH, _RIDGE = 1e-3, 1e-7  # relative ridges; the learned functions are far from independent
 _SCATTER, _ANCHOR = 0.2, 0.03  # how far beside the extremals the law is held, and how firmly
 _PASSES = 10  # of reweighting
@@ -44,7 +45,9 @@ class Neighbours:
         self.slopes, self._unknowns, self._plan = learned.slopes, learned.unknowns, learned.plan
         count, n = learned.extremals.starts.shape[::-1]
         self._extremals = learned.extremals.take(
-            np.unique(np.linspace(0, count - 1, max(_MOST_NUMBERS // n, 24)).astype(int))
+            np.unique(
+                np.linspace(0, count - 1, min(max(_MOST_NUMBERS // n, 24), _MOST_RUNS)).astype(int)
+            )
         )
         self._riccati, self.reaches = start.local.riccati, reaches(start, _CHANGE, _MOST)
         self.jumps = has_routes(self.problem, start.test_points)

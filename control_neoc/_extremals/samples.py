@@ -21,6 +21,7 @@ from .plans import Plan
 _STIFFEST = 20  # times the usual curvature; more would let a few points at a limit rule the fit
 RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to get back
 _LESSER = 0.03  # and have this weight
+_SPENT = 3e-6  # of a run's cost; what follows is LQR, which the law is there by construction
 _HARDEST = 5  # limits' worth of pressure on an input, beyond which a point gains no emphasis
 
 
@@ -97,4 +98,5 @@ def samples_of(
             np.broadcast_to(shares, (*to_go.shape, len(shares))),
         )
     kept = np.isfinite(z.sum(axis=2) + remainder.sum(axis=2) + log_ratio) & (weight > 0).all(axis=1)
+    kept &= to_go > _SPENT * cost
     return Samples(*(part[kept] for part in by_step))

@@ -20,7 +20,7 @@ _BATCH, _DRAWN = 384, 50  # points in a step, and steps' worth of them drawn at 
 _PROBE = 0.02  # the network's slope at the trim is a central difference over this, while it learns
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 40  # steps between updates of the eigenvectors
-_REWEIGH = 500  # steps between looks at the errors of all points
+_REWEIGH = 1000  # steps between looks at the errors of all points
 _WARM_UP = 60  # steps
 _VALUE_WEIGHT = 1e-2  # the value only informs, so it must not take the basis from the law
 

@@ -15,8 +15,8 @@ from ..._types import Array
 from .hamiltonian import Evaluation, Hamiltonian
 from .projection import Fit, Projection, Solver, lu_solver
 
-_RIDGE = 1e-11  # relative; below it, rounding shows in the laws of high degree
-_TETHER = 0.5  # of the curvature that the residual can take away; more would stiffen the slopes
+_RIDGE = 1e-12  # relative
+_TETHER = 1.0  # times the curvature that the residual can take away; more would stiffen the slopes
 _SMALL_STEP = 1e-7  # relative; rounding can keep steps from getting much smaller
 
 

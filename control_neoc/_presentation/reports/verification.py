@@ -88,8 +88,8 @@ class Verification:
             fields["rests off trim by"] = assignments(
                 self.state_labels[: len(self.offset)], self.offset
             )
-        if good.any():
-            achieved, predicted = self.cost[good].mean(), self.predicted_cost[good].mean()
+        if (usual := good & ~self.infeasible).any():
+            achieved, predicted = self.cost[usual].mean(), self.predicted_cost[usual].mean()
             fields["mean cost"] = f"{achieved:.6g} achieved, {predicted:.6g} predicted"
         fields["HJB residual"] = f"{self.hjb_residual:.2g}"
         fields["local poles"] = listed(
@@ -113,7 +113,7 @@ def verify(feedback: Feedback, target: Condition, starts: Array) -> Verification
         verdict.settled,
         verdict.cost,
         verdict.predicted,
-        _residual(feedback, target, starts),
+        _residual(feedback, target, starts[:, ~verdict.infeasible | verdict.infeasible.all()]),
         verdict.loop.poles,
         verdict.loop.offset(target),
         list(problem.states),
