@@ -246,13 +246,15 @@ def reaches(start: Start, change: float, most: float) -> Array:
     Unless its nominal value is zero, no parameter moves by more than the share `most` of that.
     """
     moves = []
-    for value, stencil in zip(start.problem.parameters.values, start.stencils, strict=True):
+    parameters = start.problem.parameters
+    for name, stencil in zip(parameters.varied, start.stencils, strict=True):
+        value = max(abs(parameters.nominal[name]), parameters.sizes.get(name, 0))
         wanted = 2 * stencil.step * change / stencil.change if stencil.change else stencil.step
         moves.append(
             np.clip(
                 wanted,
                 stencil.step,
-                max(most * abs(value), stencil.step) if value else 1e4 * stencil.step,
+                max(most * value, stencil.step) if value else 1e4 * stencil.step,
             )
         )
     return np.array(moves)

@@ -90,8 +90,8 @@ class LQRFamily(Family):
     def local_at(self, condition: Condition) -> LQRSolution:
         return self.solve(condition, no_tick)
 
-    def redesigned(self, params: Params, names: list[str], tick: Tick) -> "LQRFamily":
-        return LQRFamily(self.problem.about(params, names), self.method)
+    def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "LQRFamily":
+        return LQRFamily(self.problem.about(params, sizes), self.method)
 
     def excess(self, feedback: Feedback) -> float:
         """Return the most by which the linearised loop costs more, over all initial states."""

@@ -113,8 +113,8 @@ class Refinement(Family):
     def local_at(self, condition: Condition) -> LQRSolution:
         return LQRSolution(condition, stabilising_solution(condition), self.start.differencing)
 
-    def redesigned(self, params: Params, names: list[str], tick: Tick) -> "Refinement":
-        return self.redesign(self.problem.about(params, names), tick)
+    def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "Refinement":
+        return self.redesign(self.problem.about(params, sizes), tick)
 
     def excess(self, feedback: Feedback) -> float:
         own = self.verdict

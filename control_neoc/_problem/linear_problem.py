@@ -134,8 +134,8 @@ class LinearProblem(Regulator):
             )
         return Timebase.read(dt, self.sample_time, params)
 
-    def about(self, params: Params, names: list[str]) -> "LinearProblem":
-        other = super().about(params, names)
+    def about(self, params: Params, sizes: dict[str, float]) -> "LinearProblem":
+        other = super().about(params, sizes)
         other._uses_given = False
         return other
 

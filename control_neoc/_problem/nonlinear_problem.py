@@ -67,8 +67,8 @@ class NonlinearProblem(Regulator):
         outer = np.sign(self.probes[:, :8]) if domain.samples is None else self.probes[:, :8]
         self.wide_probes = np.hstack([self.probes, _BEYOND * outer])
 
-    def about(self, params: Params, names: list[str]) -> "NonlinearProblem":
-        other = super().about(params, names)
+    def about(self, params: Params, sizes: dict[str, float]) -> "NonlinearProblem":
+        other = super().about(params, sizes)
         other._adopt(self.domain.within(other.nominal.room.states))
         return other
 

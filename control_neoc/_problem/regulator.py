@@ -87,10 +87,10 @@ class Regulator(ABC):
     def timebase(self, params: Params) -> Timebase:
         return Timebase.read(self.plant.dt, self.sample_time, params)
 
-    def about(self: ProblemT, params: Params, names: list[str]) -> ProblemT:
-        """Return the same problem, as if it had been posed at `params` with `names` to vary."""
+    def about(self: ProblemT, params: Params, sizes: dict[str, float]) -> ProblemT:
+        """Return the same problem, as if posed at `params` with those in `sizes` to vary."""
         other = copy.copy(self)
-        other.parameters = self.parameters.about(params, names)
+        other.parameters = self.parameters.about(params, sizes)
         other.trim = self.trim.about(other.parameters)
         other.nominal = other.at(params)
         return other

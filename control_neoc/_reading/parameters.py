@@ -95,6 +95,7 @@ class Parameters:
         for name, value in self.nominal.items():
             if is_real_scalar(value) and math.isnan(value):
                 real_number(name, value)
+        self.sizes: dict[str, float] = {}  # of a large change, where that is not the value itself
         self.explicit = vary is not None
         if vary is None:
             vary = [k for k, v in self.nominal.items() if is_real_scalar(v) and math.isfinite(v)]
@@ -113,11 +114,12 @@ class Parameters:
         self.index = {name: i for i, name in enumerate(names)}
         self.values = [float(self.nominal[name]) for name in names]
 
-    def about(self, params: Params, names: list[str]) -> "Parameters":
-        """Return the parameters with other nominal values, of which `names` vary."""
+    def about(self, params: Params, sizes: dict[str, float]) -> "Parameters":
+        """Return the parameters with other nominal values, of which those in `sizes` vary."""
         other = copy.copy(self)
         other.nominal, other.explicit = params, True
-        other.restrict(names)
+        other.restrict(list(sizes))
+        other.sizes = sizes
         return other
 
     def _require_known(self, name: str) -> None:

@@ -49,8 +49,8 @@ class Family(ABC):
         """Return the largest difference of two laws over the domain of `reference`."""
 
     @abstractmethod
-    def redesigned(self, params: Params, names: list[str], tick: Tick) -> "Family":
-        """Return a fresh design at `params`, with its slopes by `names`."""
+    def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "Family":
+        """Return a fresh design at `params`, with its slopes by those in `sizes`."""
 
     @abstractmethod
     def excess(self, feedback: Feedback) -> float:

@@ -20,6 +20,7 @@ from .grid import Grid
 MOST_PARAMETERS = 3  # a cell has a design at each corner, and its law evaluates them all
 _SAFETY = 0.4  # of the tolerance, that a cell's test may use
 _HALVING_GAIN = 16  # by which halving a cell lowers its extra cost; in the limit it is 256
+_SIZE = 2  # ranges, which count as a large change for a node's slopes
 _PIECES = 6  # of each path that looks for a loss of the trim or of stabilisability
 
 Point = tuple[float, ...]
@@ -60,6 +61,9 @@ class Scheduling:
         self.names, edges = _read_ranges(ranges, family)
         self.grid = Grid.spanning(edges)
         self._ranges = dict(zip(self.names, edges.T.tolist(), strict=True))
+        # A node's value says nothing of how far a set point moves, but its range does.
+        widths = _SIZE * np.diff(edges, axis=0)[0] * ~np.array(self.grid.logarithmic)
+        self._sizes = dict(zip(self.names, widths.tolist(), strict=True))
         self._require_passable()
         self._designs: dict[Point, Family] = {}
         self.excess = self._refine(tick)
@@ -101,7 +105,7 @@ class Scheduling:
             try:
                 with muted():
                     self._designs[point] = self.family.redesigned(
-                        self.params(point), self.names, lambda *_: tick(share, activity)
+                        self.params(point), self._sizes, lambda *_: tick(share, activity)
                     )
             except SynthesisError as error:
                 raise Infeasible(

@@ -55,5 +55,7 @@ def run():
             law = design_for((CASES | GALLERY)[name], vary=[]).nominal
         seconds, size = measured(law)
         row(name, duration(seconds), f"1/{ipopt / seconds:.0f}", f"{size / 1e3:.0f} kB")
-        missed += [f"{name} C"] * (size > 32e3 or (name == "cart_pole" and ipopt < 2000 * seconds))
+        missed += [f"{name} C"] * bool(
+            size > 32e3 or (name == "cart_pole" and ipopt < 2000 * seconds)
+        )
     return missed
