@@ -19,6 +19,8 @@ from .._tuning.feedback import Feedback, LinearFeedback
 from .._types import Array, Params
 
 _MANY_STATES = 16  # beyond this, stiff runs share one Jacobian, and it is found cheaply
+# The tolerance of a run, how near the trim it ends, and the patience with stragglers.
+_FINE, _ROUGH = (5e-6, HOME, np.inf), (2e-4, 8 * HOME, 4)
 
 
 class Loop:
@@ -137,7 +139,7 @@ class Loop:
 
         `rough` runs only guide other work: they end sooner, and give up on stragglers.
         """
-        tolerance, home, patience = (2e-4, 8 * HOME, 4) if rough else (1e-6, HOME, np.inf)
+        tolerance, home, patience = _ROUGH if rough else _FINE
         problem = self.problem
         offset = np.abs(self.offset(target) / problem.units[: len(target.x)]).max()
         if not offset < HOME or self.unstable_pole is not None:

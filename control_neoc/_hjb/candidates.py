@@ -19,6 +19,7 @@ from .scheme import Scheme
 Policy = Callable[[Array, Array], Array]
 """Scaled deviations, and g at them -> the whitened input v."""
 
+_TOLERANCE = 5e-5  # of the runs; candidates share most of the error, so it cancels
 _TIE = 1e-5  # relative costs closer than this are within the integration error
 _HOPELESS = 30  # times a rival's cost: a run is abandoned there
 _FAILURE = 2.0  # a run that fails counts as e**2 times as costly as one that settles
@@ -101,14 +102,19 @@ class Simulator:
         return simulate(partial(self.rate, policy), starts, self.poles, tolerance, ceiling, NEAR)
 
     def _cost(self, policy: Policy, ceiling: Array | float) -> Array:
-        runs = self.run(policy, self.starts, 1e-5, ceiling)
+        runs = self.run(policy, self.starts, _TOLERANCE, ceiling)
         cost = runs.cost + quadratic_form(self.S, runs.ends)
         return np.maximum(cost, _FREE * np.max(cost[runs.settled], initial=0))
 
     def candidate(
-        self, scheme: Scheme, fit: Fit, rival: Candidate | None, converged: bool
+        self,
+        scheme: Scheme,
+        fit: Fit,
+        rival: Candidate | None,
+        converged: bool,
+        cost: Array | None = None,
     ) -> Candidate:
-        """Test a fit. Runs that become far costlier than those of `rival` are cut short."""
+        """Test a fit, unless its `cost` is known. Runs far costlier than `rival`'s end early."""
         gradient = scheme.functions.gradient_function(fit.weights)
         trim_gain = self.model.trim_gain[:, :, 0]
 
@@ -120,7 +126,8 @@ class Simulator:
         ceiling = (
             np.inf if rival is None else _HOPELESS * np.minimum(rival.cost, largest_cost(rival))
         )
-        return Candidate(policy, self._cost(policy, ceiling), scheme, fit, converged)
+        cost = self._cost(policy, ceiling) if cost is None else cost
+        return Candidate(policy, cost, scheme, fit, converged)
 
     def given(self, law: Callable[[Array], Array]) -> Candidate:
         def policy(z: Array, gain: Array) -> Array:

@@ -26,8 +26,8 @@ _MOST_RUNS = 0.95  # the share of runs that the tighter trusted region holds
 _MARGIN = 0.012  # by which runs start outside the box, per degree beyond 8
 _BOX_WEIGHT = 0.12  # of the initial states, against 1 for the points on their runs
 _NEARBY_WIDTH, _NEARBY_WEIGHT = 0.15, 0.02  # of the points scattered beside the outermost runs
-_RIM_WEIGHT = 1e-3  # of the points on the edge of the trusted region, against those
-_FEW_STATES = 2  # with more, the degree is too low to be wild there
+_RIM_WEIGHT = 1e-4  # of the points on the edge of the trusted region, against those
+_WILD_DEGREE = 12  # from here on, a polynomial needs them
 _NEARBY_DAMPING = 0.6  # a robust fit may give up on a few runs, but must stay tame beside them
 
 
@@ -71,7 +71,7 @@ class Sampler:
         points, measure = np.hstack([*(part[0] for part in parts), starts]), np.hstack(weights)
         reaches = enclosures(runs, simulator.problem.box, (1, _MOST_RUNS))
         nearby, nearby_measure = self._nearby(runs, count)
-        if len(points) <= _FEW_STATES:  # the law beyond is made from the polynomial on this rim
+        if (basis.degree or 0) >= _WILD_DEGREE:  # the law beyond is made from its values here
             rim = self._points(len(nearby_measure) // 2)
             nearby = np.hstack([nearby, rim / (reaches[0] @ rim).max(axis=0).clip(1e-9)])
             nearby_measure = np.append(

@@ -17,7 +17,7 @@ from .equation.projection import Fit
 from .sampler import Sampler, Samples
 from .scheme import Scheme
 
-_ENOUGH = 2e-5  # relative cost that a larger basis is still expected to save
+_ENOUGH = 4e-5  # relative cost that a larger basis is still expected to save
 _SMALL_RESIDUAL = 1e-4  # relative; below it the corners are as good as the cost can show
 _FINE_RESIDUAL = 5e-4  # the cost that is left to gain is about twice its square
 _RIDGE_RESIDUAL = 1e-2  # smooth problems are well below it by degree 12
@@ -28,6 +28,8 @@ _MOST_REFITS = 5  # of one basis, each on the runs of the last
 _GROWTH = 0.9  # refit while the failures fall below this share of what they were
 _PROMISE = 1e-3  # or once, if the runs that do settle are this much cheaper
 _HARM = 1.02  # a run this much costlier makes a tighter trusted region worth a try
+_SERIOUS = 1.5  # and one this much costlier leaves a poor start for the next fit
+_UNMOVED = 4e-3  # a fit that converges this near costs the same, to the square of that
 _PRECISION = 1e-9  # of the final fit; its derivatives are only as good
 
 
@@ -59,13 +61,13 @@ class Search:
     ) -> list[Candidate]:
         """Fit ever larger bases until that stops paying. `limit` says why there are no more."""
         candidates: list[Candidate] = []
-        gain, setbacks, cheap, waiting = 0.0, 0, True, list(bases)
+        gain, setbacks, cheap, harmed, waiting = 0.0, 0, True, False, list(bases)
         for count in range(len(waiting)):
             if not waiting:
                 break
-            # While each fit improves on the last and loses no state, every other small one will do.
+            # While each fit improves on the last and harms no run, every other small one will do.
             far = gain > 10 * _ENOUGH and candidates[-1].fit.history[-1].residual > _FAR_RESIDUAL
-            smooth = far and cheap and not (setbacks or self.incumbent.failures)
+            smooth = far and cheap and not (setbacks or self.incumbent.failures or harmed)
             basis, *waiting = waiting[bool(smooth and len(waiting) > 1) :]
             self.tick(count / (count + 2), f"degree {basis.degree}")
             previous, previous_gain = self.incumbent, gain
@@ -76,6 +78,7 @@ class Search:
                 continue
             gain = float(np.abs(candidates[-1].differences(previous)).mean())
             cheap = basis.size <= _CHEAP_TERMS
+            harmed = bool((candidates[-1].cost > _SERIOUS * previous.cost).any())
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.incumbent is previous else 0
             # Cost hardly sees errors at the corners, so while it is cheap the residual counts too.
@@ -191,8 +194,10 @@ class Search:
         with np.errstate(all="ignore"):
             data = scheme.data(self.simulator.condition)
             fit = scheme.projection.solve(data, candidate.fit.weights, _PRECISION)
+        moved = sum(step.change for step in fit.history)
         fit.history[:0] = candidate.fit.history
-        return self.simulator.candidate(scheme, fit, candidate, converged=True)
+        known = candidate.cost if moved < _UNMOVED else None
+        return self.simulator.candidate(scheme, fit, candidate, converged=True, cost=known)
 
 
 def _no_worse(candidate: Candidate, lqr: Candidate) -> bool:

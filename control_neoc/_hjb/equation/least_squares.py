@@ -15,7 +15,7 @@ from ..._types import Array
 from .hamiltonian import Evaluation, Hamiltonian
 from .projection import Fit, Projection, Solver, lu_solver
 
-_RIDGE = 1e-12  # relative
+_RIDGE = 1e-11  # relative; with less, rounding shows in the corners of a degree-20 law
 _TETHER = 1.0  # times the curvature that the residual can take away; more would stiffen the slopes
 _SMALL_STEP = 1e-7  # relative; rounding can keep steps from getting much smaller
 
