@@ -5,13 +5,13 @@ second moments on each side of a layer.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.network import Layer, Network, unit, unit_slope
+from .._numerics.network import Layer, Network
 from .._types import Array
 from .plans import Plan
 from .samples import Samples
@@ -19,13 +19,15 @@ from .samples import Samples
 _BATCH, _DRAWN = 384, 50  # points in a step, and steps' worth of them drawn at a time
 _PROBE = 0.02  # the network's slope at the trim is a central difference over this, while it learns
 _MOMENTUM, _MEMORY = 0.95, 0.99
-_REFRESH = 40  # steps between updates of the eigenvectors
+_REFRESH = 40  # steps between updates of the eigenvectors, at first
 _REWEIGH = 1000  # steps between looks at the errors of all points
 _WARM_UP = 60  # steps
 _VALUE_WEIGHT = 1e-2  # the value only informs, so it must not take the basis from the law
 
 
 class _Batch(NamedTuple):
+    """A column for each point."""
+
     a: Array  # the network's inputs
     faded: Array  # the same, as the linear terms see them
     mix: Array  # of the sets of outputs
@@ -34,9 +36,16 @@ class _Batch(NamedTuple):
     weights: Array
 
 
-def _batches(tables: Sequence[Array], rows: Array) -> Iterator[_Batch]:
-    parts = (table[rows].reshape(-1, _BATCH, table.shape[1]) for table in tables)
-    return map(_Batch._make, zip(*parts, strict=True))
+class _Table:
+    """All points, held so that one look-up finds all that is known of each."""
+
+    def __init__(self, points: _Batch) -> None:
+        self._numbers = np.ascontiguousarray(np.vstack(points).T, np.float32)
+        self._cuts = np.cumsum([len(part) for part in points])[:-1]
+
+    def batches(self, rows: Array) -> Iterator[_Batch]:
+        drawn = self._numbers.take(rows, axis=0).reshape(len(rows) // _BATCH, _BATCH, -1)
+        return map(_Batch._make, zip(*np.split(drawn.mT.copy(), self._cuts, axis=1), strict=True))
 
 
 class _Preconditioned:
@@ -52,14 +61,14 @@ class _Preconditioned:
         if count % 2 == 0:
             for moment, side in zip(self._moments, (gradient, gradient.T), strict=True):
                 moment *= _MEMORY**2
-                moment += side @ side.T
-        if count % _REFRESH == 0 or count in (4, 12):
+                moment += side.dot(side.T)
+        if count % (_REFRESH if count < _REWEIGH else 2 * _REFRESH) == 0 or count in (4, 12):
             self._refresh()
         left, right = self._axes
-        turned = left.T @ gradient @ right
+        turned = left.T.dot(gradient).dot(right)
         self._mean += (1 - _MOMENTUM) * (turned - self._mean)
         self._square += max(1 - _MEMORY, 1 / (count + 1)) * (turned * turned - self._square)
-        self.weights -= left @ (self._mean / (np.sqrt(self._square) + 1e-12)) @ (rate * right.T)
+        self.weights -= left.dot(rate * self._mean / np.sqrt(self._square + 1e-24)).dot(right.T)
 
     def _refresh(self) -> None:
         axes = [np.linalg.eigh(moment)[1] for moment in self._moments]
@@ -78,9 +87,9 @@ class Learner:
         self._coordinates, self._plan = coordinates, plan
         self._rng, self._count = np.random.default_rng(0), 0
         self._heads, outputs = 1 + samples.shares.shape[1], samples.remainder.shape[1] + 1
-        self._levelled = np.tile(np.arange(outputs) < outputs - 1, self._heads).astype(
-            np.float32
-        ) / (2 * _PROBE)
+        self._levelled = np.tile(np.arange(outputs) < outputs - 1, self._heads)[
+            :, None
+        ] / np.float32(2 * _PROBE)
         self._layers: list[_Preconditioned] = []
         for before, after in pairwise([len(coordinates), *plan.widths]):
             weights = self._rng.normal(size=(after, before + 1)) / math.sqrt(before)
@@ -89,10 +98,11 @@ class Learner:
         self._layers.append(_Preconditioned(np.zeros((self._heads * outputs, plan.widths[-1] + 1))))
         r = len(coordinates)  # each layer's inputs: a batch, then the probes about the trim
         self._values = [
-            np.ones((_BATCH + 2 * r + 1, layer.weights.shape[1]), np.float32)
+            np.ones((layer.weights.shape[1], _BATCH + 2 * r + 1), np.float32)
             for layer in self._layers
         ]
-        self._values[0][_BATCH:, :-1] = _PROBE * np.vstack([np.eye(r), -np.eye(r), np.zeros(r)])
+        self._values[0][:-1, _BATCH:] = _PROBE * np.c_[np.eye(r), -np.eye(r), np.zeros(r)]
+        self._roots = [np.empty_like(values[:-1]) for values in self._values[1:]]
 
     def network(self, units: Array, fade: Array) -> tuple[Network, Array]:
         """Return the hidden layers as functions of dx, and each set of outputs' weights on them."""
@@ -109,69 +119,76 @@ class Learner:
         chance = samples.weight.mean(axis=1) ** 0.7 * (samples.ahead.clip(0) + 1e-4) ** 0.15
         early = samples.ahead.clip(0) ** 2  # short intervals weigh little, but a value starts there
         chance = 0.85 * chance / chance.sum() + 0.15 * early / early.sum()
-        weight, ones = samples.weight / chance[:, None], np.ones((len(chance), 1))
-        total, a = (chance @ weight).mean(), samples.z @ self._coordinates.T
-        columns = (
-            [a],
-            [a * samples.linear[:, None]],
-            [ones, samples.shares],
-            [samples.remainder, samples.log_ratio[:, None]],
-            [samples.side, 0 * ones],
-            [weight / total, _VALUE_WEIGHT * ones],
+        weight, ones = samples.weight.T / chance, np.ones(len(chance))
+        total, a = (weight @ chance).mean(), self._coordinates @ samples.z.T
+        points = _Batch(
+            a,
+            faded=a * samples.linear,
+            mix=np.vstack([ones, samples.shares.T]),
+            wanted=np.vstack([samples.remainder.T, samples.log_ratio]),
+            sides=np.vstack([samples.side.T, 0 * ones]),
+            weights=np.vstack([weight / total, _VALUE_WEIGHT * ones]),
         )
-        tables = [np.hstack(parts).astype(np.float32) for parts in columns]
-        usual, size, drawn = np.float32(1), _DRAWN * _BATCH, chance
+        table, usual, size, drawn = _Table(points), 1.0, _DRAWN * _BATCH, chance
         for first in range(0, steps, _DRAWN):
             tick()
-            if first % _REWEIGH == 0 and self._count:
-                # Most points are soon right, so those that still pull on the fit are drawn more.
-                rows = np.resize(np.arange(len(chance)), -(-len(chance) // _BATCH) * _BATCH)
-                pulls = [self._pull(batch, usual)[0] for batch in _batches(tables, rows)]
-                pull = chance * np.linalg.norm(np.vstack(pulls)[: len(chance)], axis=1) + 1e-300
-                drawn = 0.3 * chance + 0.7 * pull / pull.sum()
-            cumulative = np.cumsum(drawn)
+            if first % _REWEIGH == 0:
+                drawn = self._chances(table, chance, usual) if self._count else chance
+                cumulative, amends = np.cumsum(drawn), (chance / drawn).astype(np.float32)
             draws = (np.arange(size) + self._rng.uniform()) / size * cumulative[-1]
             rows = self._rng.permutation(np.searchsorted(cumulative, draws))
-            amends = (chance[rows] / drawn[rows]).astype(np.float32).reshape(_DRAWN, _BATCH, 1)
-            for step, (batch, amend) in enumerate(
-                zip(_batches(tables, rows), amends, strict=True), first
-            ):
+            batches = zip(table.batches(rows), amends[rows].reshape(_DRAWN, -1), strict=True)
+            for step, (batch, amend) in enumerate(batches, first):
                 pull, errors = self._pull(batch, usual)
                 pull *= amend
-                usual += 0.05 * ((pull[:, :-1] * errors[:, :-1]).mean() + 1e-20 - usual)
+                loss = float(np.vdot(pull[:-1], errors[:-1])) / errors[:-1].size
+                usual += 0.05 * (loss + 1e-20 - usual)
                 pace = min((step + 1) / _WARM_UP, 1, 1.3 * max(1 - step / steps, 0) + 0.002)
-                self._backward(pull / np.sqrt(usual), batch, self._plan.rate * pace)
-        return float(usual * total * weight.shape[1])
+                self._backward(pull / math.sqrt(usual), batch, self._plan.rate * pace)
+        return float(usual * total * len(weight))
 
-    def _pull(self, batch: _Batch, usual: Any) -> tuple[Array, Array]:
+    def _chances(self, table: _Table, chance: Array, usual: float) -> Array:
+        """Most points are soon right, so those that still pull on the fit are drawn more."""
+        rows = np.resize(np.arange(len(chance)), -(-len(chance) // _BATCH) * _BATCH)
+        pulls = np.hstack([self._pull(batch, usual)[0] for batch in table.batches(rows)])
+        pull = chance * np.linalg.norm(pulls[:, : len(chance)], axis=0) + 1e-300
+        return 0.3 * chance + 0.7 * pull / pull.sum()
+
+    def _pull(self, batch: _Batch, usual: float) -> tuple[Array, Array]:
         """Return the derivative of each point's loss by its outputs, and their errors."""
-        errors = self._forward(batch.a, batch.faded, batch.mix) - batch.wanted
+        errors = self._forward(batch) - batch.wanted
         errors *= batch.sides * errors <= 0
         weighted = batch.weights * errors
         return weighted / np.sqrt(1 + weighted * errors / (self._plan.outlier * usual)), errors
 
-    def _forward(self, a: Array, faded: Array, mix: Array) -> Array:
+    def _forward(self, batch: _Batch) -> Array:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""
-        values, r = self._values, a.shape[1]
-        values[0][:_BATCH, :-1] = a
-        for layer, (before, after) in zip(self._layers, pairwise(values), strict=False):
-            after[:, :-1] = unit(before @ layer.weights.T)
-        outputs = values[-1] @ self._layers[-1].weights.T
-        slope = (outputs[_BATCH : _BATCH + r] - outputs[_BATCH + r : -1]) * self._levelled
-        heads = outputs[:_BATCH] - outputs[-1] - faded @ slope
-        return (
-            heads
-            if self._heads == 1
-            else np.einsum("ph,pho->po", mix, heads.reshape(_BATCH, self._heads, -1))
-        )
+        values, r = self._values, len(batch.a)
+        values[0][:-1, :_BATCH] = batch.a
+        hidden = zip(self._layers, pairwise(values), self._roots, strict=False)
+        for layer, (before, after), root in hidden:
+            sums = np.dot(layer.weights, before, out=after[:-1])
+            np.multiply(sums, sums, out=root)  # `unit`, without its temporary arrays
+            root += 1
+            sums += np.sqrt(root, out=root)
+        outputs = self._layers[-1].weights.dot(values[-1])
+        slope = (outputs[:, _BATCH : _BATCH + r] - outputs[:, _BATCH + r : -1]) * self._levelled
+        heads = outputs[:, :_BATCH] - outputs[:, -1:] - slope.dot(batch.faded)
+        if self._heads == 1:
+            return heads
+        return np.einsum("hp,hop->op", batch.mix, heads.reshape(self._heads, -1, _BATCH))
 
     def _backward(self, errors: Array, batch: _Batch, rate: float) -> None:
-        errors = (batch.mix[:, :, None] * errors[:, None]).reshape(_BATCH, -1)
-        through_slope = batch.faded.T @ errors * self._levelled
-        back = np.vstack([errors, -through_slope, through_slope, -errors.sum(axis=0)])
-        for layer, before in zip(self._layers[::-1], self._values[::-1], strict=True):
-            gradient = back.T @ before
-            if before is not self._values[0]:
-                back = (back @ layer.weights * unit_slope(before))[:, :-1]
+        errors = (batch.mix[:, None] * errors).reshape(-1, _BATCH)
+        through_slope = errors.dot(batch.faded.T) * self._levelled
+        at_trim = -errors.sum(axis=1, keepdims=True)
+        back = np.concatenate([errors, -through_slope, through_slope, at_trim], axis=1)
+        for k in reversed(range(len(self._layers))):
+            layer, before = self._layers[k], self._values[k]
+            gradient = back.dot(before.T)
+            if k:
+                back = layer.weights.T[:-1] @ back
+                back *= before[:-1]  # the slope of a unit is its value over its root
+                back /= self._roots[k - 1]
             layer.step(gradient, rate, self._count)
         self._count += 1

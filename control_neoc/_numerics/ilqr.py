@@ -7,6 +7,7 @@ Along a path, the cost of a step plus the cost to go after it is expanded as
 where F is the Jacobian of the step. Its minimum over the bounds is dv = step + gain dz.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -105,8 +106,10 @@ def optimise(stages: Stages, paths: Paths, effort: Effort) -> None:
         np.full(len(paths.cost), effort.damping),
     )
     reach = np.minimum(np.abs(stages.bounds).max(axis=0), 1)
+    few = math.ceil(effort.stragglers * len(paths.cost)) + (effort.stragglers > 0)
+    few = min(few, len(paths.cost) // 4)
     for iteration in range(effort.iterations):
-        if len(active) <= effort.stragglers * len(paths.cost) * (iteration > 3):
+        if len(active) <= few * (iteration > 3):
             break
         before = paths.take(active)
         cost, damped = before.cost, damping[active]

@@ -22,9 +22,8 @@ _FEWEST_STEPS = 600  # that a run is allowed, however quick the loop is at the t
 _STIFF_RATIO = 150  # of the fastest decay to the slowest
 _COST_SAY = 1e4  # how much more accuracy than the states' the cost may ask for; it may be noise
 _OVERESTIMATE = 5
-_MOST_RECORDED = (
-    4000  # a discrete run is recorded whole for a quarter of this many steps, then thinly
-)
+_COSTLY = 3  # times the cost of a run that is among the costliest to settle
+_MOST_RECORDED = 4000  # a discrete run is recorded whole for a quarter of this, then thinly
 
 
 def unchanged(z: Array) -> Array:
@@ -91,6 +90,26 @@ class Runs:
         return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
 
 
+class _Deadline:
+    """Ends all runs after `patience` times the steps that the first third took to settle.
+
+    A run that is far costlier than nearly all that have settled gets a third of that.
+    """
+
+    def __init__(self, patience: float) -> None:
+        self._patience, self._last = patience, np.inf
+
+    def remaining(self, active: Array, step: int, cost: Array, settled: Array) -> Array:
+        if self._patience == np.inf:
+            return active
+        if 3 * np.count_nonzero(settled) < len(settled):
+            self._last = self._patience * (step + 10)
+        elif 3 * step > self._last:
+            ceiling = _COSTLY * np.sort(cost[settled])[-1 - np.count_nonzero(settled) // 20]
+            return active[(step <= self._last) & (cost[active] <= ceiling)]
+        return active
+
+
 def simulate(
     update: Rate,
     starts: Array,
@@ -107,7 +126,7 @@ def simulate(
     `poles` are those of the loop at the trim, and size the effort. A run whose cost passes
     `ceiling` is abandoned, and one that comes within `home` of the trim has settled. `fold`
     takes whole turns out of angles. Stiff runs use the `shared` matrix, if there is one.
-    All runs end after `patience` times the steps that the first third took to settle.
+    With less than endless `patience`, stragglers are given up (see `_Deadline`).
     """
     count = starts.shape[1]
     ceiling = np.broadcast_to(ceiling, count)
@@ -125,11 +144,9 @@ def simulate(
         first_step, settled, sizes = step.copy(), reach < home, reach.copy()
         active = np.flatnonzero(~settled & np.isfinite(slope).all(axis=0))
         history = [(time.copy(), state.copy(), slope.copy())]
-        cramped, deadline = _CRAMPED * stiff, np.inf
+        cramped, deadline = _CRAMPED * stiff, _Deadline(patience)
         for taken in range(budget):
-            if 3 * np.count_nonzero(settled) < count:
-                deadline = patience * (taken + 10)
-            if not active.size or taken > deadline:
+            if not (active := deadline.remaining(active, taken, state[-1], settled)).size:
                 break
             h, old, implicit = step[active], state[:, active], cramped >= _CRAMPED
             if implicit:
@@ -176,16 +193,15 @@ def iterate(
     budget = _FEWEST_STEPS + (int(min(40 / (1 - radius), 200_000)) if radius < 1 else 0)
     state, time = np.vstack([starts, np.zeros(count)]), np.zeros(count)
     active = np.arange(count)
-    history, arrived, deadline = [], 0, np.inf
+    history, settled, deadline = [], np.zeros(count, bool), _Deadline(patience)
     with np.errstate(all="ignore"):
         for step in range(budget):
             if step % (1 + 4 * step // _MOST_RECORDED) == 0:
                 history.append((time.copy(), state.copy()))
             size = np.abs(fold(state[:-1, active])).max(axis=0)
             going = (size >= home) & (size < _ESCAPED)
-            arrived += int(np.count_nonzero(size < home))
-            deadline = patience * (step + 10) if 3 * arrived < count else deadline
-            if not (active := active[going]).size or step > deadline:
+            settled[active] = size < home
+            if not (active := deadline.remaining(active[going], step, state[-1], settled)).size:
                 break
             following = update(state[:-1, active])
             following[-1] += state[-1, active]

@@ -42,7 +42,7 @@ def _binary(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Ca
     def method(self: Any, other: Any) -> Any:
         if type(other) is Lane:
             other = other.values
-        elif not isinstance(other, (float, int, np.generic)):
+        elif type(other) is not float and not isinstance(other, (float, int, np.generic)):
             if not isinstance(other, (np.ndarray, Packed, list, tuple)) or isinstance(
                 other, np.matrix
             ):
@@ -64,6 +64,9 @@ class _Dispatch:
     __slots__ = ()
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if len(inputs) == 1 and type(self) is Lane and method == "__call__" and not options:
+            values = ufunc(self.values)  # a short cut for sines and their like
+            return Lane(values) if ufunc.nout == 1 else tuple(map(Lane, values))
         out = options.pop("out", None)
         if method != "__call__" or options or ufunc.nout > 1:
             result = adopt(getattr(ufunc, method)(*map(_plain, inputs), **options))
@@ -135,7 +138,7 @@ class Packed(_Dispatch):
         return len(self.values)
 
     def __iter__(self) -> Iterator[Any]:
-        return map(self.__getitem__, range(len(self)))
+        return map(Lane, self.values.copy()) if self.values.ndim == 2 else map(Packed, self.values)
 
     def __bool__(self) -> bool:
         return bool(np.array(self))
