@@ -10,6 +10,7 @@ from .._numerics.ilqr import Effort
 
 MOST_COORDINATES = 12  # inputs of the network; more need more runs than there is time for
 ROUTE_EFFORT = Effort(5e-4, 6, 0.05)  # the choice of a route matters more than its last digits
+_WIDTHS = 40, 40, 48  # for the same work, three layers follow corners better than two
 
 
 class Round(NamedTuple):
@@ -34,16 +35,17 @@ def plan_for(start: Start, routes: bool) -> Plan:
     nominal, nstates = start.problem.nominal, len(start.problem.states)
     if routes:
         # A switch that is soft loses energy, and so the route: hence the margin and the emphasis.
-        sharp = partial(Plan, enough=0, rate=0.012, margin=0.5, emphasis=5)
+        sharp = partial(Plan, enough=0, margin=0.5, emphasis=5)
         if nstates <= 2:
             early = Round(60, 1000), Round(300, 1500), *[Round(750, 2000, 1)] * 2
-            return sharp((*early, Round(1200, 9000, 1)), (48, 48), span=0.07, outlier=200)
+            return sharp(
+                (*early, Round(1200, 9000, 1)), _WIDTHS, rate=0.008, span=0.07, outlier=200
+            )
         early = Round(50, 3000), Round(200, 4000), Round(400, 5000, 0.3), Round(600, 6000, 0.6)
         return sharp(
             (*early, *[Round(800, 8000, 1)] * 2, Round(900, 25000, 1)),
-            (64, 64),
+            (48, 48, 48, 56),
             span=0.2,
-            rate=0.009,
             margin=0.4,
             emphasis=2,
             outlier=12,
@@ -53,7 +55,7 @@ def plan_for(start: Start, routes: bool) -> Plan:
         # Some of these extremals are poor ones, and the rest are too few to outvote them.
         return Plan(
             (Round(24, 800), Round(80, 1500), *[Round(220, 2500)] * 2, Round(260, 9000)),
-            (48, 48),
+            _WIDTHS,
             1e-3,
             outlier=3,
         )
@@ -61,11 +63,8 @@ def plan_for(start: Start, routes: bool) -> Plan:
     if any(room is not None and not np.array_equal(room, nominal.room.states) for room in rooms):
         # A corner at a limit can only move with the weights if the basis has learned to let it.
         rounds = Round(200, 1000), Round(600, 2500, 1), Round(700, 8000, 1)
-        return Plan(rounds, (64, 64), 1e-4, 0.008, margin=0.5, outlier=15, span=0.15)
+        return Plan(rounds, (40, 40, 64), 1e-4, margin=0.5, outlier=15, span=0.15)
     if nstates > 6:
-        return Plan((Round(150, 1500), Round(350, 3000), Round(400, 9000)), (80, 64), 2e-4, 0.005)
+        return Plan((Round(150, 1500), Round(350, 3000), Round(400, 7000)), (56, 48, 56), 2e-4)
     runs = 700 if nominal.timebase.stepping_plant else 300  # those take one call a step, not four
-    steps = 6000 if nominal.limits.states is None else 7500
-    return Plan(
-        (Round(200, 1000), Round(runs, 2000), Round(runs, steps)), (64, 64), 1e-4, 0.008, outlier=15
-    )
+    return Plan((Round(200, 1000), Round(runs, 2000), Round(runs, 5500)), _WIDTHS, 1e-4, outlier=15)
