@@ -14,6 +14,7 @@ numpydoc_xref_param_type = True
 numpydoc_xref_aliases = {
     name: f"control.{name}" for name in ("NonlinearIOSystem", "StateSpace", "OperatingPoint")
 }
+suppress_warnings = ["ref.ref", "ref.term"]  # inherited docstrings, when offline
 intersphinx_timeout = 5
 intersphinx_mapping = {
     "control": ("https://python-control.readthedocs.io/en/stable", None),

@@ -22,6 +22,8 @@ _WIDER = 3  # a second difference needs wider steps, to rise above the noise of 
 class ExtremalSolution(NonlinearSolution):
     """The unknowns are K and S, with the weights of the law and of its value."""
 
+    by_differences = True
+
     def __init__(
         self, neighbours: Neighbours, local: LQRSolution, weights: Unknowns | None = None
     ) -> None:

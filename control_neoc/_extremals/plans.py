@@ -60,7 +60,7 @@ def plan_for(start: Start, routes: bool) -> Plan:
             outlier=3,
         )
     rooms = [stencil.samples[0].room.states for stencil in start.stencils]
-    if any(room is not None and not np.array_equal(room, nominal.room.states) for room in rooms):
+    if nominal.room.states is not None and any(np.any(r != nominal.room.states) for r in rooms):
         # A corner at a limit can only move with the weights if the basis has learned to let it.
         rounds = Round(200, 1000), Round(600, 2500, 1), Round(700, 8000, 1)
         return Plan(rounds, (40, 40, 64), 1e-4, margin=0.5, outlier=15, span=0.15)

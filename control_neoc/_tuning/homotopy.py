@@ -36,6 +36,9 @@ def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick)
     if not offset.any():
         return family.origin.law()
     solution, increment = family.origin, offset / steps
+    if solution.by_differences and steps > 1:
+        solution = solution.followed(offset - increment, tick)
+        return solution.extrapolated(end, increment, solution.slope(increment))
     slope = family.slope(increment)
     for k in range(1, steps):
         tick(k / steps, "taking steps")

@@ -35,6 +35,7 @@ class Solution(ABC):
     unknowns: Unknowns
     differencing: ParameterSteps
     longest_step = 1.0  # the share of a path that one step may cover
+    by_differences = False  # if slopes come from exact solutions, an Euler step saves nothing
 
     @abstractmethod
     def variation(self, stencil: Stencil[Condition], first: Unknowns | None = None) -> Unknowns:

@@ -104,10 +104,11 @@ def test_every_member_of_a_design():
         np.mean(law.verify(change).cost / best) - 1
         for law in (design.nominal, design.neoc(change), design.neoc(change, 2))
     )
-    assert max(first, second) < stale / 2
+    assert first < stale
+    assert max(abs(first), abs(second)) < 0.01
     assert gap(design.homotopy(change, steps=1), design.neoc(change), X) < 1e-12
     assert gap(design.homotopy(change), exact, X) < 1e-9
-    assert np.mean(design.homotopy(change, steps=8).verify().cost / best) - 1 < stale / 2
+    assert gap(design.homotopy(change, steps=8), exact, X) < gap(design.nominal, exact, X) / 2
     size = design.max_perturbation(0.05, "m")
     assert gap(design.neoc({"m": 1 + size}), design.recalculate({"m": 1 + size}), X) <= 0.05
     assert gap(design.homotopy(change, design.steps_needed(change, 0.1)), exact, X) <= 0.1
@@ -118,6 +119,12 @@ def test_every_member_of_a_design():
     run = ct.input_output_response(design.closed_loop("m"), np.arange(80) * 0.25, [0, 1.2], [2, 0])
     assert np.abs(run.states[:, -1]).max() < 1e-4
     assert (design.degree, design.basis, design.weights.shape[0]) == (None, [], 1)
+
+
+@on_trolley
+def test_many_steps_cost_no_more_than_two():
+    design, change = trolley_design(), {"m": 1.1}
+    assert gap(design.homotopy(change, steps=10**6), design.recalculate(change), X) < 0.1
 
 
 @on_trolley
