@@ -11,6 +11,33 @@ from .linear_quadratic import LinearQuadratic
 from .threads import slycot_threads
 
 METHODS = ("slycot", "scipy")
+_WORTH_DIAGONALISING = 48, 8  # states and solves; with fewer, the eigenvectors cost more
+_WORST_MODE = 500  # condition number of a pole; rounding errors grow by about its square
+
+
+def _pivots(left: Array, right: Array, discrete: bool) -> Array:
+    return np.outer(left, right) - 1 if discrete else np.add.outer(left, right)
+
+
+class _Modal:
+    """With A = V diag(poles) W and W = V^-1, the solution is X = -W' (V'CV / pivots) W.
+
+    The columns of conjugate poles are conjugate, so one of each pair is taken twice.
+    """
+
+    def __init__(self, poles: Array, V: Array, W: Array, discrete: bool) -> None:
+        kept = poles.imag >= 0
+        self._V, self._W = V, W
+        self._factors = -(1 + (poles[kept].imag > 0)) / _pivots(poles, poles[kept], discrete)
+        self._into, self._back = (
+            np.ascontiguousarray(half, complex).view(float)
+            for half in (V[:, kept], W[kept].T.conj())
+        )
+
+    def __call__(self, C: Array) -> Array:
+        modal = self._V.T @ (C @ self._into).view(complex) * self._factors
+        X = (self._W.T @ modal).view(float) @ self._back.T
+        return (X + X.T) / 2
 
 
 class Lyapunov:
@@ -25,14 +52,26 @@ class Lyapunov:
         self.poles[pairs] += 1j * frequencies
         self.poles[pairs + 1] -= 1j * frequencies
         # SLICOT would only warn of this, and catching a warning alters the filters of all threads.
-        poles = self.poles
-        pivots = np.outer(poles, poles) - 1 if discrete else np.add.outer(poles, poles)
+        pivots = _pivots(self.poles, self.poles, discrete)
         self._singular = not np.abs(pivots).min() > 2.3e-16 * np.abs(self.T).max()
+        self._modal: _Modal | None = None
+
+    def expect(self, solves: int) -> None:
+        """Diagonalise A, if that pays for so many solves and loses little to rounding."""
+        states, fewest = _WORTH_DIAGONALISING
+        if len(self.T) >= states and solves >= fewest and not self._singular:
+            poles, V = scipy.linalg.eig(self.T, check_finite=False)
+            lu, order, singular = scipy.linalg.lapack.zgetrf(V)
+            W = scipy.linalg.lapack.zgetri(lu, order)[0]
+            if not singular and np.abs(W).max() < _WORST_MODE > np.linalg.norm(W, axis=1).max():
+                self._modal = _Modal(poles, self.U @ V, W @ self.U.T, self.discrete)
 
     def __call__(self, C: Array) -> Array:
         """Return X, which is NaN if the equation is singular."""
         if self._singular:
             return np.full_like(C, np.nan)
+        if self._modal:
+            return self._modal(C)
         if self.method == "scipy":
             return self._solve_with_lapack(C)
         with slycot_threads(len(C)):

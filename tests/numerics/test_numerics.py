@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from control_neoc._numerics.differences import jacobian, quadratic_part
+from control_neoc._numerics.matrix_equations import Lyapunov
 from control_neoc._numerics.simulation import simulate
 
 
@@ -42,3 +43,20 @@ def test_quadratic_part():
         lambda x: 1 - np.cos(x[0] - 2 * x[1]) + x[0] ** 3 + x[2] ** 4, np.array([1, 3, 2])
     )
     assert_allclose(Q, [[0.5, -1, 0], [-1, 2, 0], [0, 0, 0]], atol=1e-9)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("kind", ["mixed", "real poles", "defective", "nearly defective"])
+def test_many_lyapunov_solves_whatever_the_eigenvectors(kind, discrete):
+    n, rng = 60, np.random.default_rng(0)
+    noise, C = rng.normal(size=(2, n, n)) / n**0.5
+    A = {
+        "mixed": 0.5 * noise,
+        "real poles": 0.2 * (noise + noise.T),
+        "defective": 0.5 * np.eye(n, k=1),
+        "nearly defective": 0.5 * np.eye(n, k=1) + 1e-9 * noise,
+    }[kind] - (not discrete) * np.eye(n)
+    solver = Lyapunov(A, discrete)
+    solver.expect(100)
+    X = solver(C + C.T)
+    assert_allclose(A.T @ X @ A - X if discrete else A.T @ X + X @ A, -(C + C.T), atol=1e-9)
