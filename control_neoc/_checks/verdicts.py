@@ -149,5 +149,5 @@ class Verdict:
             f"{what} costs {self.cost[worst]:.4g} where its value predicts "
             f"{self.predicted[worst]:.4g} and a direct solution takes {optimal:.4g}, from "
             f"{assignments(self.target.problem.states, self.states[:, worst])}. "
-            'See law.optimality_gap(), and try method="extremals" or a smaller domain'
+            "See law.optimality_gap(), and try a smaller domain or the other method"
         ]

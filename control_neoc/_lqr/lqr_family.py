@@ -35,6 +35,7 @@ class LQRFamily(Family):
         self.local = LQRSolution(problem.nominal, riccati, differencing)
         known = frozenset(filter(problem.knows_derivatives, problem.parameters.varied))
         slopes, self._dynamics_slopes = [], []
+        riccati.lyapunov.expect(len(problem.parameters.varied))
         for name, stencil in differencing.calibrated(problem.nominal, known):
             data = self._data_slope(name, stencil)
             slopes.append(self.local.varied([data]))
