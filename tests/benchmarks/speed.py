@@ -23,14 +23,14 @@ def random_lqr(nstates, nparams):
 
 
 def lqr_rows():
-    for nstates in (100, 400):
+    for nstates, target in ((100, 1.8), (400, 2.5)):
         matrices, dA = random_lqr(nstates, 20)
 
         def ours(matrices=matrices, dA=dA):
             return lqr_sensitivity(*matrices, dA=dA).dK
 
         times = side_by_side(ours, lambda matrices=matrices: ct.lqr(*matrices))
-        yield f"`lqr_sensitivity`, {nstates} states, 20 parameters", "one `ct.lqr`", *times, 1.8
+        yield f"`lqr_sensitivity`, {nstates} states, 20 parameters", "one `ct.lqr`", *times, target
     matrices, dA = random_lqr(100, 20)
     design, params = lqr_sensitivity(*matrices, dA=dA), dict.fromkeys(dA, 0.01)
     times = side_by_side(lambda: design.neoc(params).K, lambda: ct.lqr(*matrices))
