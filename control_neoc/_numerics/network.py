@@ -7,11 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Array
+from .threads import blocks
+
+_ROWS = 256  # points at a time, so that a layer's values stay in the processor's cache
 
 
 def unit(a: Array) -> Array:
     """A rounded ramp. It suits laws with corners, and needs only a square root."""
-    return a + np.sqrt(a * a + 1)
+    root = a * a
+    root += 1.0
+    np.sqrt(root, root)
+    root += a
+    return root
 
 
 def unit_slope(h: Array) -> Array:
@@ -37,8 +44,12 @@ class Network:
 
     def __call__(self, z: Array) -> Array:
         """Evaluate at one point, (n,), or at the rows of (k, n)."""
+        if z.ndim > 1 and len(z) > _ROWS:
+            return np.concatenate([self(z[part]) for part in blocks(len(z), _ROWS)])
         for weights, biases in self.layers:
-            z = unit(z.dot(weights.T) + biases)
+            z = z.dot(weights.T)
+            z += biases
+            z = unit(z)
         return z
 
     def faded(self, z: Array) -> Array:
