@@ -26,6 +26,8 @@ class Plan(NamedTuple):
     rate: float = 0.006  # of learning
     margin: float = 0.1  # how far past a limit that binds the law is asked to be, as a share of it
     emphasis: float = 0  # on points at which a limit binds hard
+    hardest: float = 5  # limits' worth of pressure on an input, beyond which emphasis stops growing
+    stiffest: float = 20  # times the usual curvature; more lets a few points at a limit rule a fit
     effort: Effort = Effort(1e-4, 15, 0.03)
     span: float = 0  # the share of each parameter, on either side, over which slopes are learned
     outlier: float = 30  # times the usual loss; beyond, a point counts in proportion to its error
@@ -35,7 +37,8 @@ def plan_for(start: Start, routes: bool) -> Plan:
     nominal, nstates = start.problem.nominal, len(start.problem.states)
     if routes:
         # A switch that is soft loses energy, and so the route: hence the margin and the emphasis.
-        sharp = partial(Plan, enough=0, margin=0.5, emphasis=5)
+        # Runs that only just keep their route are stiff, and a slip there costs a whole swing.
+        sharp = partial(Plan, enough=0, margin=0.5, emphasis=5, hardest=30, stiffest=200)
         if nstates <= 2:
             early = Round(60, 1000), Round(300, 1500), *[Round(750, 2000, 1)] * 2
             return sharp(

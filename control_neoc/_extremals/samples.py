@@ -18,11 +18,9 @@ from .._tuning.solution import Unknowns
 from .._types import Array
 from .plans import Plan
 
-_STIFFEST = 20  # times the usual curvature; more would let a few points at a limit rule the fit
 RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to get back
 _LESSER = 0.03  # and have this weight
 _SPENT = 3e-6  # of a run's cost; what follows is LQR, which the law is there by construction
-_HARDEST = 5  # limits' worth of pressure on an input, beyond which a point gains no emphasis
 
 
 class Samples(NamedTuple):
@@ -55,7 +53,7 @@ def samples_of(
         linear = 1 / (1 + dx**2 @ fade)
         side = (paths.inputs >= high) * 1.0 - (paths.inputs <= low)
         limit = np.where(side > 0, high, np.where(side < 0, -low, 0))
-        pressure = np.nan_to_num(side * paths.pressures / limit).clip(0, _HARDEST)
+        pressure = np.nan_to_num(side * paths.pressures / limit).clip(0, plan.hardest)
         demand = paths.inputs + side * limit * np.minimum(pressure, plan.margin)
         remainder = demand.mT + linear[..., None] * dx @ local.K.T / problem.input_scale
         # A long interval has curvature of its own, so only the excess over that at the trim counts.
@@ -65,7 +63,7 @@ def samples_of(
         common = np.fmax(
             np.nanquantile(paths.curvatures, 0.3, axis=2, keepdims=True), resting.curvatures
         )
-        excess = np.minimum(paths.curvatures, _STIFFEST * common) / resting.curvatures
+        excess = np.minimum(paths.curvatures, plan.stiffest * common) / resting.curvatures
         usual = (np.diag(riccati.input_hessian) * problem.input_scale**2)[:, None] * (
             h / (period or 1)
         )[:, None]
