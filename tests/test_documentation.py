@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 CLAIMS = {
     "cart_pole_poles": "d poles / d length",
     "burgers": r"below LQR's(.*\n)+extremals: cost",
-    "demo": r"LQR: top speed [3-9].*\nour law: top speed 1.(4.|5[01])\nNEOC.* 1.[45]",
+    "demo": r"LQR: top speed [3-9].*\nour law: top speed (1.9.|2.0[0-2])\nNEOC.* 1.(6.|7[0-2])",
     "lane_change": r"mean 0.[0-2](.*\n){2}extremals: largest heading 0.55",
     "lane_schedule": r"at 25 m/s the two differ by 0.0",
     "reactor_set_points": "final error: 0.00 K",

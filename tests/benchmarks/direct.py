@@ -6,6 +6,9 @@ import numpy as np
 
 STAGES = 4
 
+if hasattr(casadi.GlobalOptions, "setNumpyMode"):
+    casadi.GlobalOptions.setNumpyMode(-1)  # the plants call np.sin on symbols, which 3.8 warns of
+
 
 class DirectSolver:
     """Radau collocation on a grid that is finest at the start, with LQR's terminal cost."""
