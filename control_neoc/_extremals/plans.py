@@ -28,6 +28,8 @@ class Plan(NamedTuple):
     emphasis: float = 0  # on points at which a limit binds hard
     hardest: float = 5  # limits' worth of pressure on an input, beyond which emphasis stops growing
     stiffest: float = 20  # times the usual curvature; more lets a few points at a limit rule a fit
+    hard: float = 0.4  # of a round's starts lie on the runs that go worst
+    hanging: float = 0  # and near the bottom of a swing, which runs leave too soon to teach much
     effort: Effort = Effort(1e-4, 15, 0.03)
     span: float = 0  # the share of each parameter, on either side, over which slopes are learned
     outlier: float = 30  # times the usual loss; beyond, a point counts in proportion to its error
@@ -38,11 +40,20 @@ def plan_for(start: Start, routes: bool) -> Plan:
     if routes:
         # A switch that is soft loses energy, and so the route: hence the margin and the emphasis.
         # Runs that only just keep their route are stiff, and a slip there costs a whole swing.
-        sharp = partial(Plan, enough=0, margin=0.5, emphasis=5, hardest=30, stiffest=200)
+        sharp = partial(Plan, enough=0, stiffest=200)
         if nstates <= 2:
             early = Round(60, 1000), Round(300, 1500), *[Round(750, 2000, 1)] * 2
             return sharp(
-                (*early, Round(1200, 9000, 1)), _WIDTHS, rate=0.008, span=0.07, outlier=200
+                (*early, Round(1200, 9000, 1)),
+                _WIDTHS,
+                rate=0.008,
+                span=0.12,
+                margin=0.5,
+                emphasis=1,
+                hardest=100,
+                outlier=1000,
+                hard=0.3,
+                hanging=0.06,
             )
         early = Round(50, 3000), Round(200, 4000), Round(400, 5000, 0.3), Round(600, 6000, 0.6)
         return sharp(
@@ -51,6 +62,7 @@ def plan_for(start: Start, routes: bool) -> Plan:
             span=0.2,
             margin=0.4,
             emphasis=2,
+            hardest=30,
             outlier=12,
             effort=ROUTE_EFFORT,
         )

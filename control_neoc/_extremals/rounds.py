@@ -22,7 +22,7 @@ from .._problem.transcription import Penalty
 from .._tuning.feedback import Feedback
 from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
-from .hard_starts import hard_starts
+from .hard_starts import hanging_starts, hard_starts
 from .network_feedback import NetworkFeedback
 from .plans import MOST_COORDINATES, Plan, Round, plan_for
 from .samples import RECOVERABLE, Samples, samples_of
@@ -32,7 +32,6 @@ _ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
 CLOSE = Penalty(stiffness=5e4, onset=0.995)  # leaves the fit's errors a little room
 # Optimal runs may follow the edge of what is feasible, where the optimal gain has no bound.
 CAUTIOUS = Penalty(stiffness=1.5e3, onset=0.96)
-_HARD = 0.4  # of a round's starts lie on the runs that go worst
 _FADE = 6  # times the deviation at which LQR saturates: where a law that jumps forgets LQR
 _SHARPNESS = 2  # the usual size of the network's inputs; at 1, it is slow to learn corners
 _HELD = 0.98  # of the cost, by the directions that the network of a large plant sees
@@ -207,11 +206,13 @@ class Rounds:
             law = NetworkFeedback(
                 condition, partial(column, [unknowns]), self._fitted[0], self._clipped
             )
-            typical -= int(_HARD * count)
+            typical -= int(self._plan.hard * count)
             starts[:, typical:] = hard_starts(
                 start, law, self._seed, count - typical, self._failing
             )
         if self._routes:
+            hanging = slice(typical - int(self._plan.hanging * count), typical)
+            starts[:, hanging] = hanging_starts(start, starts[:, hanging], self._seed)
             rivals = Rivals(pushed=1, fresh=0) if self._fitted else Rivals(pushed=0, fresh=3)
             extremals = RouteSearch(law, condition, starts, S, self._penalty, self._seed).best(
                 rivals, self._plan.effort, self._horizon

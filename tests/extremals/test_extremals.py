@@ -203,10 +203,10 @@ def test_a_swing_up():
         np.median(np.abs(report.optimal_cost / OPTIMA["weak_pendulum"]["nominal"]["cost"] - 1))
         < 1e-3
     )
-    end = response(
-        design.neoc(case.change).closed_loop(), np.arange(300) * 0.05, [np.pi, 0]
-    ).states[0, -1]
-    assert np.cos(end) > 1 - 1e-8
+    for change in ({}, case.change):
+        for hanging in ([np.pi, 0], [3.1, 0.02], [-3.1, 0]):
+            run = response(design.neoc(change).closed_loop(), np.arange(400) * 0.05, hanging)
+            assert np.cos(run.states[0, -1]) > 1 - 1e-8
     with pytest.warns(NEOCWarning, match="no derivative"):
         assert design.max_perturbation(0.1, "m") == 0
     with pytest.raises(SynthesisError, match="discontinuous"):
