@@ -205,8 +205,9 @@ class Trim:
             if not size >= 1e-15:
                 break
             nudge = 1e-6 * max(1, np.abs(u[self.controlled] / self.input_scale).max())
-            nudged = self._residuals(params, u[:, None] + nudge * picks).T
-            slopes = np.nan_to_num((nudged - residual) * weights / nudge).T
+            # One call for all, so that rounding cannot give a clipped input a slope.
+            nudged = self._residuals(params, np.c_[u, u[:, None] + nudge * picks]).T
+            slopes = np.nan_to_num((nudged[1:] - nudged[0]) * weights / nudge).T
             stuck = np.abs(slopes).max(axis=0) < 1e-9
             step = picks @ np.linalg.lstsq(slopes, -residual * weights, rcond=1e-7)[0]
             for share in (1, 0.5, 0.1, 0.01):

@@ -9,6 +9,8 @@ from .family import Family
 from .feedback import Feedback
 from .solution import Solution
 
+_FINEST = 16  # steps; with more, the scatter of fitted solutions outweighs the error of the last
+
 
 def destination(family: Family, params: Any) -> tuple[Condition, Array]:
     """Return the end of a path, and the offset to it."""
@@ -36,6 +38,8 @@ def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick)
     if not offset.any():
         return family.origin.law()
     solution, increment = family.origin, offset / steps
+    if solution.by_differences and steps > _FINEST:
+        return arrive(family, end, offset, tick).law()
     if solution.by_differences and steps > 1:
         solution = solution.followed(offset - increment, tick)
         return solution.extrapolated(end, increment, solution.slope(increment))

@@ -124,7 +124,7 @@ def test_every_member_of_a_design():
 @on_trolley
 def test_many_steps_cost_no_more_than_two():
     design, change = trolley_design(), {"m": 1.1}
-    assert gap(design.homotopy(change, steps=10**6), design.recalculate(change), X) < 0.1
+    assert gap(design.homotopy(change, steps=10**6), design.recalculate(change), X) < 1e-9
 
 
 @on_trolley

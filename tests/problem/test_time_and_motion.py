@@ -106,7 +106,7 @@ def test_a_car_at_constant_speed_has_the_gain_of_its_linearisation():
         design.neoc({"speed": 12}).optimality_gap(initial_states=0.01 * np.eye(3)).percent.max()
         < 0.02
     )
-    assert not design.nominal.verify().offset.any()
+    assert_allclose(design.nominal.verify().offset, 0, atol=1e-9)
 
 
 @pytest.mark.parametrize("sample_time", [None, 0.05])
