@@ -3,6 +3,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from control_neoc._reading.batching import UserFunction
+
 matplotlib.use("Agg")
 
 
@@ -13,8 +15,6 @@ def pytest_addoption(parser):
 @pytest.fixture(autouse=True, scope="session")
 def disturbed_plants(request):
     """Scale each row of whatever the package computes from a plant, as other rounding would."""
-    from control_neoc._reading.batching import UserFunction  # here, once coverage has started
-
     with pytest.MonkeyPatch.context() as patch:
         if (seed := request.config.getoption("--disturb")) is not None:
             factors, exact = (
