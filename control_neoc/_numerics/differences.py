@@ -14,6 +14,7 @@ from .threads import blocks
 
 _LADDER = 4.0 ** np.arange(-20, 1)
 _KINK_RUNGS = slice(10, 13)  # near enough to be local, far enough to see past a solver's error
+_FAR_RUNGS = slice(-4, None)
 _BLOCK_NUMBERS = 2_000_000  # in the points of one call
 _EPS = np.finfo(float).eps
 
@@ -62,6 +63,9 @@ def _entries(up: Array, down: Array, rounding: Array, row_size: Array) -> Jacobi
     value, error = _best_rung(slopes, rounding / _LADDER)
     significant = np.maximum(np.abs(value), 0.1 * row_size)
     missing = ~(error <= 0.01 * significant + 1e-300) & (slopes[:, :3] != 0).any(axis=-1)
+    # What is left of a slope that dies away with the step, as that of u**3 does, is no slope.
+    far = np.fmax.reduce(np.abs(slopes[:, _FAR_RUNGS]), axis=1)
+    value[np.abs(value) < np.fmin(4 * error, 1e-3 * far)] = 0
     # The two slopes of a smooth function draw together with the step; those of a kink do not.
     bends = ((up + down) / _LADDER)[:, _KINK_RUNGS]
     steady = np.ptp(bends, axis=1) < 0.3 * np.abs(bends[:, 0])

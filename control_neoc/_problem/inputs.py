@@ -79,7 +79,7 @@ def dead_bands(response: Response, reach: Array, magnitude: Array) -> Array:
             for a in amplitudes
         ]
         slopes = np.nan_to_num(np.array(changes) / magnitude).max(axis=(1, 2)) / amplitudes
-        if slopes[0] < 1e-4 * slopes.max() and slopes.max() > 1e-9:
+        if slopes[0] < 3e-3 * slopes.max() and slopes.max() > 1e-9:
             bands[j] = reach[j] * amplitudes[(slopes >= slopes.max() / 2).argmax()]
     return bands
 

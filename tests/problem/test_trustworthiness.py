@@ -97,6 +97,28 @@ def test_an_input_that_starts_flat_is_not_taken_for_clipping(actuator):
         NonlinearNEOC(system(lambda t, x, u, p: x + actuator(u), 1), 1, 1, domain=(-1, 1))
 
 
+@pytest.mark.parametrize(
+    "actuator",
+    [
+        lambda u: 1.1 * u**7,
+        lambda u: u * abs(u),
+        lambda u: u * abs(u) ** 0.5,
+        lambda u: u - np.sin(u),
+        lambda u: u - np.tanh(u),
+        lambda u: np.sin(u) ** 3,
+    ],
+)
+def test_the_error_of_a_difference_is_not_taken_for_a_slope(actuator):
+    with pytest.raises(SynthesisError, match="dead zone"):
+        lqr_sensitivity(system(lambda t, x, u, p: x + actuator(u), 1), 1, 1)
+
+
+@pytest.mark.parametrize(("slope", "cubic"), [(1e-18, 0), (1e-6, 1)])
+def test_a_small_slope_is_kept(slope, cubic):
+    plant = system(lambda t, x, u, p: x + slope * u + cubic * u**3, 1)
+    assert_allclose(lqr_sensitivity(plant, 1, 1).K, [[2 / slope]], rtol=1e-5)
+
+
 def switched(p):
     return [[0, 1], [1, 0]], [0, 0.2 if p["loaded"] == 1 else 1]
 
