@@ -19,6 +19,8 @@ _SHRINKS = (0.8, 0.6, 0.4, 0.2, 0.05)  # of a start from which the law fails
 _GROWTH = 1.25  # of such a start, from one solution to the next
 _SOFTEST = 50.0  # penalty on a guess that ignores the state limits
 _STIFFENING = 25.0  # from one solution to the next
+_NEAR_LIMIT = 0.05  # of its room
+_EASING = Effort(3e-4, 20, 0.05)  # close enough to find where a path touches a limit
 _ARRIVED = 0.05  # the largest share of a run's cost that may lie beyond the mesh
 ROUGH = Effort(3e-3, 20, 0.05)  # for solutions that only serve as guesses
 
@@ -57,14 +59,14 @@ class Extremals:
     def moved(self, stages: Transcription, effort: Effort) -> "Extremals":
         """Return the neighbouring extremals: those of a problem near this one.
 
-        Paths that start out beyond a state limit are brought inside by ever stiffer penalties.
+        Paths near or beyond a state limit meet it by ever stiffer penalties. From just inside a
+        stiff one, a step finds only one more point of contact, and a long contact never converges.
         """
         paths = track(stages, self.starts, self.paths)
-        wild = np.flatnonzero(stages.astray(paths))
-        if wild.size > 0.02 * len(paths.cost) and stages.penalty.stiffness > _STIFFENING * _SOFTEST:
-            softer = stages.stiffened(1 / _STIFFENING)
-            eased = self.take(wild).moved(softer, ROUGH).paths
-            paths.put(wild, track(stages, eased.states[0], eased))
+        near = np.flatnonzero(np.fmax(self.overshoot, stages.overshoot(paths)) > -_NEAR_LIMIT)
+        if near.size > 0.02 * len(paths.cost) and stages.penalty.stiffness > _STIFFENING * _SOFTEST:
+            eased = self.take(near).moved(stages.stiffened(1 / _STIFFENING), _EASING).paths
+            paths.put(near, track(stages, eased.states[0], eased))
         optimise(stages, paths, effort)
         return Extremals(stages, paths)
 

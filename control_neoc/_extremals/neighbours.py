@@ -146,26 +146,40 @@ class Neighbours:
     def _fitted(self, extremals: Extremals, riccati: Riccati, prior: Unknowns) -> Unknowns:
         """Return the weights near `prior` that fit these extremals best."""
         problem, prior = self.problem, prior._replace(K=riccati.K, S=riccati.S)
-        samples = samples_of(extremals, prior, riccati, self.basis.fade, self._plan, np.zeros(0))
+        samples = self._samples(extremals, prior, riccati)
         if not len(samples.z):
             return prior
-        rng, outlier = np.random.default_rng(0), self._plan.outlier
-        others = [
-            samples.z[rng.choice(len(samples.z), len(samples.z), p=_shares(samples))]
-            for _ in range(2)
-        ]
-        (plain, curved), (plain_beside, curved_beside) = (
-            self._features(z * problem.units)
-            for z in (samples.z, samples.z + _SCATTER * (others[0] - others[1]))
-        )
+        (plain, curved), outlier = self._features(samples.z * problem.units), self._plan.outlier
+        value_anchor, *law_anchors = self._anchors
         errors = curved @ prior.law.T / problem.input_scale - samples.remainder
-        columns = zip(errors.T, samples.weight.T, samples.side.T, strict=True)
-        law = np.array([_correction(curved, curved_beside, *each, outlier) for each in columns])
+        columns = zip(law_anchors, errors.T, samples.weight.T, samples.side.T, strict=True)
+        law = np.array([_correction(curved, *each, outlier) for each in columns])
         errors = plain @ prior.value - samples.log_ratio
-        value = _correction(plain, plain_beside, errors, _shares(samples), 0 * errors, outlier)
+        value = _correction(plain, value_anchor, errors, _shares(samples), 0 * errors, outlier)
         return prior._replace(
             value=prior.value + value, law=prior.law + law * problem.input_scale[:, None]
         )
+
+    @cached_property
+    def _anchors(self) -> list[Array]:
+        """The Gram matrices at points beside the nominal extremals: the value's, then each input's.
+
+        All fits share them, since points drawn anew would scatter the fits.
+        """
+        samples = self._samples(self._extremals, self._unknowns, self._riccati)
+        shares = _shares(samples)
+        first, second = np.random.default_rng(0).choice(samples.z, (2, len(shares)), p=shares)
+        plain, curved = self._features(
+            (samples.z + _SCATTER * (first - second)) * self.problem.units
+        )
+        parts = (plain, shares), *((curved, weight) for weight in samples.weight.T)
+        return [
+            basis.T * np.minimum(weight, np.quantile(weight, 0.8)) @ basis
+            for basis, weight in parts
+        ]
+
+    def _samples(self, extremals: Extremals, local: Unknowns, riccati: Riccati) -> Samples:
+        return samples_of(extremals, local, riccati, self.basis.fade, self._plan, np.zeros(0))
 
     def _features(self, dx: Array) -> tuple[Array, Array]:
         """Return the bases of the value and of the law."""
@@ -180,19 +194,18 @@ def _shares(samples: Samples) -> Array:
 
 
 def _correction(
-    basis: Array, beside: Array, errors: Array, weight: Array, side: Array, outlier: float
+    basis: Array, anchor: Array, errors: Array, weight: Array, side: Array, outlier: float
 ) -> Array:
     """Return the change of weights that best removes the errors, but for those past a limit.
 
     Points that the basis cannot fit, such as those at a jump of the law, count for less. Where
-    the extremals leave the law free, as they do `beside` them, it is held near a first, smooth fit.
+    the extremals leave the law free, the `anchor` holds it near a first, smooth fit.
     """
     gram = basis.T * (weight * (side == 0)) @ basis
     ridge = (weight @ basis**2).mean() * np.eye(len(gram))
     smooth = -np.linalg.solve(gram + _SMOOTH * ridge, basis.T @ (weight * (side == 0) * errors))
     errors = errors + basis @ smooth
-    steady = _ANCHOR * beside.T * np.minimum(weight, np.quantile(weight, 0.8)) @ beside
-    steady += _RIDGE * ridge
+    steady = _ANCHOR * anchor + _RIDGE * ridge
     change = np.zeros(len(steady))
     for done in range(_PASSES):
         left = errors + basis @ change

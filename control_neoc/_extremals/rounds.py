@@ -206,12 +206,12 @@ class Rounds:
             law = NetworkFeedback(
                 condition, partial(column, [unknowns]), self._fitted[0], self._clipped
             )
-            typical -= int(self._plan.hard * count)
+            typical -= int(self._plan.hard_share * count)
             starts[:, typical:] = hard_starts(
                 start, law, self._seed, count - typical, self._failing
             )
         if self._routes:
-            hanging = slice(typical - int(self._plan.hanging * count), typical)
+            hanging = slice(typical - int(self._plan.hanging_share * count), typical)
             starts[:, hanging] = hanging_starts(start, starts[:, hanging], self._seed)
             rivals = Rivals(pushed=1, fresh=0) if self._fitted else Rivals(pushed=0, fresh=3)
             extremals = RouteSearch(law, condition, starts, S, self._penalty, self._seed).best(

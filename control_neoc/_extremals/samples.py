@@ -22,6 +22,10 @@ RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to g
 _LESSER = 0.03  # and have this weight
 _SPENT = 3e-6  # of a run's cost; what follows is LQR, which the law is there by construction
 
+_TOUCHING, _APPROACHING = 0.002, 0.1  # of a limit's room, short of it: a step's end and its start
+_PAST_WEIGHT = 0.3  # of a point past a limit, beside the one that it comes from
+_GOLDEN = 0.618034  # its multiples, less whole numbers, spread evenly
+
 
 class Samples(NamedTuple):
     """Scaled states and inputs, with a row for each point."""
@@ -53,7 +57,7 @@ def samples_of(
         linear = 1 / (1 + dx**2 @ fade)
         side = (paths.inputs >= high) * 1.0 - (paths.inputs <= low)
         limit = np.where(side > 0, high, np.where(side < 0, -low, 0))
-        pressure = np.nan_to_num(side * paths.pressures / limit).clip(0, plan.hardest)
+        pressure = np.nan_to_num(side * paths.pressures / limit).clip(0, plan.most_pressure)
         demand = paths.inputs + side * limit * np.minimum(pressure, plan.margin)
         remainder = demand.mT + linear[..., None] * dx @ local.K.T / problem.input_scale
         # A long interval has curvature of its own, so only the excess over that at the trim counts.
@@ -97,4 +101,37 @@ def samples_of(
         )
     kept = np.isfinite(z.sum(axis=2) + remainder.sum(axis=2) + log_ratio) & (weight > 0).all(axis=1)
     kept &= to_go > _SPENT * cost
-    return Samples(*(part[kept] for part in by_step))
+    points = Samples(*(part[kept] for part in by_step))
+    if not (plan.past and stages.limited.size and kept.any()):
+        return points
+    return Samples.joined([points, _past_limits(extremals, points, kept, local, plan)])
+
+
+def _past_limits(
+    extremals: Extremals, points: Samples, kept: Array, local: Unknowns, plan: Plan
+) -> Samples:
+    """Return the points at a state limit, moved past it under their extremal's own feedback.
+
+    No extremal goes there, so nothing else would teach the law to turn a run back.
+    """
+    stages, paths, problem = extremals.stages, extremals.paths, extremals.stages.condition.problem
+    usage = stages.usage(paths.states) - stages.penalty.onset
+    touching = (usage[1:] > -_TOUCHING) & (usage[:-1] > -_APPROACHING)
+    rows, limit = np.nonzero(touching.transpose(0, 2, 1)[kept])
+    step, run = (index[rows] for index in np.nonzero(kept))
+    state, count = stages.limited[limit], np.arange(len(rows))
+    shares = (step + 7 * run) * _GOLDEN % 1  # tied to the point, so that nearby fits agree
+    moves = np.zeros((len(rows), points.z.shape[1]))
+    moves[count, state] = paths.states[step + 1, state, run] * plan.past * shares
+    inputs = paths.inputs[step, :, run] + np.einsum(
+        "kjr,kr->kj", paths.gains[step, :, :, run], moves
+    )
+    (low, high), near = stages.bounds, Samples(*(part[rows] for part in points))
+    z, demand = near.z + moves, inputs.clip(*stages.bounds * (1 + plan.margin))
+    return near._replace(
+        z=z,
+        remainder=demand
+        + near.linear[:, None] * z * problem.units @ local.K.T / problem.input_scale,
+        side=(inputs >= high) * 1.0 - (inputs <= low),
+        weight=_PAST_WEIGHT * np.minimum(near.weight, np.quantile(points.weight, 0.8)),
+    )

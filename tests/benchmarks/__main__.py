@@ -2,14 +2,24 @@
 
     python -m tests.benchmarks [SECTION ...]
 
-The sections are accuracy, gallery, held_out, mpc, schedules, firmware, speed and growth.
+The sections are accuracy, gallery, riding, held_out, mpc, schedules, firmware, speed and growth.
 The exit status is 1 if a target is missed.
 """
 
 import importlib
 import sys
 
-SECTIONS = ("accuracy", "gallery", "held_out", "mpc", "schedules", "firmware", "speed", "growth")
+SECTIONS = (
+    "accuracy",
+    "gallery",
+    "riding",
+    "held_out",
+    "mpc",
+    "schedules",
+    "firmware",
+    "speed",
+    "growth",
+)
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(SECTIONS):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..cases.held_out import CASES
+from ..cases import held_out, riding
 from .accuracy import report, score
 from .direct import Shooting
 
@@ -29,7 +29,7 @@ def optimum(case, params, seed):
 
 
 def score_afresh(name):
-    case = CASES[name]
+    case = (held_out.CASES | riding.CASES)[name]
     return score(
         case,
         {
@@ -40,4 +40,4 @@ def score_afresh(name):
 
 
 def run():
-    return report(CASES, score_afresh)
+    return report(held_out.CASES, score_afresh)
