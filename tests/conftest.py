@@ -3,7 +3,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from control_neoc._reading.batching import UserFunction
+from control_neoc._model.model import Model
 
 matplotlib.use("Agg")
 
@@ -19,13 +19,13 @@ def disturbed_plants(request):
         if (seed := request.config.getoption("--disturb")) is not None:
             factors, exact = (
                 1 + 1e-13 * np.random.default_rng(seed).uniform(-3, 3, (2000, 1)),
-                UserFunction.__call__,
+                Model.__call__,
             )
 
             def disturbed(self, params, *arrays):
                 return exact(self, params, *arrays) * factors[: self.size]
 
-            patch.setattr(UserFunction, "__call__", disturbed)
+            patch.setattr(Model, "__call__", disturbed)
         yield
 
 

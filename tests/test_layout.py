@@ -12,14 +12,17 @@ ROOT = Path(control_neoc.__file__).parent
 RANKS = {
     "_numerics": 0,
     "_reading": 1,
-    "_problem": 2,
-    "_tuning": 3,
-    "_checks": 4,
-    "_lqr": 5,
-    "_hjb": 6,
-    "_extremals": 6,
-    "_export": 7,
-    "_presentation": 8,
+    "_model": 2,
+    "_runtime": 3,
+    "_problem": 4,
+    "_tuning": 5,
+    "_trajectories": 6,
+    "_checks": 7,
+    "_lqr": 8,
+    "_hjb": 9,
+    "_extremals": 9,
+    "_export": 10,
+    "_presentation": 11,
 }
 FOLDERS = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
 

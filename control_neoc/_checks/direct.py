@@ -8,7 +8,7 @@ import numpy as np
 from .._numerics.ilqr import Effort, Paths, optimise, track
 from .._numerics.riccati import solve_riccati
 from .._numerics.simulation import Runs
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._problem.transcription import Penalty, Transcription
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._types import Array

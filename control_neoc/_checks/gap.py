@@ -8,8 +8,8 @@ from .._numerics.ilqr import Effort, Paths
 from .._numerics.riccati import solve_riccati
 from .._numerics.sampling import quadratic_form
 from .._numerics.simulation import HOME
+from .._problem.condition import Condition
 from .._problem.limits import SLACK
-from .._problem.regulator import Condition
 from .._problem.transcription import Penalty, Transcription
 from .._tuning.feedback import Feedback
 from .._types import Array

@@ -12,12 +12,13 @@ from .._numerics.modes import stability_margins
 from .._numerics.sampling import quadratic_form
 from .._numerics.simulation import HOME, Runs, iterate, simulate
 from .._numerics.steppers import Stepper
+from .._problem.condition import Condition
 from .._problem.motion import UNBOUNDED, Motion
-from .._problem.regulator import Condition
 from .._reading.parameters import same
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._types import Array, Params
 
+_CONFIRMED, _WILD = 600, 30  # points of a check, and how far out a run has failed in any case
 _MANY_STATES = 16  # beyond this, stiff runs share one Jacobian, and it is found cheaply
 # The tolerance of a run, how near the trim it ends, and the patience with stragglers.
 _FINE, _ROUGH = (5e-6, HOME, np.inf), (2e-4, 8 * HOME, 4)
@@ -33,6 +34,7 @@ class Loop:
         self.near = law.centre if near is None else near
         self.discrete = law.timebase.discrete
         self.is_linear = problem.linear and isinstance(feedback, LinearFeedback)
+        self.is_linear &= feedback.is_linear
         plant = law if same(params, law.params) else type(law)(problem, params, law.x, law.u)
         self._motion = Motion(plant, law, self.near)
 
@@ -102,7 +104,8 @@ class Loop:
         poles, growth, doubt = self._margins
         unstable = (growth > doubt).any()
         worst = (growth - doubt if unstable else growth + doubt).argmax()
-        marginal = growth[worst] >= -doubt[worst] and (poles[worst].imag or self.feedback.is_linear)
+        straight = self.feedback.is_linear or isinstance(self.feedback, LinearFeedback)
+        marginal = growth[worst] >= -doubt[worst] and (poles[worst].imag or straight)
         if not (unstable or marginal):
             return ""
         state = "locally unstable" if unstable else "locally unstable or undamped"
@@ -161,10 +164,19 @@ class Loop:
         cost = runs.cost + np.nan_to_num(rest, posinf=0, neginf=0)
         return replace(runs, cost=np.where(np.abs(cost) < UNBOUNDED**0.5, cost, np.inf))
 
+    def confirm(self, target: Condition, runs: Runs) -> bool:
+        """Return whether, along these runs, the user's functions are what their traces say."""
+        problem = self.problem
+        z = np.hstack([runs.starts, runs.visited(np.ones_like(runs.settled), _CONFIRMED)])
+        x = target.centre[:, None] + problem.units[:, None] * z[:, np.abs(z).max(axis=0) < _WILD]
+        with np.errstate(all="ignore"):
+            return problem.confirm(target, x, self.feedback(x))
+
     def outcome(self, target: Condition, starts: Array) -> Runs:
         """As `run`, but without the histories where a linear loop needs none."""
         problem = self.problem
-        exact = self.is_linear and not len(problem.angles) and self.unstable_pole is None
+        exact = self.is_linear and problem.quadratic_cost and target.limits.states is None
+        exact = exact and self.unstable_pole is None
         if not (
             exact and np.abs(self.offset(target) / problem.units[: len(target.x)]).max() < HOME
         ):
@@ -172,6 +184,5 @@ class Loop:
         identity, local = np.eye(len(starts)), target.local
         closing = np.vstack([identity, self.feedback.deviation(identity)])
         P = Lyapunov(local.Z @ closing, self.discrete)(closing.T @ local.W @ closing)
-        return Runs.without_history(
-            starts, np.nan_to_num(quadratic_form(P, starts), nan=np.inf), True
-        )
+        cost = quadratic_form(P, problem.units[:, None] * starts)
+        return Runs.without_history(starts, np.nan_to_num(cost, nan=np.inf), True)

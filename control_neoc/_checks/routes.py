@@ -13,7 +13,8 @@ import numpy as np
 
 from .._numerics.ilqr import Effort, Paths, Step, optimise
 from .._numerics.simulation import HOME
-from .._problem.regulator import Condition, Regulator
+from .._problem.condition import Condition
+from .._problem.regulator import Regulator
 from .._problem.transcription import Mesh, Penalty, Transcription
 from .._tuning.feedback import Feedback
 from .._types import Array

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import assignments, listed
+from .._problem.condition import Condition
 from .._problem.limits import SLACK
-from .._problem.regulator import Condition
 from .._tuning.feedback import Feedback
 from .._types import Array
 from .gap import CRUDE, QUICK, optimal_costs
@@ -24,20 +24,15 @@ class Verdict:
     def __init__(self, feedback: Feedback, target: Condition, starts: Array) -> None:
         self.feedback, self.target, self.starts = feedback, target, starts
         problem, room = target.problem, target.room.states
-        self.loop = Loop(feedback, target.params, near=target.centre)
-        runs = self.loop.outcome(target, starts)
+        for _ in range(2):  # once more if the runs show that the plant's trace is wrong
+            self.loop = Loop(feedback, target.params, near=target.centre)
+            runs = self.loop.outcome(target, starts)
+            if self.loop.confirm(target, runs):
+                break
         self.settled, self.cost = runs.settled, runs.cost
         self.states = target.centre[:, None] + problem.units[:, None] * starts
         self.predicted = feedback.value(feedback.condition.deviation(self.states))
-        visited = np.hstack(
-            list(
-                runs.states[1 :: max(len(runs.states) // 12, 1), :-1, runs.settled]
-                if len(runs.states) > 1
-                else starts[None, :, :0]
-            )
-        )
-        visited = visited[:, :: max(visited.shape[1] // 400, 1)]
-        self.visited = problem.fold(np.hstack([starts, visited]))
+        self.visited = problem.fold(np.hstack([starts, runs.visited(runs.settled, 400)]))
         every = problem.fold(np.hstack([starts, *runs.states[:, :-1, runs.settled]]))
         self.span = np.array([every.min(axis=1), every.max(axis=1)])
         self.limited = (

@@ -1,5 +1,7 @@
 """The file of a portable law: a NumPy .npz archive. docs/export.md describes the format."""
 
+import contextlib
+import errno
 import io
 import math
 import os
@@ -63,6 +65,8 @@ def _entries(tables: Tables) -> dict[str, Any]:
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace a file in one step, so that a failure leaves what was there."""
     target = Path(os.path.realpath(path))
+    if target.is_file() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise PermissionError(errno.EACCES, "The file is write-protected", os.fspath(path))
     scratch = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with scratch.open("xb") as stream:
@@ -75,7 +79,8 @@ def write_atomically(path: Path, content: bytes) -> None:
     except OSError as error:
         raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # it may never have been made
+            scratch.unlink()
 
 
 def save(tables: Tables, path: Path) -> None:

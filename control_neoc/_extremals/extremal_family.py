@@ -9,7 +9,7 @@ from .._checks.direct import lqr_guess
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError
 from .._lqr.refinement import Refinement, Start
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._tuning.feedback import Feedback
 from .._tuning.solution import Solution, column
 from .._types import Array, Tick

@@ -7,8 +7,8 @@ from .._lqr.lqr_solution import LQRSolution, stabilising_solution
 from .._lqr.refinement import NonlinearSolution
 from .._numerics.riccati import Riccati
 from .._numerics.stencil import Stencil
+from .._problem.condition import Condition
 from .._problem.nonlinear_problem import NonlinearCondition
-from .._problem.regulator import Condition
 from .._reading.parameters import same
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.solution import Solution, Unknowns, combined

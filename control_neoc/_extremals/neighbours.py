@@ -17,7 +17,7 @@ from .._lqr.lqr_solution import stabilising_solution
 from .._lqr.refinement import Start
 from .._numerics.ilqr import Effort
 from .._numerics.riccati import Riccati
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._problem.transcription import Transcription
 from .._tuning.solution import Unknowns, column, combined
 from .._types import Array

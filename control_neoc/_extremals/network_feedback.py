@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numerics.network import Network
 from .._numerics.sampling import quadratic_form
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._tuning.feedback import Feedback, Terms
 from .._types import Array
 

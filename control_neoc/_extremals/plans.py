@@ -7,7 +7,7 @@ import numpy as np
 
 from .._lqr.refinement import Start
 from .._numerics.ilqr import Effort
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 
 MOST_COORDINATES = 12  # inputs of the network; more need more runs than there is time for
 ROUTE_EFFORT = Effort(5e-4, 6, 0.05)  # the choice of a route matters more than its last digits

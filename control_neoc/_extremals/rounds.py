@@ -16,10 +16,10 @@ from .._errors import Infeasible, SynthesisError
 from .._lqr.lqr_solution import stabilising_solution
 from .._lqr.refinement import Start
 from .._numerics.network import Network
+from .._problem.condition import Condition
 from .._problem.limits import SLACK
-from .._problem.regulator import Condition
 from .._problem.transcription import Penalty
-from .._tuning.feedback import Feedback
+from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
 from .hard_starts import hanging_starts, hard_starts
@@ -99,7 +99,7 @@ class Rounds:
             if (
                 number == 1
                 and shortfall < _EXACT
-                and self._first.is_linear
+                and isinstance(self._first, LinearFeedback)
                 and not self._spans.size
             ):
                 current, rounds, stop = Round(0, 0), [], "LQR is optimal on every extremal"

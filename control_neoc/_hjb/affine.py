@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.condition import Condition
 from .._problem.inputs import affine_steps
 from .._problem.nonlinear_problem import NonlinearCondition
-from .._problem.regulator import Condition
 from .._types import Array
 from .equation.hamiltonian import Hamiltonian
 

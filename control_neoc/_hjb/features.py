@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics.sampling import quadratic_form
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array
 from .affine import Affine, Gain

@@ -8,8 +8,8 @@ from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, assignments, listed, warn
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
 from .._lqr.refinement import Refinement, Start
+from .._problem.condition import Condition
 from .._problem.nonlinear_problem import NonlinearCondition, NonlinearProblem
-from .._problem.regulator import Condition
 from .._tuning.feedback import Feedback
 from .._tuning.homotopy import arrive
 from .._tuning.solution import Solution

@@ -8,9 +8,9 @@ from typing import Any, Protocol, runtime_checkable
 import control as ct
 import numpy as np
 
+from .._model.model import Model, flat
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._reading.arguments import choice, real_array, whole_number
-from .._reading.batching import UserFunction, flat
 from .._types import Array, Params
 
 
@@ -155,8 +155,9 @@ class _InitialLaw:
         full = flat(law(x.copy())).size == len(problem.plant.inputs)
         self.rows = problem.controlled if full else slice(None)
         size = len(problem.plant.inputs if full else problem.controls)
-        self.function = UserFunction(partial(_without_params, law), size, "initial_law")
+        self.function = Model(partial(_without_params, law), size, "initial_law")
         self.function.require({}, x, where=lambda: "the trim")
+        self.function.confirm({}, x[:, None] + problem.scale[:, None] * problem.wide_probes)
 
     def __call__(self, z: Array) -> Array:
         problem, nominal = self.problem, self.problem.nominal

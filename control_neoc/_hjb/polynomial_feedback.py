@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._problem.condition import Condition
 from .._problem.nonlinear_problem import NonlinearCondition
-from .._problem.regulator import Condition
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params
@@ -39,8 +39,7 @@ class ValueFeedback(Feedback):
 
     @property
     def is_linear(self) -> bool:
-        unlimited = self.condition.limits.inputs is None and not len(self.condition.problem.angles)
-        return unlimited and self._gain.constant and self.basis.degree == 2
+        return super().is_linear and self._gain.constant and self.basis.degree == 2
 
     @cached_property
     def _expansion(self) -> tuple[list[Affine], Array]:

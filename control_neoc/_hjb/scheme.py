@@ -12,8 +12,8 @@ import numpy as np
 from .._lqr.lqr_solution import LQRSolution
 from .._lqr.refinement import NonlinearSolution
 from .._numerics.stencil import NODES, Stencil
+from .._problem.condition import Condition
 from .._problem.nonlinear_problem import NonlinearCondition
-from .._problem.regulator import Condition
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns

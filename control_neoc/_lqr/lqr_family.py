@@ -4,18 +4,16 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.linalg
 
 from .._checks.loop import Loop
 from .._errors import pole_text, warn
 from .._numerics.linear_quadratic import LinearQuadratic
-from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import matched, pole_derivatives
-from .._numerics.riccati import Riccati, growth
+from .._numerics.riccati import Riccati
 from .._numerics.sampling import ball_points
 from .._numerics.stencil import Stencil
+from .._problem.condition import Condition
 from .._problem.linear_problem import LinearProblem
-from .._problem.regulator import Condition
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.parameter_steps import ParameterSteps
@@ -95,16 +93,7 @@ class LQRFamily(Family):
         return LQRFamily(self.problem.about(params, sizes), self.method)
 
     def excess(self, feedback: Feedback) -> float:
-        """Return the most by which the linearised loop costs more, over all initial states."""
-        assert isinstance(feedback, LinearFeedback)
-        riccati, local = self.local.riccati, self.problem.nominal.local
-        loop = Lyapunov(riccati.balance(local.A - local.B @ feedback.K), local.discrete)
-        if growth(loop.poles, local.discrete).max() >= 0:
-            return np.inf
-        error = (feedback.K - riccati.K) * riccati.units
-        S, extra = riccati.S * riccati.squares, loop(error.T @ riccati.input_hessian @ error)
-        floor = 1e-9 * (np.abs(S).max() or 1) * np.eye(len(S))
-        return float(scipy.linalg.eigvalsh(np.nan_to_num(extra, nan=1e100), S + floor)[-1])
+        return self.local.excess(feedback)
 
     def blend(
         self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]

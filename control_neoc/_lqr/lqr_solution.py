@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 
 from .._errors import SynthesisError, pole_text, warn
 from .._numerics.linear_quadratic import LinearQuadratic
+from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import hidden_mode
 from .._numerics.riccati import Riccati, balanced_units, growth, solve_riccati
 from .._numerics.stencil import Stencil
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._tuning.feedback import Feedback, LinearFeedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns
@@ -144,6 +146,19 @@ class LQRSolution(Solution):
 
     def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
         return LinearFeedback(condition, terms)
+
+    def excess(self, feedback: Feedback) -> float:
+        """Return the most by which a law's linearised loop costs more, over all initial states."""
+        riccati, local = self.riccati, self.condition.local
+        moves = 1e-6 * np.diag(self.condition.problem.units)
+        K = (feedback.deviation(-moves) - feedback.deviation(moves)) / (2 * np.diag(moves))
+        loop = Lyapunov(riccati.balance(local.A - local.B @ K), local.discrete)
+        if growth(loop.poles, local.discrete).max() >= 0:
+            return np.inf
+        error = (K - riccati.K) * riccati.units
+        S, extra = riccati.S * riccati.squares, loop(error.T @ riccati.input_hessian @ error)
+        floor = 1e-9 * (np.abs(S).max() or 1) * np.eye(len(S))
+        return float(scipy.linalg.eigvalsh(np.nan_to_num(extra, nan=1e100), S + floor)[-1])
 
     def inputs(self, feedback: Feedback) -> Array:
         return feedback.deviation(np.eye(len(self.riccati.S)))

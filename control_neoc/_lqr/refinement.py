@@ -8,9 +8,9 @@ import numpy as np
 
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, warn
+from .._problem.condition import Condition
 from .._problem.limits import SLACK
 from .._problem.nonlinear_problem import NonlinearCondition, NonlinearProblem
-from .._problem.regulator import Condition
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback
 from .._tuning.parameter_steps import ParameterSteps

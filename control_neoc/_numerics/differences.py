@@ -109,3 +109,43 @@ def _best_rung(estimates: Array, noise: Array) -> tuple[Array, Array]:
     errors = np.where(np.isfinite(errors) & (low <= values) & (values <= high), errors, np.inf)
     best = errors.argmin(axis=-1)[..., None]
     return np.take_along_axis(values, best, -1)[..., 0], errors.min(axis=-1)
+
+
+def local_jacobians(function: Function, points: Array, steps: Array) -> tuple[Array, Array]:
+    """Return a function at the columns of `points`, and its slopes by their leading rows."""
+    moves = np.eye(len(points), len(steps)) * steps
+    values = _moved(function, points, np.hstack([moves, -moves, 0 * moves[:, :1]]))
+    ahead, behind = np.split(values[:, :-1], 2, axis=1)
+    return values[:, -1], (ahead - behind).transpose(2, 0, 1) / (2 * steps)
+
+
+def local_hessians(
+    function: Function, points: Array, weights: Array, directions: Array, steps: Array
+) -> Array:
+    """Return the second derivatives of ``weights . function`` along `directions`, run first."""
+    size, moves = len(steps), directions * (30 * steps)  # rounding counts twice here
+    first, second = np.triu_indices(size)
+    both = np.hstack([moves[:, first] + moves[:, second], moves, 0 * moves[:, :1]])
+    result = np.empty((points.shape[1], size, size))
+    for block in blocks(len(result), max(_BLOCK_NUMBERS // both.size, 1)):
+        values = np.einsum(
+            "ijk,ik->kj", _moved(function, points[:, block], both), weights[:, block]
+        )
+        pairs, singles, centre = np.split(values, [len(first), -1], axis=1)
+        bends = pairs - singles[:, first] - singles[:, second] + centre
+        result[block, first, second] = result[block, second, first] = bends
+    return result / np.outer(30 * steps, 30 * steps)
+
+
+def _moved(function: Function, points: Array, moves: Array) -> Array:
+    """Return a function at each point after each move, as (results, moves, points)."""
+    with np.errstate(all="ignore"):
+        values = function((points[:, None] + moves[:, :, None]).reshape(len(points), -1))
+    return values.reshape(len(values), moves.shape[1], -1)
+
+
+def beside(point: Array, scale: Array) -> Array:
+    """Return a point and some around it, from very near to far, at which any slope shows."""
+    sizes = np.append(0, np.outer([1e-7, 1e-4, 3e-3, 0.1], [1, -1]))
+    phases = np.outer(np.arange(1, len(point) + 1), (np.arange(len(sizes)) + 1) // 2)
+    return point[:, None] + scale[:, None] * sizes * (np.cos(2.4 * phases) + 0.1)

@@ -59,7 +59,8 @@ class Lyapunov:
     def expect(self, solves: int) -> None:
         """Diagonalise A, if that pays for so many solves and loses little to rounding."""
         states, fewest = _WORTH_DIAGONALISING
-        if len(self.T) >= states and solves >= fewest and not self._singular:
+        pays = len(self.T) >= states and solves >= fewest
+        if pays and self.method != "scipy" and not self._singular:
             poles, V = scipy.linalg.eig(self.T, check_finite=False)
             lu, order, singular = scipy.linalg.lapack.zgetrf(V)
             W = scipy.linalg.lapack.zgetri(lu, order)[0]

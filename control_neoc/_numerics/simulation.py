@@ -51,6 +51,13 @@ class Runs:
         """Where each run that settled was stopped; zero for the others."""
         return np.where(self.settled, self.states[-1, :-1], 0)
 
+    def visited(self, chosen: Array, count: int) -> Array:
+        """Return about `count` of the states that the `chosen` runs pass, spread over them all."""
+        moved = (np.diff(self.times, axis=0) > 0) & chosen
+        steps, runs = np.nonzero(moved)
+        picks = np.linspace(0, len(steps) - 1, min(count, len(steps))).astype(int)
+        return self.states[steps[picks] + 1, :-1, runs[picks]].T
+
     def joined(self, other: "Runs") -> "Runs":
         """Return these runs, then the others."""
         length = max(len(self.times), len(other.times))

@@ -31,13 +31,17 @@ def _blas() -> Any:
 def single_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread until the last of any overlapping calls ends."""
     with _lock:
-        _holders.append(None if _holders else _blas().limit(limits=1))
+        if _holders:
+            _holders.append(None)
+        else:
+            fewest = min((pool.num_threads or 1 for pool in _blas().lib_controllers), default=1)
+            _holders.append((_blas().limit(limits=1), fewest))
     try:
         yield
     finally:
         with _lock:
-            if limiter := _holders.pop():
-                limiter.restore_original_limits()
+            if first := _holders.pop():
+                first[0].restore_original_limits()
 
 
 @contextmanager
@@ -53,7 +57,7 @@ def slycot_threads(size: int) -> Iterator[None]:
 
 def _allowed() -> int:
     """Return how many threads the user's settings allow BLAS."""
-    return (_holders[0].get_original_num_threads()["blas"] or 1) if _holders else 1
+    return _holders[0][1] if _holders else 1
 
 
 def parallel_map(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:

@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import assignments, listed
+from .._errors import assignments, listed, warn
 from .._reading.arguments import choice, positive_number, real_array, whole_number
 from .._tuning import bounds, homotopy
 from .._tuning.family import Family
@@ -84,7 +84,10 @@ class Design(Generic[L]):
         """
         choice(order, "order", (1, 2))
         kind = "NEOC" if order == 1 else "second-order NEOC"
-        return self._law(self._family, self._family.neoc(params, order), kind)
+        feedback = self._family.neoc(params, order)
+        if self._family.held and (fault := self._family.untested(feedback.condition.params)):
+            warn(fault)
+        return self._law(self._family, feedback, kind)
 
     def recalculate(self, params: Params) -> L:
         """Return the law from solving again, with the same basis and sample points.
@@ -266,7 +269,8 @@ class Design(Generic[L]):
             )
 
     def _tuner(self, scheduled: Any) -> Retuning:
-        return Retuning(self._family.neoc, self._family.problem.nominal, self.vary, scheduled)
+        family = self._family
+        return Retuning(family.neoc, family.problem.nominal, self.vary, scheduled, family.untested)
 
     def controller(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None

@@ -9,13 +9,13 @@ import numpy as np
 
 from .._errors import listed, pole_text, warn
 from .._lqr.lqr_family import LQRFamily
+from .._model.matrices import is_pair
+from .._model.plant import require_state_space_form
 from .._numerics.matrix_equations import METHODS
 from .._problem.linear_problem import LinearProblem
 from .._problem.regulator import Setting
 from .._reading.arguments import choice
-from .._reading.matrices import is_pair
 from .._reading.parameters import evaluated, mapping
-from .._reading.plant import require_state_space_form
 from .._types import Array, Params
 from .design import Design
 from .law import LinearLaw

@@ -34,7 +34,17 @@ def designed(
     options: Options, method: str | None, problem: NonlinearProblem, tick: Tick
 ) -> Refinement:
     """Design by the method asked for, or by the one that suits; warn of what is wrong with it."""
-    family, reason = _chosen(problem, options, method, tick)
+    while True:
+        traced = problem.traced
+        try:
+            family, reason = _chosen(problem, options, method, tick)
+            if problem.traced == traced:
+                break
+        except SynthesisError:
+            if problem.traced == traced:
+                raise
+        # A check found a trace to be wrong, and all the work before it rested on that trace.
+        problem.nominal = problem.at(problem.parameters.nominal)
     family.reason, family.redesign = reason, partial(designed, options, method)
     if not family.verdict.settled.any():
         raise SynthesisError(

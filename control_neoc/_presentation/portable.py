@@ -53,13 +53,13 @@ class _Following:
         self._latest = tables.defaults.tolist(), _AtPoint(tables, tables.defaults)
         self._placeholders = Placeholders()
 
-    def __call__(self, params: Params, signals: Array) -> _AtPoint:
+    def __call__(self, params: Params, signals: Array, t: float | None = None) -> _AtPoint:
         tables, given = (
             self._tables,
             params | dict(zip(self.scheduled, signals.tolist(), strict=True)),
         )
         point = _point(tables, {name: given[name] for name in tables.parameters if name in given})
-        provisional = self._placeholders.possible(not signals.all())
+        provisional = self._placeholders.possible(not signals.all(), t)
         if not (self._warned or provisional) and (
             fault := tables.grid.outside(tables.parameters, point)
         ):

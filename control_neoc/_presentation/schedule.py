@@ -1,6 +1,7 @@
 """`Schedule`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import control as ct
@@ -8,7 +9,6 @@ import numpy as np
 
 from .._errors import assignments, listed, warn
 from .._export.exporting import exported_schedule
-from .._tuning.feedback import Feedback
 from .._tuning.scheduling import Scheduling
 from .._types import Params
 from . import systems
@@ -22,17 +22,9 @@ from .tuners import Retuning
 L = TypeVar("L", bound=Law)
 
 
-class _Clamping:
-    """Gives the laws of a schedule, and beyond its ranges the nearest edge's, with one warning."""
-
-    def __init__(self, scheduling: Scheduling) -> None:
-        self._scheduling, self._warned = scheduling, False
-
-    def __call__(self, params: Params) -> Feedback:
-        law = self._scheduling.law(params, strict=False)
-        if not self._warned and (fault := self._scheduling.outside(law.condition.params)):
-            self._warned = warn(f"{fault}, so the controller keeps the weights of the nearest edge")
-        return law
+def _beyond(scheduling: Scheduling, params: Params) -> str:
+    fault = scheduling.outside(params)
+    return fault and f"{fault}, so the controller keeps the weights of the nearest edge"
 
 
 class Schedule(Generic[L]):
@@ -98,9 +90,8 @@ class Schedule(Generic[L]):
 
     def _tuner(self, scheduled: Any) -> Retuning:
         scheduling = self._scheduling
-        return Retuning(
-            _Clamping(scheduling), scheduling.problem.nominal, scheduling.names, scheduled
-        )
+        law, beyond = partial(scheduling.law, strict=False), partial(_beyond, scheduling)
+        return Retuning(law, scheduling.problem.nominal, scheduling.names, scheduled, beyond)
 
     def controller(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import control as ct
 import numpy as np
 
-from .._problem.regulator import Condition
+from .._model.model import flat
+from .._model.plant import Plant, labels
+from .._problem.condition import Condition
 from .._problem.timebase import Timebase
-from .._reading.batching import flat
 from .._reading.parameters import copied
-from .._reading.plant import Plant, labels
 from .._tuning.feedback import Feedback
 from .._types import Array, Params
-from .tuners import Frozen, Tuner
+from .tuners import DIRECT, Frozen, Tuner
 
 
 def signal_names(names: Iterable[str]) -> list[str]:
@@ -40,13 +40,16 @@ class _Wiring:
     """A law with its own states: any integrators, then how far a scheduled trim has moved."""
 
     def __init__(self, tuner: Any, layout: Layout) -> None:
-        self.tuner, self.timebase = tuner, layout.timebase
+        self.tuner, self.timebase, self.scheduled = tuner, layout.timebase, tuner.scheduled
         self.nplant, self.nlaw, self._moves = (
             len(layout.moving),
             len(layout.states),
             layout.moving.any(),
         )
-        self._tracked = np.flatnonzero(layout.moving & bool(tuner.scheduled))
+        # With dt=True, the time says nothing of how many steps have been taken.
+        self._tracked = np.flatnonzero(
+            layout.moving & bool(tuner.scheduled or self.timebase.dt is True)
+        )
         self.states = layout.states + [f"travel_{layout.states[i]}" for i in self._tracked]
 
     def relative(self, law: Feedback, t: float, states: Array) -> Array:
@@ -67,17 +70,19 @@ class _Wiring:
 
 
 class _Controller(_Wiring):
-    def _law_and_states(self, x: Array, u: Array, params: Params) -> tuple[Feedback, Array]:
+    def _law_and_states(
+        self, t: float | None, x: Array, u: Array, params: Params
+    ) -> tuple[Feedback, Array]:
         # A static system is called with a placeholder for its state.
         own = np.ravel(x)[: len(self.states) - self.nplant]
-        return self.tuner(params, u[self.nplant :]), np.concatenate([u[: self.nplant], own])
+        return self.tuner(params, u[self.nplant :], t), np.concatenate([u[: self.nplant], own])
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        law, states = self._law_and_states(x, u, params)
+        law, states = self._law_and_states(None, x, u, params)
         return self.own_update(law, t, states)
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        law, states = self._law_and_states(x, u, params)
+        law, states = self._law_and_states(t, x, u, params)
         return law(self.relative(law, t, states))
 
 
@@ -109,17 +114,17 @@ class _ClosedLoop(_Wiring):
         return self.tuner.condition.problem.plant
 
     def _signals(
-        self, t: float, x: Array, u: Array, params: Params
+        self, t: float, x: Array, u: Array, params: Params, final: bool
     ) -> tuple[Feedback, Array, Params]:
         count = len(self.plant.inputs)
         signals, params = u[count:], params.copy()
-        law = self.tuner(params, signals)
+        law = self.tuner(params, signals, None if final else t)
         if self.tuner.scheduled:
             params.update(zip(self.tuner.scheduled, signals.tolist(), strict=True))
         return law, law(self.relative(law, t, x)) + u[:count], params
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        law, applied, params = self._signals(t, x, u, params)
+        law, applied, params = self._signals(t, x, u, params, True)
         state = x[: self.nplant].astype(float)
         if self.timebase.sampled:
             update = self._held(t, state, applied, params)
@@ -139,7 +144,7 @@ class _ClosedLoop(_Wiring):
         return self.timebase.hold(rate, t, x, problem.scale, problem.linear)
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        _, applied, params = self._signals(t, x, u, params)
+        _, applied, params = self._signals(t, x, u, params, False)
         outputs = self.plant.output(t, x[: self.nplant].astype(float), applied.copy(), params)
         return np.concatenate([flat(outputs), applied])
 
@@ -153,6 +158,17 @@ def _is_linear(tuner: Tuner) -> bool:
     return straight and condition.problem.linear and not (condition.x.any() or condition.u.any())
 
 
+class ScheduledSystem(ct.NonlinearIOSystem):
+    """A system that tells a direct call from an interconnection's."""
+
+    def output(self, *arguments: Any, **keywords: Any) -> Array:
+        token = DIRECT.set(True)
+        try:
+            return super().output(*arguments, **keywords)
+        finally:
+            DIRECT.reset(token)
+
+
 def _system(functions: Any, linear: bool, params: Params | None, **names: Any) -> Any:
     """Return the system with these `update` and `output` functions."""
     count = len(names["states"])
@@ -160,9 +176,8 @@ def _system(functions: Any, linear: bool, params: Params | None, **names: Any) -
     if not count:
         del names["states"]
     if not linear:
-        return ct.nlsys(
-            functions.update if count else None, functions.output, params=params, **names
-        )
+        kind = ScheduledSystem if getattr(functions, "scheduled", ()) else ct.NonlinearIOSystem
+        return kind(functions.update if count else None, functions.output, params=params, **names)
     unit_columns = np.split(np.eye(count + len(names["inputs"])), [count], axis=1)
     top, bottom = (
         np.array([function(0.0, x, u, params or {}) for x, u in zip(*unit_columns, strict=True)]).T

@@ -1,22 +1,24 @@
 """What supplies a python-control system with its law, as parameters and signals change."""
 
-import inspect
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from .._checks.loop import Loop
-from .._errors import SynthesisError, muted, warn
-from .._problem.regulator import Condition
+from .._errors import SynthesisError, TrimError, muted, warn
+from .._problem.condition import Condition
 from .._reading.arguments import nearest
 from .._reading.parameters import same
 from .._tuning.feedback import Feedback
 from .._types import Array, Params
 
 _RECHECK = 0.01  # the relative move of a scheduled parameter after which stability is checked again
+_HALVINGS = 16  # of the way to a trim that cannot be held
+
+DIRECT = ContextVar("direct", default=False)  # whether the user, not a simulation, is calling
 
 
 class Frozen:
@@ -27,7 +29,7 @@ class Frozen:
     def __init__(self, feedback: Feedback) -> None:
         self.feedback, self.condition = feedback, feedback.condition
 
-    def __call__(self, params: Params, signals: Array) -> Feedback:
+    def __call__(self, params: Params, signals: Array, t: float | None = None) -> Feedback:
         return self.feedback
 
 
@@ -44,19 +46,28 @@ def scheduled_names(scheduled: Any, followed: Sequence[str], states: Sequence[st
 
 
 class Placeholders:
-    """An interconnection first calls each subsystem with zero on its internal signals."""
+    """An interconnection first calls each subsystem with zero on its internal signals.
+
+    So zeros are believed in an update, in a direct call, and once they last to another time.
+    """
 
     def __init__(self) -> None:
-        self._in_a_row = 0
+        self._since: float | None = None
 
-    def possible(self, zeros: bool) -> bool:
-        """Return whether a call, with or without zeros among its signals, may be such a one."""
-        self._in_a_row = self._in_a_row + 1 if zeros else 0
-        return 0 < self._in_a_row <= _passes() if zeros else False
+    def possible(self, zeros: bool, t: float | None) -> bool:
+        """Return whether a call may be such a one; `t` is None where it cannot."""
+        if not zeros or t is None or DIRECT.get():
+            self._since = None
+            return False
+        self._since = t if self._since is None else self._since
+        return self._since == t
 
 
 class Retuning:
-    """Supplies `law(params)` for the parameters of the simulation and the scheduled signals."""
+    """Supplies `law(params)` for the parameters of the simulation and the scheduled signals.
+
+    It goes on whatever they are, and warns once. `outside` says what is wrong with their range.
+    """
 
     def __init__(
         self,
@@ -64,17 +75,18 @@ class Retuning:
         nominal: Condition,
         followed: Sequence[str],
         scheduled: Any,
+        outside: Callable[[Params], str],
     ) -> None:
-        self._law, self.condition, self._followed = law, nominal, followed
+        self._law, self.condition, self._followed, self._outside = law, nominal, followed, outside
         self._parameters = nominal.problem.parameters
         for name in [scheduled] if isinstance(scheduled, str) else scheduled or ():
             self._parameters.direction(name)
         self.scheduled = scheduled_names(scheduled, followed, nominal.problem.states)
         self._latest: tuple[list[Any], Feedback] | None = None
         self._stable: set[tuple[int, ...]] = set()
-        self._warned, self._placeholders = False, Placeholders()
+        self._warned, self._told, self._placeholders = False, False, Placeholders()
 
-    def __call__(self, params: Params, signals: Array) -> Feedback:
+    def __call__(self, params: Params, signals: Array, t: float | None = None) -> Feedback:
         nominal = self._parameters.nominal
         values = {name: params.get(name, nominal[name]) for name in self._followed}
         values.update(zip(self.scheduled, signals.tolist(), strict=True))
@@ -85,7 +97,7 @@ class Retuning:
         zeros = {
             name: nominal[name] for name in self.scheduled if values[name] == 0 != nominal[name]
         }
-        if self._placeholders.possible(bool(zeros) and not known):
+        if self._placeholders.possible(bool(zeros) and not known, t):
             return self._provisional_law(values, zeros)
         self._latest = known = known or (key, self._checked(values, ignored))
         return known[1]
@@ -104,8 +116,9 @@ class Retuning:
                 f"the simulation changes {ignored}, which the controller cannot follow; "
                 "add them to vary= when making the design, and to the ranges of a schedule"
             )
-        with np.errstate(all="ignore"):
-            feedback = self._law(values)
+        feedback, fault = nearest_law(self._law, values, self._parameters.nominal, self.scheduled)
+        if (fault := fault or self._outside(feedback.condition.params)) and not self._told:
+            self._told = warn(fault)
         timebase, own = feedback.condition.timebase, self.condition.timebase
         if timebase != own:
             raise ValueError(
@@ -116,7 +129,7 @@ class Retuning:
         cell = tuple(
             round(math.asinh(10 * v / (nominal[k] or 1)) / _RECHECK) for k, v in values.items()
         )
-        if not (ignored or (self.scheduled and (self._warned or cell in self._stable))):
+        if not (ignored or fault or (self.scheduled and (self._warned or cell in self._stable))):
             self._warned = Loop(feedback, feedback.condition.params).warn_if_unstable(
                 "the re-tuned loop"
             )
@@ -124,15 +137,35 @@ class Retuning:
         return feedback
 
 
-def _passes() -> int:
-    """Return how often the interconnections now being evaluated may call one subsystem in a row."""
-    frame, systems = inspect.currentframe(), {}
-    while frame := frame.f_back if frame else None:
-        if frame.f_globals.get("__name__", "").startswith("control."):
-            caller = frame.f_locals.get("self")
-            if isinstance(caller, ct.InterconnectedSystem):
-                systems[id(caller)] = len(caller.syslist) + 2
-    return math.prod(systems.values()) if systems else 0
+def nearest_law(
+    law: Callable[[Params], Feedback], values: Params, nominal: Params, signals: Sequence[str]
+) -> tuple[Feedback, str]:
+    """Return the law at `values` or, with the reason, the last one on the way there with a trim.
+
+    The way starts from nominal `signals` or, if even those have no trim, from nominal values.
+    """
+
+    def attempt(start: Params, share: float) -> Feedback | None:
+        try:
+            with muted():
+                return law({k: start[k] + share * (values[k] - start[k]) for k in values})
+        except TrimError:
+            return None
+
+    with np.errstate(all="ignore"):
+        try:
+            return law(values), ""
+        except TrimError as error:
+            fault = f"{error}. The controller goes on at the nearest trim that it can hold"
+        start = values | {name: nominal[name] for name in signals}
+        start = start if attempt(start, 0) else nominal
+        low, high = 0.0, 1.0
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if attempt(start, middle) else (low, middle)
+        found = attempt(start, low)
+    assert found
+    return found, fault
 
 
 Tuner = Frozen | Retuning

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import TrimError
+from .._model.plant import Plant
 from .._reading.arguments import intervals, selection
 from .._reading.parameters import copied, evaluated
-from .._reading.plant import Plant
 from .._types import Array, Params
 
 SLACK = 0.01  # a run keeps a state limit if it passes it by less than this share of its room

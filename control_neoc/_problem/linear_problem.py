@@ -7,13 +7,14 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from .._model.matrices import LinearModel, MatrixFunction, Remembering, entry
+from .._model.plant import read_system
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._reading.arguments import matrix, require_positive_definite, row_count, weight
-from .._reading.matrices import LinearModel, MatrixFunction, Remembering, entry
 from .._reading.parameters import Parameters, evaluated, mapping
-from .._reading.plant import read_system
 from .._types import Array, Params
-from .regulator import Condition, Regulator, Setting
+from .condition import Condition
+from .regulator import Regulator, Setting
 from .timebase import Timebase
 
 

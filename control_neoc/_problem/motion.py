@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.steppers import Stepper
 from .._types import Array
-from .regulator import Condition
+from .condition import Condition
 
 UNBOUNDED = 1e150  # stands for a running cost that is infinite or undefined
 _HOLD_ERROR = 1e-6  # relative, in a step from one sample to the next

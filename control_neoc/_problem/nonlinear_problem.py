@@ -8,17 +8,19 @@ import control as ct
 import numpy as np
 
 from .._errors import Infeasible, assignments, warn
+from .._model.matrices import MatrixFunction
+from .._model.model import Model
+from .._model.plant import read_system
 from .._numerics.differences import jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._numerics.sampling import quadratic_form
 from .._reading.arguments import require_positive_definite, row_count, state_columns, weight
-from .._reading.matrices import MatrixFunction
 from .._reading.parameters import Parameters, evaluated, mapping
-from .._reading.plant import read_system
 from .._types import Array, Params
+from .condition import Condition
 from .domain import Domain, require_size
 from .inputs import Response
-from .regulator import Condition, Regulator, Setting
+from .regulator import Regulator, Setting
 from .state_cost import StateCost
 
 _BEYOND = 1.5  # runs leave the box, so some probes lie this far out
@@ -51,7 +53,7 @@ class NonlinearProblem(Regulator):
         plant = read_system(sys, nstates, row_count(evaluated("R", R, nominal), "R"))
         super().__init__(plant, parameters, setting)
         self.linear = isinstance(sys, ct.StateSpace)
-        self.cost = StateCost(Q, nstates, nominal)
+        self.cost = StateCost(Q, nstates, parameters)
         self.quadratic_cost = self.cost.function is None
         self.R = MatrixFunction("R", R, partial(weight, size=len(self.controls)), nominal, {})
         require_positive_definite(self.R.value)
@@ -92,10 +94,14 @@ class NonlinearProblem(Regulator):
         return Domain.from_states(dx, typical)
 
     @property
-    def pointwise(self) -> str:
-        """Why the plant or the cost needs a call for every point; empty if neither does."""
-        functions = [self.rates, *self.plant.parts, *filter(None, [self.cost.function])]
-        return next((f"in {f.name}, {f.pointwise}" for f in functions if f.pointwise), "")
+    def models(self) -> list[Model]:
+        return [*super().models, *filter(None, [self.cost.function])]
+
+    def confirm(self, condition: Condition, states: Array, inputs: Array) -> bool:
+        cost, dx = self.cost.function, condition.deviation(states)[: len(condition.x)]
+        return super().confirm(condition, states, inputs) & (
+            not cost or cost.confirm(condition.params, dx)
+        )
 
     def _where(self, dx: Array) -> str:
         return assignments(self.states, self.trim.x + dx)

@@ -7,22 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.differences import quadratic_part
+from .._model.matrices import MatrixFunction
+from .._model.model import Model
+from .._numerics.differences import beside, quadratic_part
 from .._numerics.sampling import quadratic_form
 from .._reading.arguments import weight
-from .._reading.batching import UserFunction
-from .._reading.matrices import MatrixFunction
+from .._reading.parameters import Parameters
 from .._types import Array, Params
 
 MOST_COST_STATES = 150  # the quadratic part of a function takes 20 n^2 calls at each parameter
 
 
 class StateCost:
-    def __init__(self, Q: Any, nstates: int, nominal: Params) -> None:
-        self.function: UserFunction | None = None
+    def __init__(self, Q: Any, nstates: int, parameters: Parameters) -> None:
+        self.function: Model | None = None
         self.matrix: MatrixFunction | None = None
         if not _takes_state(Q):
-            self.matrix = MatrixFunction("Q", Q, partial(weight, size=nstates), nominal, {})
+            self.matrix = MatrixFunction(
+                "Q", Q, partial(weight, size=nstates), parameters.nominal, {}
+            )
             value = self.matrix.value
             self._diagonal = not callable(Q) and np.count_nonzero(value) == np.count_nonzero(
                 np.diag(value)
@@ -33,7 +36,7 @@ class StateCost:
                 f"{MOST_COST_STATES}; give Q as a matrix"
             )
         else:
-            self.function = UserFunction(Q, 1, "the state cost Q(dx, params)")
+            self.function = Model(Q, 1, "the state cost Q(dx, params)", parameters.varied)
 
     def at(self, params: Params) -> Callable[[Array], Array]:
         """Return dx -> m, for deviations as columns."""
@@ -51,7 +54,11 @@ class StateCost:
         return self.function(params, dx)[0]
 
     def quadratic_part(self, params: Params, scale: Array) -> Array:
-        return self.matrix(params) if self.matrix else quadratic_part(self.at(params), scale)
+        if self.matrix:
+            return self.matrix(params)
+        assert self.function
+        self.function.confirm(params, beside(0 * scale, scale))
+        return quadratic_part(self.at(params), scale)
 
     def typical(self, params: Params, dx: Array, where: Callable[[Array], str]) -> float:
         """Return the mean cost at some deviations, and refuse a cost that makes no sense there."""

@@ -17,9 +17,9 @@ from .._numerics.sampling import quadratic_form
 from .._numerics.simulation import unchanged
 from .._numerics.steppers import Rate
 from .._types import Array
+from .condition import Condition
 from .limits import SLACK
 from .motion import Motion
-from .regulator import Condition
 
 _SIMPSON = np.array([1, 4, 1]) / 6
 

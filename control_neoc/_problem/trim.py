@@ -7,10 +7,10 @@ import control as ct
 import numpy as np
 
 from .._errors import TrimError, assignments
+from .._model.model import Model
+from .._model.plant import Plant
 from .._reading.arguments import vector
-from .._reading.batching import UserFunction
 from .._reading.parameters import Parameters, copied
-from .._reading.plant import Plant
 from .._types import Array, Params
 
 _TOLERANCE = 1e-5  # on a state's rate, relative to the size of the terms in it
@@ -39,7 +39,7 @@ class Trim:
         self,
         equilibrium: Any,
         plant: Plant,
-        rates: UserFunction,
+        rates: Model,
         parameters: Parameters,
         controlled: Array,
     ) -> None:

@@ -1,1 +1,1 @@
-"""The user's arguments, functions and systems, read without trusting or altering them."""
+"""The user's arguments and parameters, read without trusting or altering them."""

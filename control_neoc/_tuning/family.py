@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._numerics.threads import single_blas_thread
-from .._problem.regulator import Condition, Regulator
+from .._problem.condition import Condition
+from .._problem.regulator import Regulator
 from .._types import Array, Params, Tick
 from .feedback import Feedback
 from .solution import Solution, Unknowns, combined
@@ -30,6 +31,7 @@ class Family(ABC):
             np.array([slope[i].ravel() for slope in slopes]).reshape(len(slopes), part.size)
             for i, part in enumerate(origin.unknowns)
         )
+        self.held: dict[str, tuple[float, float]] = {}  # where it was tested, by parameter
         self._second: dict[tuple[int, int], Unknowns] = {}
 
     @abstractmethod
@@ -63,8 +65,12 @@ class Family(ABC):
         """Return the weighted mean of some laws, which are only made when it is used."""
 
     @abstractmethod
-    def local_at(self, condition: Condition) -> Solution:
+    def local_at(self, condition: Condition) -> Any:
         """Return the solution of the LQR problem at another condition."""
+
+    def local_excess(self, feedback: Feedback) -> float:
+        """Return the most by which a law, near its trim, costs more than LQR does there."""
+        return self.local_at(feedback.condition).excess(feedback)
 
     def complaints(self) -> list[str]:
         """Return what the user must be told about the nominal law."""
@@ -91,6 +97,16 @@ class Family(ABC):
         if order == 2:
             self._prepare_second(offset)
         return self.stepped(condition, offset, order)
+
+    def untested(self, params: Params) -> str:
+        """Say which parameter is beyond the range in which NEOC is known to hold, if any."""
+        for name, (low, high) in self.held.items():
+            if not low <= params[name] <= high:
+                return (
+                    f"{name}={params[name]:.6g} is beyond ({low:.4g}, {high:.4g}), the range in "
+                    "which simulation showed NEOC to hold; verify() this law, or use schedule()"
+                )
+        return ""
 
     def slope(self, offset: Array) -> Unknowns:
         return Unknowns(*(self._terms(offset, 1, name)[1] for name in Unknowns._fields))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.sampling import quadratic_form
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._types import Array
 
 Terms = Callable[[str], list[Array]]
@@ -21,8 +21,8 @@ class Feedback(ABC):
 
     @property
     def is_linear(self) -> bool:
-        """Whether the law is du = -K dx."""
-        return True
+        """Whether the law is du = -K dx, with nothing to clip or wrap."""
+        return self.limits is None and not len(self.condition.problem.angles)
 
     @abstractmethod
     def deviation(self, dx: Array) -> Array:

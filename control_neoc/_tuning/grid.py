@@ -18,6 +18,8 @@ import numpy as np
 
 from .._types import Array
 
+_ROUNDING = 1e-13  # an interpolated signal on the edge of a range may pass it by this share
+
 
 class Share(NamedTuple):
     node: int  # in row-major order
@@ -56,6 +58,20 @@ class Grid:
     def centre(self, cell: Sequence[tuple[float, float]], share: float = 0.5) -> tuple[float, ...]:
         return tuple(self.between(j, *edges, share) for j, edges in enumerate(cell))
 
+    def cell_of(self, point: Sequence[float]) -> tuple[tuple[float, float], ...]:
+        firsts = (axis[1:-1].searchsorted(v) for axis, v in zip(self.axes, point, strict=True))
+        return tuple(tuple(a[i : i + 2].tolist()) for a, i in zip(self.axes, firsts, strict=True))
+
+    def scattered(self, count: int, seed: int) -> list[tuple[float, ...]]:
+        """Return random points, about equally many in each cell, and some near their faces."""
+        rng, cells = np.random.default_rng(seed), self.cells
+        shares = rng.beta(*[1 / len(self.axes) ** 0.5] * 2, (count, len(self.axes)))
+        chosen = (cells[k] for k in np.resize(rng.permutation(len(cells)), count))
+        return [
+            tuple(float(self.between(j, *edges, row[j])) for j, edges in enumerate(cell))
+            for cell, row in zip(chosen, shares, strict=True)
+        ]
+
     @property
     def checkpoints(self) -> list[tuple[float, ...]]:
         """The nodes, and the centres of the cells."""
@@ -69,7 +85,8 @@ class Grid:
     def outside(self, names: Sequence[str], point: Sequence[float]) -> str:
         """Say which parameter is outside its range, if any."""
         for name, axis, value in zip(names, self.axes, point, strict=True):
-            if not axis[0] <= value <= axis[-1]:
+            slack = _ROUNDING * max(abs(axis[0]), abs(axis[-1]))
+            if not axis[0] - slack <= value <= axis[-1] + slack:
                 ends = f"({axis[0]:g}, {axis[-1]:g})"
                 return f"{name}={value:.6g} is outside the schedule's range {ends}"
         return ""

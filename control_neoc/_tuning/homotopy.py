@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._errors import SynthesisError
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._types import Array, Tick
 from .family import Family
 from .feedback import Feedback

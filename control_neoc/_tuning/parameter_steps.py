@@ -7,7 +7,8 @@ import numpy as np
 
 from .._errors import listed, warn
 from .._numerics.stencil import Stencil, calibrate
-from .._problem.regulator import Condition, Regulator
+from .._problem.condition import Condition
+from .._problem.regulator import Regulator
 from .._types import Array, Params
 
 RELATIVE_STEP = 1e-3

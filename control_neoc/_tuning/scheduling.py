@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import Infeasible, SynthesisError, assignments, muted
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._reading.arguments import intervals
 from .._reading.parameters import mapping
 from .._types import Array, Params, Tick, no_tick
@@ -19,6 +19,8 @@ from .grid import Grid
 
 MOST_PARAMETERS = 3  # a cell has a design at each corner, and its law evaluates them all
 _SAFETY = 0.4  # of the tolerance, that a cell's test may use
+_AUDITED = 0.7  # and that a point of an audit may
+_PER_CELL, _FEWEST, _MOST = 6, 48, 800  # points of an audit, for one parameter, and in any case
 _HALVING_GAIN = 16  # by which halving a cell lowers its extra cost; in the limit it is 256
 _SIZE = 2  # ranges, which count as a large change for a node's slopes
 _PIECES = 6  # of each path that looks for a loss of the trim or of stabilisability
@@ -114,29 +116,59 @@ class Scheduling:
         return self._designs[point]
 
     def _refine(self, tick: Tick) -> float:
-        """Return the largest extra cost that is left."""
+        """Split cells until an audit finds none at fault. Return the most extra cost in that."""
         excess: dict[Any, float] = {}
         share = 0.5 if len(self.names) == 1 else 0.3  # mixed terms do not show at the centre
         while True:
             self.nodes = [self._design(node, tick) for node in self.grid.nodes]
             for cell in self.grid.cells:
                 if cell not in excess:
-                    fresh = self._design(point := self.grid.centre(cell, share), tick)
-                    excess[cell] = fresh.excess(self.law(self.params(point)))
+                    excess[cell] = self._excess(self.grid.centre(cell, share), tick)
             worst = max(self.grid.cells, key=excess.__getitem__)
-            if (
-                excess[worst] <= _SAFETY * self.tol
-                or len(self._designs) >= self.family.most_designs
-            ):
-                return excess[worst]
+            spent = len(self._designs) >= self.family.most_designs
+            if spent or excess[worst] <= _SAFETY * self.tol:
+                found = self._audit(tick)
+                faults = {p: value for p, value in found.items() if value > _AUDITED * self.tol}
+                if spent or not faults:
+                    return max(excess[worst], *found.values())
+                excess |= {self.grid.cell_of(point): value for point, value in faults.items()}
+                worst = max(self.grid.cells, key=excess.__getitem__)
             j = self._least_predictable(worst)
             self.grid = self.grid.split(j, middle := self.grid.centre(worst)[j])
             for cell, known in list(excess.items()):
-                # The halves of a cell that was good, or nearly so on one axis, need no test.
+                # The halves of a cell that was good, or nearly so on one axis, wait for the audit.
                 bound = known / (_HALVING_GAIN if len(cell) == 1 else 1)
                 if cell[j] == worst[j] and bound <= _SAFETY * self.tol:
                     for half in ((cell[j][0], middle), (middle, cell[j][1])):
                         excess[(*cell[:j], half, *cell[j + 1 :])] = bound
+
+    def _excess(self, point: Point, tick: Tick) -> float:
+        return self._design(point, tick).excess(self.law(self.params(point)))
+
+    def _audit(self, tick: Tick) -> dict[Point, float]:
+        """Return the extra cost at the nominal point, and at new ones that placed no node.
+
+        Many are judged near the trim, against LQR, and a few against a whole fresh design.
+        """
+        family, count = self.family, len(self.names)
+        size = np.clip(_PER_CELL * count * len(self.grid.cells), _FEWEST * count**2, _MOST)
+        points, found = self.grid.scattered(size, len(self._designs)), {}
+        for point in points if family.local else ():
+            try:
+                with muted():
+                    found[point] = family.local_excess(self.law(self.params(point)))
+            except SynthesisError as error:
+                where = assignments(self.names, point)
+                raise Infeasible(f"there is no design at {where}: {error}") from None
+        for point in sorted(points, key=lambda point: -found.get(point, 0))[:count]:
+            found[point] = max(found.get(point, 0), self._excess(point, tick))
+        nominal = tuple(float(self.problem.parameters.nominal[name]) for name in self.names)
+        if not self.grid.outside(self.names, nominal):
+            law = self.law(self.params(nominal))
+            found[nominal] = max(
+                family.excess(law), family.local_excess(law) if family.local else 0
+            )
+        return found
 
     def _least_predictable(self, cell: Sequence[tuple[float, float]]) -> int:
         """Return the axis along which the two ends of the cell's edges disagree the most."""
@@ -170,8 +202,8 @@ class Scheduling:
             min(max(value, low), high)
             for value, (low, high) in zip(point, self._ranges.values(), strict=True)
         ]
-        if strict and nearest != point:
-            raise ValueError(self.outside(params))
+        if strict and nearest != point and (fault := self.outside(params)):
+            raise ValueError(fault)
         if len(offset) > len(point):
             for name in (
                 name

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import SynthesisError
 from .._numerics.continuation import Stalled, follow
 from .._numerics.stencil import Stencil
-from .._problem.regulator import Condition
+from .._problem.condition import Condition
 from .._types import Array, Tick
 from .feedback import Feedback, Terms
 from .parameter_steps import ParameterSteps

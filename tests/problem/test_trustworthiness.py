@@ -211,8 +211,8 @@ def test_a_scheduled_zero_hides_no_error():
         plant, I2, 1, domain=(-1, 1), equilibrium=([0, 0], [9.81]), input_limits=(0, 20), degree=2
     )
     controller = design.controller(scheduled=["m", "wind"])
-    with pytest.raises(ValueError, match="input_limits"):
-        controller.output(0, [], [0, 0, 2.1, 0])
+    with pytest.warns(NEOCWarning, match="input_limits.*nearest trim"):
+        assert controller.output(0, [], [0, 0, 2.1, 0]) == pytest.approx(20, rel=1e-4)
     with pytest.raises(ValueError, match="m=0"):
         controller.output(0, [], [0, 0, 0, 0])
     loop = ct.interconnect([plant, controller], inputs=["m", "wind"], outputs="u[0]")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._numerics.riccati import growth
-from ..._problem.regulator import Condition
+from ..._problem.condition import Condition
 from ..._reading.arguments import selection, vector
 from ..._tuning.family import Family
 from ..._tuning.feedback import Feedback

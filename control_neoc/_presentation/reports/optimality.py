@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks.gap import optimal_costs
 from ..._checks.verdicts import Verdict
-from ..._problem.regulator import Condition
+from ..._problem.condition import Condition
 from ..._tuning.feedback import Feedback
 from ..._types import Array
 from .plots import Canvas

@@ -5,7 +5,7 @@ import numpy as np
 from ..._checks.verdicts import MISLEADING
 from ..._errors import assignments, listed
 from ..._lqr.refinement import Refinement
-from ..._problem.regulator import Condition
+from ..._problem.condition import Condition
 from ..._types import Array
 from .tables import as_fields
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._checks.verdicts import Verdict
 from ..._errors import assignments, listed, pole_text
+from ..._problem.condition import Condition
 from ..._problem.motion import Motion
-from ..._problem.regulator import Condition
 from ..._tuning.feedback import Feedback
 from ..._types import Array
 from .tables import as_fields

@@ -9,10 +9,13 @@ import control as ct
 import numpy as np
 
 from .._errors import warn
+from .._reading.arguments import matrix, real_array
+from .._reading.parameters import copied, evaluated, same
 from .._types import Array, Params
-from .arguments import matrix, real_array
-from .parameters import copied, evaluated, same
 from .plant import Plant, labels, linear_map, read_system, require_state_space_form
+from .rewiring import rewired
+from .symbols import adopt
+from .tracing import has_symbols
 
 Reader = Callable[[Any, str], Array]
 
@@ -37,13 +40,18 @@ class MatrixFunction:
     def __call__(self, params: Params) -> Array:
         result = self._source(params)
         for key in self.implied:
-            if change := params[key] - self.nominal[key]:
+            change = params[key] - self.nominal[key]
+            if has_symbols(params) or change:
                 result = result + change * self.given[key]
         return result
 
     def _source(self, params: Params) -> Array:
         if not self.function:
             return self.value
+        if has_symbols(params):
+            result = adopt(np.asarray(rewired(self.function)(copied(params))))
+            shape = self.value.shape
+            return result.reshape(shape) if result.size > 1 else result.item() * np.eye(*shape)
         return self.read(evaluated(self.name, self.function, params), self.name)
 
     def _responds_to(self, key: str) -> bool:
@@ -69,6 +77,8 @@ class Remembering:
         self._latest: tuple[Params, Any] | None = None
 
     def __call__(self, params: Params) -> Any:
+        if has_symbols(params):
+            return rewired(self.function)(params)
         latest = self._latest
         if latest is None or not same(latest[0], params):
             latest = self._latest = (copied(params), self.function(params))

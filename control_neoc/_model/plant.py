@@ -12,10 +12,13 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from .._reading.arguments import real_array
+from .._reading.parameters import copied, same
 from .._types import Array, Params
-from .arguments import real_array
-from .batching import UserFunction, flat
-from .parameters import copied, same
+from .model import flat
+from .rewiring import rewired
+from .symbols import adopt
+from .tracing import entries, is_symbolic
 
 SystemFunction = Callable[[float, Array, Array, Params], Any]
 
@@ -31,13 +34,6 @@ class Plant:
     params: Params
     name: str
     batches: bool  # whether `update` is the package's own, and takes a column per point
-
-    @property
-    def parts(self) -> list[UserFunction]:
-        """The functions of its subsystems, if it is an interconnection."""
-        network = getattr(self.update, "__self__", None)
-        blocks = network.blocks if isinstance(network, _Network) else []
-        return [forms[1] for block in blocks for forms in (block.update, block.output)]
 
     @property
     def discrete(self) -> bool:
@@ -73,13 +69,8 @@ def read_system(sys: Any, nstates: int | None = None, ninputs: int | None = None
         )
     outputs = None if sys.noutputs is None else sys.output_labels
     update, output = _functions(sys)
-    return Plant(
-        update, output, states, inputs, outputs, sys.dt, _params(sys), sys.name, _is_composed(sys)
-    )
-
-
-def _is_composed(sys: Any) -> bool:
-    return isinstance(sys, (ct.StateSpace, ct.InterconnectedSystem))
+    linear = isinstance(sys, ct.StateSpace)
+    return Plant(update, output, states, inputs, outputs, sys.dt, _params(sys), sys.name, linear)
 
 
 def _functions(sys: Any) -> tuple[SystemFunction, SystemFunction]:
@@ -114,25 +105,17 @@ class _Block:
     def __init__(self, sys: Any, params: Params, starts: Array, stops: Array) -> None:
         self.states, self.inputs, self.outputs = map(slice, starts.tolist(), stops.tolist())
         self.params = params
-        self.update, self.output = (
-            (
-                function,
-                UserFunction(
-                    partial(function, 0.0), size, f"the subsystem {sys.name}", _is_composed(sys)
-                ),
-            )
-            for function, size in zip(_functions(sys), (stops - starts)[::2], strict=True)
-        )
+        self.update, self.output = _functions(sys)
 
-    def call(self, forms: Any, t: float, x: Array, u: Array, params: Params) -> Array:
-        """Evaluate `update` or `output`. Only a design asks for many points, and at t = 0."""
-        at_one, at_many = forms
-        x, u, params = x[self.states], u[self.inputs], self.params | params
-        return flat(at_one(t, x.copy(), u.copy(), params)) if x.ndim == 1 else at_many(params, x, u)
+    def call(self, function: SystemFunction, t: float, x: Array, u: Array, params: Params) -> Array:
+        arguments = t, x[self.states].copy(), u[self.inputs].copy(), self.params | params
+        if not is_symbolic(x):
+            return flat(function(*arguments))
+        return adopt(np.array(list(entries(rewired(function)(*arguments))), object))
 
 
 class _Network:
-    """An interconnection, evaluated from its public maps at one point or at many."""
+    """An interconnection, evaluated from its public maps, on numbers or on symbols."""
 
     def __init__(self, sys: Any) -> None:
         self.connect_map, self.input_map = sys.connect_map.copy(), sys.input_map.copy()
@@ -148,17 +131,15 @@ class _Network:
     def _signals(self, t: float, x: Array, u: Array, params: Params) -> tuple[Array, Array]:
         """Return the subsystems' outputs and inputs once feedthrough has propagated."""
         external = inputs = self.input_map @ u
-        outputs = np.zeros((self.connect_map.shape[1], *x.shape[1:]))
+        outputs = adopt(np.zeros(self.connect_map.shape[1], x.dtype if is_symbolic(x) else float))
         for _ in range(len(self.blocks) + 1):
             for block in self.blocks:
                 if block.outputs.stop > block.outputs.start:
                     outputs[block.outputs] = block.call(block.output, t, x, inputs, params)
             # A block may be undefined at the zeros that its inputs start from.
-            previous, inputs = (
-                inputs,
-                self.connect_map @ np.nan_to_num(outputs, posinf=0, neginf=0) + external,
-            )
-            if np.array_equal(previous, inputs, equal_nan=True):
+            known = outputs if is_symbolic(x) else np.nan_to_num(outputs, posinf=0, neginf=0)
+            previous, inputs = inputs, self.connect_map @ known + external
+            if _identical(previous, inputs):
                 return outputs, self.connect_map @ outputs + external
         raise RuntimeError("algebraic loop in the interconnection")
 
@@ -169,6 +150,13 @@ class _Network:
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
         return self.output_map @ np.concatenate(self._signals(t, x, u, params))
+
+
+def _identical(first: Array, second: Array) -> bool:
+    if not is_symbolic(second):
+        return np.array_equal(first, second, equal_nan=True)
+    slots = ([getattr(item, "slot", (item,)) for item in side] for side in (first, second))
+    return next(slots) == next(slots)
 
 
 def require_double_precision(plant: Plant, params: Params, x: Array, u: Array) -> None:

@@ -9,7 +9,7 @@ import pytest
 import scipy.interpolate
 from numpy.testing import assert_allclose
 
-from control_neoc._reading.batching import UserFunction
+from control_neoc._model.model import Model
 
 from ..helpers import pendulum_design, system
 
@@ -62,15 +62,20 @@ def iterated(x, p):
     return root * x
 
 
-class Model:
+class Rig:
     def __init__(self):
         self.gain = 2
 
     def update(self, x, p):
-        return [self.gain * math.cos(value) for value in x]
+        return [self.bent(value) for value in x]
+
+    def bent(self, value):
+        return self.gain * math.cos(value)
+
+    __call__ = update
 
 
-BATCHED = [
+TRACED = [
     lambda x, p: [helper(x[0]), atan2(x[1], 2), math.hypot(x[0], x[2])],
     lambda x, p: [max(x[0], 0), min(x[1], x[2], 0.3), float(x[2])],
     lambda x, p: x / np.linalg.norm(x) + x.sum() + np.mean(x) + x @ x,
@@ -80,31 +85,37 @@ BATCHED = [
     lambda x, p: np.linalg.inv(M + x[0] * np.eye(3) / 9) @ np.asarray(x, dtype=float),
     lambda x, p: np.cross(x, [1, 2, x[0]]) + np.roll(x, 1) + np.concatenate([[0], np.diff(x)]),
     lambda x, p: np.where(x > 0, np.clip(x, -0.2, 0.4), np.interp(x, [-1, 1], [3, 4])),
-    lambda x, p: [[3, 5, 7][int(x[0] + 1)], np.sign(x[1]), (x[2] > 0) * 2],
+    lambda x, p: [math.erf(x[0]), np.sign(x[1]), (x[2] > 0) * 2],
+    lambda x, p: x if isinstance(x, np.ndarray) and np.isscalar(x[0]) else -x,
+    lambda x, p: [(sin(x[0]) > 0) + (sin(x[1]) > 0), x[0] % 0.3, np.round(5 * x[1])],
+    lambda x, p: np.nan_to_num(np.sqrt(x), nan=2.0) + np.sinc(x) + np.sum(np.maximum(x, 0)),
+    lambda x, p: np.clip([x[0], 2.0, x[1]], -0.5, 0.5) + np.outer(x, x) @ x + np.diag(x) @ x,
+    lambda x, p: [p.get("k", 2) * x[0], x[1] ** -2, 2 ** x[2] if -0.5 < x[0] < 0.5 else 0],
     lambda x, p: np.hstack([x[:2], np.polyval([1, 2, 3], x[2])]),
     partial(lambda scale, x, p: [scale * sin(value) for value in x], 3),
-    Model().update,
+    Rig().update,
     filled,
     through_a_view,
-    guarded,
-    iterated,
+    through_a_borrowed_view,
+    Rig(),
 ]
 POINTWISE = [
     lambda x, p: SPLINE(x),
-    lambda x, p: [math.erf(value) for value in x],
-    lambda x, p: x if isinstance(x, np.ndarray) else -x,
-    lambda x, p: [(sin(x[0]) > 0) + (sin(x[1]) > 0), 0, 0],
-    through_a_borrowed_view,
+    lambda x, p: [math.gamma(value + 2) for value in x],
+    lambda x, p: [[3, 5, 7][int(x[0] + 1)], 0, 0],
+    guarded,
+    iterated,
     hiding,
 ]
 
 
 @pytest.mark.parametrize("count", [3, 7, 200])
-@pytest.mark.parametrize("function", BATCHED + POINTWISE)
+@pytest.mark.parametrize("function", TRACED + POINTWISE)
 def test_many_points_give_what_single_calls_give(function, count):
     x = np.random.default_rng(count).uniform(-1, 1, (3, count))
-    before, wrapped = x.copy(), UserFunction(function, 3, "f")
-    singles = np.array([function(column.copy(), {}) for column in x.T], float).T
+    before, wrapped = x.copy(), Model(function, 3, "f")
+    with np.errstate(all="ignore"):
+        singles = np.array([function(column.copy(), {}) for column in x.T], float).T
     assert_allclose(wrapped({}, x), singles, rtol=1e-12, atol=1e-14)
     assert np.array_equal(x, before)
     if count == 200:
@@ -112,18 +123,18 @@ def test_many_points_give_what_single_calls_give(function, count):
 
 
 def test_the_users_function_and_module_are_left_alone():
-    UserFunction(filled, 3, "f")({}, np.ones((3, 9)))
+    Model(filled, 3, "f")({}, np.ones((3, 9)))
     assert (filled.__globals__["sin"], filled.__globals__["np"]) == (math.sin, np)
 
 
 def test_points_where_the_function_raises_are_nan():
     x = np.linspace(-3, 1, 40)[None]
-    result = UserFunction(lambda x, p: sqrt(x[0]), 1, "f")({}, x)
+    result = Model(lambda x, p: sqrt(x[0]), 1, "f")({}, x)
     assert np.array_equal(np.isnan(result), x < 0)
 
 
 def test_the_printed_design_says_why_it_calls_point_by_point():
-    plant = system(lambda t, x, u, p: [x[1], math.erf(x[0]) + u[0]])
+    plant = system(lambda t, x, u, p: [x[1], math.erfc(x[0]) - 1 + u[0]])
     assert "point by point" in str(pendulum_design(plant, degree=2, domain=(-1, 1)))
     assert "plain number (line" in str(pendulum_design(plant, degree=2, domain=(-1, 1)))
     assert "point by point" not in str(

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import warn
 from .._types import Array, Params
-from .batching import UserFunction
+from .model import Model
 from .plant import Plant
 
 _TIMES = np.union1d(np.geomspace(1e-4, 1e6, 1000), np.arange(0, 200, 0.2) + 0.01)
@@ -36,7 +36,7 @@ for _name in _USES.split():
 
 def require_time_invariant(plant: Plant, params: Params, states: Array, inputs: Array) -> None:
     """Refuse a plant that is time-varying, or random, at any of these points."""
-    call = UserFunction(plant.update, len(states), "").each
+    call = Model(plant.update, len(states), "").each
     points = list(zip(states.T, inputs.T, strict=True))
 
     def rates(times: Iterable[Any], where: Iterable[tuple[Array, Array]]) -> Array:

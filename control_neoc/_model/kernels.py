@@ -1,0 +1,176 @@
+"""The binding to CasADi: a table's exact derivatives, compiled once that pays."""
+
+import ctypes
+import os
+import shlex
+import subprocess
+import tempfile
+import threading
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .symbols import SCALAR, Symbol, apply, slot_of
+from .table import OPERATIONS, Table
+from .tape import Tape
+
+LOCK = threading.RLock()  # CasADi's expressions and buffers are not safe between threads
+
+_BLOCK = 16  # points in one interpreted call
+# Compiling costs about as much as this many interpreted operations, and then points.
+_TO_START, _PER_OPERATION = 3e7, 2e4
+_LONG = 4000  # operations; the optimiser takes longer on more than it would save
+_LOOP = """
+void batch(long count, const double *in, double *out) {{
+    const double *arguments[{arguments}]; double *results[{results}], work[{work} + 1];
+    for (long k = 0; k < count; k++) {{
+        arguments[0] = in + k * {width}; results[0] = out + k * {size};
+        kernel(arguments, results, 0, work, 0);
+    }}
+}}
+"""
+_NAMES = {
+    "subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg", "less": "lt",
+    "less_equal": "le", "equal": "eq", "minimum": "fmin", "maximum": "fmax",
+}  # fmt: skip
+
+
+@cache
+def casadi() -> Any:
+    """Import it on first use: that takes longer than most LQR designs do."""
+    import casadi
+
+    return casadi
+
+
+def _expressions(table: Table) -> tuple[Any, Any]:
+    ca = casadi()
+    functions = {"where": ca.if_else, "pow": ca.power, "less": ca.lt, "less_equal": ca.le}
+    functions |= {"equal": ca.eq, "minimum": ca.fmin, "maximum": ca.fmax}
+    functions = {name: getattr(ca, name) for name in OPERATIONS if hasattr(ca, name)} | functions
+    arguments = ca.SX.sym("a", table.width)
+    program = table.program(functions)
+    results = table.run(ca.vertsplit(arguments), program) if program else table.run(arguments.nz)
+    return arguments, ca.vertcat(ca.SX(0, 1), *results)
+
+
+def _function(table: Table, order: int, count: int) -> Any:
+    ca, (arguments, results) = casadi(), _expressions(table)
+    if order == 1:
+        results = ca.vec(ca.horzcat(ca.jacobian(results, arguments[:count]), results).T)
+    elif order == 2:
+        weights = ca.SX.sym("w", results.numel())
+        results = ca.vec(ca.hessian(ca.dot(weights, results), arguments[:count])[0])
+        arguments = ca.vertcat(arguments, weights)
+    return ca.Function("kernel", [arguments], [ca.densify(results)], {"cse": True})
+
+
+class Kernel:
+    """A table or its derivatives by the first `count` arguments, with a row for each point.
+
+    At order 1, each result follows its gradient. At order 2 the arguments end with a weight for
+    each result, and the Hessian of their sum comes back. Compiled code gives the same bits.
+    """
+
+    def __init__(self, table: Table, order: int = 0, count: int = 0) -> None:
+        with LOCK:
+            self._function = _function(table, order, count)
+            self._buffers = {1: self._function.buffer()}
+            self._buffers[_BLOCK] = self._function.map(_BLOCK).buffer()
+            self._size, self._length = self._function.nnz_out(0), self._function.n_instructions()
+        self._patience = _TO_START / self._length + _PER_OPERATION  # points
+        self._compiled: Any = None
+
+    def __call__(self, points: Array) -> Array:
+        if self._compiled:
+            return self._run(self._compiled, points)
+        results = self._interpret(points)
+        self._patience -= len(points)
+        if self._patience < 0:
+            self._patience, library = np.inf, self._compile()
+            if library and np.array_equal(self._run(library, points), results, equal_nan=True):
+                self._compiled = library
+        return results
+
+    def _run(self, library: Any, points: Array) -> Array:
+        results = np.empty((len(points), self._size))
+        library.batch(len(points), points.ctypes.data, results.ctypes.data)
+        return results
+
+    def _interpret(self, points: Array) -> Array:
+        results, whole = np.empty((len(points), self._size)), len(points) // _BLOCK * _BLOCK
+        with LOCK:
+            for size, first, last in (_BLOCK, 0, whole), (1, whole, len(points)):
+                buffer, evaluate = self._buffers[size]
+                for start in range(first, last, size):
+                    buffer.set_arg(0, points[start : start + size].data)
+                    buffer.set_res(0, results[start : start + size].data)
+                    evaluate()
+        return results
+
+    def _compile(self) -> Any:
+        """Return the loaded library, or None without a compiler that works."""
+        with LOCK:
+            function, generator = self._function, casadi().CodeGenerator("kernel")
+            generator.add(function)
+            source = generator.dump() + _LOOP.format(
+                arguments=function.sz_arg(),
+                results=function.sz_res(),
+                work=function.sz_w(),
+                width=function.nnz_in(0),
+                size=self._size,
+            )
+        level = "-O0" if self._length > _LONG else "-O1"
+        try:
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                Path(folder, "kernel.c").write_text(source, "ascii")
+                command = [*shlex.split(os.environ.get("CC") or "cc"), level, "-ffp-contract=off"]
+                command += ["-shared", "-fPIC", "kernel.c", "-o", "kernel.so", "-lm"]
+                private = os.environ | {"TMPDIR": folder}
+                subprocess.run(
+                    command, cwd=folder, env=private, check=True, capture_output=True, timeout=120
+                )
+                library = ctypes.CDLL(str(Path(folder, "kernel.so")))
+            library.batch.argtypes = [ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p]
+        except (OSError, ValueError, AttributeError, subprocess.SubprocessError):
+            return None
+        return library
+
+
+def differentiated(table: Table, count: int) -> Table:
+    """Return what `Kernel` computes at order 1 as a table, which needs no CasADi."""
+    ca, tape = casadi(), Tape(table.width, {})
+    codes = {getattr(ca, f"OP_{_NAMES.get(n, n).upper()}", None): n for n in OPERATIONS}
+    derived = {
+        ca.OP_SQ: SCALAR[np.square],
+        ca.OP_INV: SCALAR[np.reciprocal],
+        ca.OP_NOT: SCALAR[np.logical_not],
+        ca.OP_NE: SCALAR[np.not_equal],
+        ca.OP_AND: SCALAR[np.logical_and],
+        ca.OP_OR: SCALAR[np.logical_or],
+        ca.OP_CONSTPOW: SCALAR[np.power],
+        ca.OP_TWICE: lambda a: 2 * a,
+        ca.OP_IF_ELSE_ZERO: lambda test, a: apply("where", test, a, 0),
+    }
+    work: dict[int, Any] = {}
+    with LOCK:
+        function = _function(table, 1, count)
+        results = [0] * function.nnz_out(0)
+        for k in range(function.n_instructions()):
+            code, reads = function.instruction_id(k), function.instruction_input(k)
+            place = function.instruction_output(k)[-1]
+            if code == ca.OP_OUTPUT:
+                results[place] = slot_of(tape, work[reads[0]])
+            elif code == ca.OP_INPUT:
+                work[place] = Symbol(tape, reads[1])
+            elif code == ca.OP_CONST:
+                work[place] = function.instruction_constant(k)
+            else:
+                operands = [work[read] for read in reads]
+                work[place] = (
+                    derived[code](*operands) if code in derived else apply(codes[code], *operands)
+                )
+    return tape.table(results)
