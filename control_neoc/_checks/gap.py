@@ -4,18 +4,18 @@ import numpy as np
 
 from .._errors import SynthesisError
 from .._numerics.differences import quadratic_part
-from .._numerics.ilqr import Effort, Paths
 from .._numerics.riccati import solve_riccati
 from .._numerics.sampling import quadratic_form
 from .._numerics.simulation import HOME
 from .._problem.condition import Condition
-from .._problem.limits import SLACK
-from .._problem.transcription import Penalty, Transcription
+from .._problem.constraints import SLACK
+from .._trajectories.direct import Extremals, lqr_guess, solve_from
+from .._trajectories.ilqr import Effort, through
+from .._trajectories.mesh import Accuracy, halved
+from .._trajectories.routes import Rivals, RouteSearch, has_routes
+from .._trajectories.transcription import Penalty, Transcription
 from .._tuning.feedback import Feedback
 from .._types import Array
-from .direct import Extremals, lqr_guess, solve_from
-from .mesh import Accuracy, halved
-from .routes import Rivals, RouteSearch, has_routes
 
 FINE = Accuracy(loss=2e-4, intervals=120, tail=2e-4, directions=32, refined=True)
 QUICK = Accuracy(loss=2e-3, intervals=40, tail=2e-3, directions=16, refined=True)
@@ -23,7 +23,7 @@ CRUDE = Accuracy(
     loss=5e-3, intervals=40, tail=3e-3, directions=16
 )  # enough to tell what is possible
 _STIFF = Penalty(stiffness=3e5, onset=1.0)
-_UNAVOIDABLE = 0.2 * SLACK  # an overshoot that so stiff a penalty leaves is not a choice
+_UNAVOIDABLE = SLACK  # an overshoot that so stiff a penalty leaves is not a choice
 
 
 def optimal_costs(
@@ -38,7 +38,7 @@ def optimal_costs(
         riccati
         and problem.linear
         and problem.quadratic_cost
-        and not any(b is not None for b in target.limits)
+        and not (problem.outlook or target.limits.inputs is not None)
         and not len(problem.angles)
     ):
         return quadratic_form(riccati.S, problem.units[:, None] * starts)
@@ -85,11 +85,13 @@ def _extrapolated(
         states = np.concatenate(
             [np.where(later, paths.middles[owners], paths.states[owners]), paths.states[-1:]]
         )
-        fine = Extremals(stages, Paths.through(stages, states, paths.inputs[owners])).moved(
+        fine = Extremals(stages, through(stages, states, paths.inputs[owners])).moved(
             stages, effort
         )
     rough, cost = (
-        np.where(part.arrived, part.paths.cost + part.stages.penalties(part.paths), np.inf)
+        np.where(
+            part.arrived, part.paths.cost + part.stages.penalties(part.paths).sum(axis=0), np.inf
+        )
         for part in (coarse, fine)
     )
     with np.errstate(invalid="ignore"):

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._errors import assignments, listed
 from .._problem.condition import Condition
-from .._problem.limits import SLACK
+from .._problem.constraints import SLACK
 from .._tuning.feedback import Feedback
+from .._tuning.loop import Loop
 from .._types import Array
 from .gap import CRUDE, QUICK, optimal_costs
-from .loop import Loop
 
 MISLEADING = 2.0  # a run that costs this many times its prediction is solved directly
 _SUSPECTS, _POOR = 4, 1.25  # of those runs; at this many times the optimum, one earns a warning
@@ -21,12 +21,14 @@ _DOUBTFUL_MEAN, _DOUBTFUL_WORST = 0.01, 0.25  # relative errors of the predictio
 class Verdict:
     """`feedback` on the plant of `target`, from the scaled deviations `starts`."""
 
-    def __init__(self, feedback: Feedback, target: Condition, starts: Array) -> None:
+    def __init__(
+        self, feedback: Feedback, target: Condition, starts: Array, rough: bool = False
+    ) -> None:
         self.feedback, self.target, self.starts = feedback, target, starts
-        problem, room = target.problem, target.room.states
+        problem = target.problem
         for _ in range(2):  # once more if the runs show that the plant's trace is wrong
             self.loop = Loop(feedback, target.params, near=target.centre)
-            runs = self.loop.outcome(target, starts)
+            runs = self.loop.outcome(target, starts, rough)
             if self.loop.confirm(target, runs):
                 break
         self.settled, self.cost = runs.settled, runs.cost
@@ -35,13 +37,12 @@ class Verdict:
         self.visited = problem.fold(np.hstack([starts, runs.visited(runs.settled, 400)]))
         every = problem.fold(np.hstack([starts, *runs.states[:, :-1, runs.settled]]))
         self.span = np.array([every.min(axis=1), every.max(axis=1)])
-        self.limited = (
-            np.flatnonzero(np.isfinite(room).any(axis=0)) if room is not None else np.zeros(0, int)
-        )
-        self.overshoot = np.full(len(self.cost), -1.0)  # as a share of the room; negative inside
-        if room is not None:
-            self.extremes = runs.extremes(self.limited) * problem.units[self.limited, None]
-            self.overshoot = (self.extremes / room[:, self.limited, None]).max(axis=(0, 1)) - 1
+        self.limited = bool(problem.constraints.names)
+        self.extremes = np.zeros((2, 0, len(self.cost)))
+        if self.limited:
+            self.extremes = self.loop.extremes(target, runs)
+        self.overshoots = target.usage(self.extremes).max(axis=0) - 1  # as shares of each room
+        self.overshoot = self.overshoots.max(axis=0, initial=-1)
 
     @property
     def within_limits(self) -> Array:
@@ -56,7 +57,7 @@ class Verdict:
     def infeasible(self) -> Array:
         """The starts from which the law breaks a state limit, and so does a direct solution."""
         result = np.zeros(len(self.cost), bool)
-        if self.limited.size and (suspects := ~(self.settled & self.within_limits)).any():
+        if self.limited and (suspects := ~(self.settled & self.within_limits)).any():
             result[suspects] = np.isinf(
                 optimal_costs(self.feedback, self.target, self.starts[:, suspects], CRUDE)
             )
@@ -102,8 +103,8 @@ class Verdict:
             (~self.settled, f"{what} does not bring part of the domain home", "do not settle"),
             (
                 self.settled,
-                f"{what} breaks state_limits",
-                f"pass them by up to {worst:.1%} of their distance from the trim",
+                f"{what} breaks {self._kind_of_limits}",
+                f"pass them by up to {worst:.2%} of their distance from the trim",
             ),
         )
         return [
@@ -112,8 +113,16 @@ class Verdict:
             if (self.failed & kind).any()
         ]
 
+    @property
+    def _kind_of_limits(self) -> str:
+        constraints = self.target.problem.constraints
+        return (
+            "constraints" if len(constraints.names) > len(constraints.limited) else "state_limits"
+        )
+
     def _region(self, chosen: Array, fate: str) -> str:
-        names, x = self.target.problem.states, self.states[:, chosen]
+        names = self.target.problem.own
+        x = self.states[: len(names), chosen]
         sizes = np.abs(self.starts[:, chosen]).max(axis=0)
         ranges = zip(names, x.min(axis=1), x.max(axis=1), strict=True)
         return (
@@ -139,10 +148,10 @@ class Verdict:
         """Say where the law costs far more than it predicts, unless it is near-optimal there."""
         if self._poorest is None:
             return []
-        worst, optimal = self._poorest
+        (worst, optimal), names = self._poorest, self.target.problem.own
         return [
             f"{what} costs {self.cost[worst]:.4g} where its value predicts "
             f"{self.predicted[worst]:.4g} and a direct solution takes {optimal:.4g}, from "
-            f"{assignments(self.target.problem.states, self.states[:, worst])}. "
+            f"{assignments(names, self.states[: len(names), worst])}. "
             "See law.optimality_gap(), and try a smaller domain or the other method"
         ]

@@ -7,7 +7,6 @@ from typing import cast
 
 import numpy as np
 
-from .._checks.loop import Loop
 from .._checks.verdicts import Verdict
 from .._extremals.network_feedback import NetworkFeedback
 from .._hjb.affine import Affine, Gain
@@ -20,6 +19,7 @@ from .._numerics.sampling import along_runs, enclosures, quadratic_form
 from .._numerics.threads import blocks
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback, LinearFeedback
+from .._tuning.loop import Loop
 from .._types import Array
 from .tables import Piece
 

@@ -1,29 +1,30 @@
 """The family of regulators fitted to extremals."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from .._checks.direct import lqr_guess
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError
 from .._lqr.refinement import Refinement, Start
 from .._problem.condition import Condition
+from .._problem.outlook import Outlook
+from .._runtime.foresight import Foresight
+from .._trajectories.direct import lqr_guess
 from .._tuning.feedback import Feedback
-from .._tuning.solution import Solution, column
+from .._tuning.solution import Solution
 from .._types import Array, Tick
+from .coordinates import MOST_COORDINATES
 from .extremal_solution import ExtremalSolution
+from .guarding import chosen_sight, first_sight
 from .neighbours import Neighbours
-from .network_feedback import NetworkFeedback
-from .plans import MOST_COORDINATES
-from .rounds import CAUTIOUS, CLOSE, Learned, Rounds
+from .rounds import Learned, Rounds
 
 _FEW_FAILURES = 0.012  # of the test states; a corner or two is not worth another round
-_MANY_FAILURES = 0.03  # beyond this, the law starts again further from its state limits
 _DOUBTFUL_LOSS, _DOUBTFUL_VALUE = 0.01, 0.15  # from either, a small direct solution is run
 _POOR = 0.03  # a mean gap that earns a warning
-_MOST_MENDS = 3
+_SHORTEST = 1 / 1000  # of the time that LQR takes to settle: a continuous guard's least look ahead
+_TESTED = 2.5  # spans to either side, at which NEOC is tried first
 
 
 class _GivenLaw(Feedback):
@@ -49,7 +50,7 @@ class ExtremalFamily(Refinement):
     most_designs = 30
 
     def __init__(
-        self, start: Start, initial_law: Callable[[Array], Array] | None, tick: Tick
+        self, start: Start, initial_law: Callable[[Array], Array] | None, tol: float, tick: Tick
     ) -> None:
         self.start, self.local, self.problem = start, start.local, start.problem
         nominal = start.problem.nominal
@@ -64,44 +65,59 @@ class ExtremalFamily(Refinement):
             )
         room = np.inf if nominal.room.inputs is None else np.abs(nominal.room.inputs)
         clipped = bool((np.abs(nominal.authority) < (1 - 1e-6) * room).any())
-        self._search(_GivenLaw(initial_law, first) if initial_law else first, clipped, tick)
-        origin = ExtremalSolution(Neighbours(start, self.learned, clipped), start.local)
-        self.history, self.jumps = self.learned.history, origin.neighbours.jumps
+        self._search(_GivenLaw(initial_law, first) if initial_law else first, clipped, tol, tick)
+        neighbours = Neighbours(start, self.learned)
+        origin = ExtremalSolution(neighbours, start.local, self.learned.unknowns)
+        self.history, self.jumps = self.learned.history, neighbours.jumps
         lqr = self.check(start.local.law())
         both = self.verdict.good & lqr.good
         excess = float(np.mean(self.verdict.cost[both] / lqr.cost[both]) - 1) if both.any() else 0.0
         self.against_lqr = excess, int(np.count_nonzero(~lqr.good & self.verdict.good))
-        slopes = []
-        for k, stencil in enumerate(start.stencils):
-            tick(0.85 + 0.15 * k / len(start.stencils), "sensitivities")
-            slopes.append(origin.variation(stencil))
-        super().__init__(start.problem, origin, slopes)
+        tick(0.85, "sensitivities")
+        neighbours.slopes = [origin.variation(stencil) for stencil in start.stencils]
+        origin.release()
+        super().__init__(start.problem, origin, neighbours.slopes)
         self.learned = self.learned._replace(extremals=self.learned.extremals.take(np.arange(0)))
+        parameters = start.problem.parameters
+        for name, value, span in zip(
+            parameters.varied, parameters.values, neighbours.spans, strict=True
+        ):
+            tick(0.9, f"testing NEOC in {name}")
+            if name not in start.differencing.inert:
+                self.held[name] = self.held_range(
+                    name, value - _TESTED * span, value + _TESTED * span
+                )
 
-    def _search(self, first: Feedback, clipped: bool, tick: Tick) -> None:
-        """Learn a law and, while it fails from more than a few test states, try to mend it."""
-        rounds = Rounds(self.start, first, clipped, CLOSE)
-        self.learned = rounds.run(tick)
-        tick(0.8, "checking")
-        self.verdict = self._judged(self.learned, clipped)
-        for attempt in range(_MOST_MENDS):
-            if (failed := self.verdict.failed).mean() <= _FEW_FAILURES:
-                return
-            anew = not attempt and self.verdict.limited.size and failed.mean() > _MANY_FAILURES
-            tried = Rounds(self.start, first, clipped, CAUTIOUS) if anew else rounds
-            learned = (
-                tried.run(tick) if anew else tried.mend(self.start.test_points[:, failed], tick)
+    def _search(self, first: Feedback, clipped: bool, tol: float, tick: Tick) -> None:
+        """Learn a law and, while it fails from more than a few test states, go on from there."""
+        problem, nominal, sight = self.problem, self.problem.nominal, None
+        if problem.constraints.names or problem.memory.rated:
+            poles, period = self.start.poles, nominal.timebase.period
+            with np.errstate(divide="ignore"):
+                slowest = -(np.log(np.abs(poles)) / period if period else poles.real).max()
+            problem.outlook = Outlook(problem, _SHORTEST * 4 / slowest)
+            sight = first_sight(problem.outlook, 4 / slowest)
+        rounds = Rounds(self.start, first, clipped, sight)
+        self.learned, self.verdict = self._judged(
+            rounds.run(tol, self.start.test_points[:, :0], tick)
+        )
+        while (failed := self.verdict.failed).mean() > _FEW_FAILURES and not rounds.spent:
+            learned, verdict = self._judged(
+                rounds.run(np.inf, self.verdict.starts[:, failed], tick)
             )
-            verdict = self._judged(learned, clipped)
             verdict.infeasible = self.verdict.infeasible & ~verdict.good
-            if verdict.failed.sum() < failed.sum():
-                self.learned, self.verdict, rounds = learned, verdict, tried
-            elif not anew:
+            if verdict.failed.sum() >= failed.sum():
                 return
+            number, count = len(learned.history), failed.sum()
+            stop = f"round {number}, added since the law failed from {count} test states"
+            self.learned, self.verdict = learned._replace(stop=stop), verdict
 
-    def _judged(self, learned: Learned, clipped: bool) -> Verdict:
-        terms = partial(column, [learned.unknowns])
-        return self.check(NetworkFeedback(self.problem.nominal, terms, learned.basis, clipped))
+    def _judged(self, learned: Learned) -> tuple[Learned, Verdict]:
+        def law(sight: Foresight | None) -> Feedback:
+            return learned.frame._replace(sight=sight).law(self.problem.nominal, learned.unknowns)
+
+        sight = chosen_sight(law, learned.extremals) if self.problem.constraints.names else None
+        return learned._replace(frame=learned.frame._replace(sight=sight)), self.check(law(sight))
 
     def complaints(self) -> list[str]:
         found = super().complaints()
@@ -121,16 +137,13 @@ class ExtremalFamily(Refinement):
         return found
 
     def choices(self) -> dict[str, str]:
-        learned, n = self.learned, len(self.problem.states)
-        onset = learned.extremals.stages.penalty.onset
+        learned, n = self.learned, len(self.problem.own)
         inputs = f"a few directions of the {n} states" if n > MOST_COORDINATES else "all states"
         return {
-            "basis": f"LQR plus {learned.basis.size} learned functions of {inputs}",
+            "basis": f"LQR plus {learned.frame.basis.size} learned functions of {inputs}",
             "stopped": learned.stop,
             "samples": f"{learned.runs} extremals in {len(self.history)} rounds",
-            "margin": f"runs turn from a state limit at {onset:.0%} of the way"
-            * (onset < CLOSE.onset),
-            "routes": "the law jumps between them, so its slopes are means over nearby parameters"
+            "routes": "the law jumps between them, and NEOC moves the jumps only roughly"
             * self.jumps,
         }
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from .._checks.loop import Loop
 from .._lqr.refinement import NEAR, Start
-from .._problem.limits import SLACK
 from .._tuning.feedback import Feedback
+from .._tuning.loop import Loop
 from .._types import Array
-from .plans import MOST_COORDINATES
+from .coordinates import MOST_COORDINATES
 
-_TRIED = 6  # runs for each start that is wanted; a third as many for a large plant
+_TRIED = 4  # runs for each start that is wanted; a third as many for a large plant
 _NEAR_LIMIT = 0.97  # of a limit's room, from where a run counts as hard
+_PAST = 0.01  # of it, beyond which a run has nothing to teach
 _NEAR_REST = 0.4  # of a usual start
 _SCATTER = 0.1  # of each state's usual size; runs crowd on thin sets, and say nothing beside them
 
@@ -21,7 +21,8 @@ def hard_starts(start: Start, law: Feedback, seed: int, count: int, failing: Arr
     The starts in `failing` are known to be ones from which a better law would succeed.
     """
     problem, condition, rng = start.problem, law.condition, np.random.default_rng(seed)
-    many = len(problem.states) > MOST_COORDINATES
+    n = len(condition.x)
+    many = len(problem.own) > MOST_COORDINATES
     tried = start.points(count * _TRIED // (3 if many else 1), 1000 + seed, count)
     known = count // 2 if failing.size else 0
     if known:
@@ -33,9 +34,9 @@ def hard_starts(start: Start, law: Feedback, seed: int, count: int, failing: Arr
     badness = np.abs(np.log(np.clip(runs.cost / predicted, 0.5, 2)))
     inside = np.ones((len(runs.states), len(badness)), bool)
     if condition.room.states is not None:
-        room = (condition.room.states / problem.units)[:, :, None]
-        usage = (runs.states[:, None, :-1] / room).max(axis=(1, 2))
-        inside = np.logical_and.accumulate(usage <= 1 + SLACK)
+        room = (condition.room.states / problem.scale)[:, :, None]
+        usage = (runs.states[:, None, :n] / room).max(axis=(1, 2))
+        inside = np.logical_and.accumulate(usage <= 1 + _PAST)
         worst = np.fmax.reduce(usage)
         # Runs that leave the limits far behind mostly start where nothing could keep them.
         pressing = badness + 10 * np.clip(worst - _NEAR_LIMIT, 0, 0.05)
@@ -56,7 +57,10 @@ def hard_starts(start: Start, law: Feedback, seed: int, count: int, failing: Arr
             sizes + np.abs(states).mean(axis=1, keepdims=True)
         ) * rng.normal(size=states.shape) * rng.uniform(size=count)
     if condition.room.states is not None:
-        states = states.clip(*room)
+        states[:n] = states[:n].clip(*room)
+    if problem.memory.size:
+        reach = np.tile(condition.authority / problem.input_scale, problem.memory.depth)
+        states[n:] = states[n:].clip(*reach[:, :, None])
     return np.where(np.abs(states).max(axis=0) > NEAR, states, tried[:, chosen])
 
 

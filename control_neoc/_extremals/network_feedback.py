@@ -5,22 +5,41 @@
 So the law and its value are exactly LQR's at the trim, whatever the weights are.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._numerics.network import Network
 from .._numerics.sampling import quadratic_form
 from .._problem.condition import Condition
+from .._runtime.foresight import Foresight
 from .._tuning.feedback import Feedback, Terms
+from .._tuning.solution import Unknowns, column
 from .._types import Array
 
 
-class NetworkFeedback(Feedback):
-    """`basis` is a function of dx. If the plant is `clipped`, the law stops where it does."""
+class Frame(NamedTuple):
+    """All of a law but its weights."""
 
-    def __init__(self, condition: Condition, terms: Terms, basis: Network, clipped: bool) -> None:
-        self.condition, self._terms, self.basis, self._clipped = condition, terms, basis, clipped
+    basis: Network  # a function of dx
+    clipped: bool  # whether the plant clips an input; the law then stops where it does
+    sight: Foresight | None
+
+    def law(self, condition: Condition, unknowns: Unknowns) -> "NetworkFeedback":
+        return NetworkFeedback(condition, partial(column, [unknowns]), self)
+
+    def features(self, dx: Array) -> tuple[Array, Array]:
+        """Return the bases of the value and of the law, at the rows of dx."""
+        tangent = self.basis.tangent
+        plain = self.basis(dx) - tangent.biases
+        return plain, plain - self.basis.faded(dx) @ tangent.weights.T
+
+
+class NetworkFeedback(Feedback):
+    def __init__(self, condition: Condition, terms: Terms, frame: Frame) -> None:
+        self.condition, self._terms = condition, terms
+        self.basis, self._clipped, self.sight = frame
 
     @cached_property
     def limits(self) -> Array | None:

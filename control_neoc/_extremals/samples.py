@@ -6,132 +6,189 @@ run's cost, and a fit's loss is the share of cost that it is expected to add.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks.direct import Extremals
-from .._numerics.ilqr import Paths
-from .._numerics.riccati import Riccati
-from .._problem.limits import SLACK
-from .._tuning.solution import Unknowns
+from .._trajectories.ilqr import sweep
+from .._trajectories.neighbourhood import Course, Neighbourhood
+from .._trajectories.transcription import Transcription
+from .._tuning.feedback import Feedback
 from .._types import Array
-from .plans import Plan
 
 RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to get back
-_LESSER = 0.03  # and have this weight
+_LESSER, _SLIGHT = 0.03, 0.01  # they have this weight, unless they pass it by less than this
 _SPENT = 3e-6  # of a run's cost; what follows is LQR, which the law is there by construction
-
-_TOUCHING, _APPROACHING = 0.002, 0.1  # of a limit's room, short of it: a step's end and its start
-_PAST_WEIGHT = 0.3  # of a point past a limit, beside the one that it comes from
-_GOLDEN = 0.618034  # its multiples, less whole numbers, spread evenly
+_MARGIN = 0.5  # of its reach: the most by which the law is asked to go past a bound that binds
+_MOST_PRESSURE = 10  # margins, beyond which a point's weight stops growing
+_STIFFEST = 100  # times the usual curvature; more lets a few points at a limit rule a fit
+_TOUCHING = 3e-3  # of a limit's room, short of it, from where the guard is in charge
+_LEANING = 0.05  # of its reach: how far past that the law is asked to go
+_ASIDE, _LINEAR = 0.15, 0.1  # of a state's size, and of an input's reach: how far du/dx is trusted
 
 
 class Samples(NamedTuple):
     """Scaled states and inputs, with a row for each point."""
 
     z: Array
-    remainder: Array  # the optimal input less LQR's
-    side: Array  # -1 or 1 where an input is at its limit, so that going further is no error
+    demand: Array  # the optimal input, and a little more where a limit holds it back
+    side: Array  # -1 or 1 where an input is at its bound, so that going further is no error
+    normal: Array  # likewise, the direction in which the guard holds it back; or zero
     weight: Array
     ahead: Array  # the share of its run's cost that is still to come
-    log_ratio: Array  # of the cost to go, over LQR's
-    linear: Array  # the share of the linear terms that acts there
-    shares: Array  # of each parameter's span, where the slopes are learned too
+    to_go: Array  # and that cost
+    slopes: Array  # (points, parameters, m + 1): what the weights must add to the law and value
+    slope_weight: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def errors(self, law: Feedback) -> Array:
+        """Return those of a law's scaled demand, and of the logarithm of its value."""
+        problem = law.condition.problem
+        dx = (self.z * problem.units).T
+        value = np.log((law.value(dx) + 1e-3 * self.to_go) / (1.001 * self.to_go))
+        return np.column_stack([law.deviation(dx).T / problem.input_scale - self.demand, value])
 
-def samples_of(
-    extremals: Extremals, local: Unknowns, riccati: Riccati, fade: Array, plan: Plan, shares: Array
-) -> Samples:
-    """Return the points of some extremals, for a law whose LQR part has the K and S of `local`."""
-    stages, paths, problem = extremals.stages, extremals.paths, extremals.stages.condition.problem
-    period, h = stages.condition.timebase.period, np.diff(stages.mesh.times)[:, None]
-    low, high = stages.bounds[:, :, None]
-    with np.errstate(all="ignore"):
-        z = stages.fold(stages.acting_states(paths).transpose(1, 0, 2)).transpose(1, 2, 0)
-        dx = z * problem.units
-        linear = 1 / (1 + dx**2 @ fade)
-        side = (paths.inputs >= high) * 1.0 - (paths.inputs <= low)
-        limit = np.where(side > 0, high, np.where(side < 0, -low, 0))
-        pressure = np.nan_to_num(side * paths.pressures / limit).clip(0, plan.most_pressure)
-        demand = paths.inputs + side * limit * np.minimum(pressure, plan.margin)
-        remainder = demand.mT + linear[..., None] * dx @ local.K.T / problem.input_scale
-        # A long interval has curvature of its own, so only the excess over that at the trim counts.
-        resting = Paths.through(
-            stages, np.zeros_like(paths.states[..., :1]), np.zeros_like(paths.inputs[..., :1])
-        )
-        common = np.fmax(
-            np.nanquantile(paths.curvatures, 0.3, axis=2, keepdims=True), resting.curvatures
-        )
-        excess = np.minimum(paths.curvatures, plan.stiffest * common) / resting.curvatures
-        usual = (np.diag(riccati.input_hessian) * problem.input_scale**2)[:, None] * (
-            h / (period or 1)
-        )[:, None]
-        beyond = np.maximum(extremals.overshoot, 0)
-        trusted = (
-            extremals.arrived * (beyond < RECOVERABLE) * (_LESSER + 1 / (1 + (beyond / SLACK) ** 4))
-        )
-        cost = paths.cost - stages.penalties(paths)
-        weight = (
-            usual
-            * excess
-            * (1 + plan.emphasis * pressure)
-            * trusted
-            / (cost + 0.02 * np.median(cost))
-        )
-        to_go = (
-            np.cumsum(paths.costs[::-1], axis=0)[:0:-1] - (1 - period / h) / 2 * paths.costs[:-1]
-        )
-        to_go = np.minimum(to_go, cost)  # a penalty is no part of the value
-        predicted = np.einsum("tki,tki->tk", dx @ local.S, dx)
-        log_ratio = np.log(1.001 * to_go / (predicted + 1e-3 * to_go))
-        by_step = (
+    def binding(self, errors: Array) -> Array:
+        """Return the part of some errors in the demand that no limit takes away."""
+        errors = errors * (self.side * errors <= 0)
+        return errors - self.normal * (self.normal * errors).sum(axis=1, keepdims=True).clip(0)
+
+
+class Lesson:
+    """The points of some extremals. `curvature` is H at the trim, per sample or unit of time."""
+
+    def __init__(self, near: Neighbourhood, curvature: Array) -> None:
+        self._near, self.extremals = near, near.extremals
+        stages, paths, pressures = near.course
+        self.stages, h = stages, np.diff(stages.mesh.times)[:, None, None]
+        with np.errstate(all="ignore"):
+            low, high = stages.box(paths.states[:-1])
+            self._side = (paths.inputs >= high - 1e-12) * 1.0 - (paths.inputs <= low + 1e-12)
+            self._margin = _MARGIN * stages.reach[:, None]
+            self._pressure = np.nan_to_num(self._side * pressures / self._margin).clip(0)
+            self._z, self._to_go = _points(near.course)
+            # A long interval has curvature of its own, so only the excess over that at rest counts.
+            resting = sweep(stages, *(0 * part[..., :1] for part in paths[:2])).curvatures
+            own = near.sweep.curvatures
+            common = np.fmax(np.nanquantile(own, 0.3, axis=2, keepdims=True), resting)
+            self._stiffness = own.clip(0.2 * resting, _STIFFEST * common) / resting
+            beyond = np.maximum(self.extremals.overshoot, 0)
+            trusted = self.extremals.arrived * (beyond < RECOVERABLE)
+            trusted = trusted * (_LESSER + 1 / (1 + (beyond / _SLIGHT) ** 4))
+            self.cost = cost = paths.cost - stages.penalties(paths).sum(axis=0)
+            usual = curvature[:, None] * h / (stages.condition.timebase.period or 1)
+            self._weight = usual * trusted / (cost + 0.02 * np.median(cost))
+            sound = np.isfinite(self._z.sum(axis=1) + (self._stiffness * self._weight).sum(axis=1))
+            self._kept = sound & trusted.astype(bool) & (self._to_go > _SPENT * cost)
+
+    def _rows(self, by_step: Array) -> Array:
+        """Turn (N, ..., k) into a row for each point."""
+        return np.moveaxis(by_step, -1, 1)[self._kept]
+
+    @cached_property
+    def samples(self) -> Samples:
+        pressure, side, z = map(self._rows, (self._pressure, self._side, self._z))
+        inputs, to_go = map(self._rows, (self._near.course.paths.inputs, self._to_go))
+        normal, margin = self._normal(z, inputs) * (side == 0), self._margin[:, 0]
+        normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
+        demand = inputs + side * margin * pressure / (1 + pressure)
+        plain, stiffness = self._rows(self._weight), self._rows(self._stiffness)
+        guarded = normal.any(axis=1, keepdims=True)
+        return Samples(
             z,
-            remainder,
-            side.mT,
-            weight.mT,
-            to_go / cost,
-            log_ratio,
-            linear,
-            np.broadcast_to(shares, (*to_go.shape, len(shares))),
+            demand + _LEANING * normal * np.abs(normal @ self.stages.reach[:, None]),
+            side,
+            normal,
+            # Leaving a bound costs in proportion to the pressure on it, not only its square.
+            plain * stiffness * (1 + np.minimum(pressure, _MOST_PRESSURE)),
+            (to_go / self.cost[np.nonzero(self._kept)[1]]).clip(0, 1),
+            to_go,
+            np.zeros((len(z), 0, len(margin) + 1)),
+            plain * np.where(guarded, 1, stiffness) / (1 + pressure) ** 2,
         )
-    kept = np.isfinite(z.sum(axis=2) + remainder.sum(axis=2) + log_ratio) & (weight > 0).all(axis=1)
-    kept &= to_go > _SPENT * cost
-    points = Samples(*(part[kept] for part in by_step))
-    if not (plan.past and stages.limited.size and kept.any()):
-        return points
-    return Samples.joined([points, _past_limits(extremals, points, kept, local, plan)])
+
+    def _normal(self, z: Array, inputs: Array) -> Array:
+        """Return the slope, by the scaled inputs, of the limits at which the guard takes over."""
+        condition, problem = self.stages.condition, self.stages.problem
+        if not (problem.constraints.names and len(z)):
+            return 0 * inputs
+        # An export of a plant without a trace has no guard, so its law must not lean on one.
+        direct = problem.outlook.direct * (not problem.pointwise)
+        direct &= problem.constraints.on_inputs | (condition.steps is None)
+        guard = problem.outlook.guard(condition, None, problem.outlook.foresight(direct * 1))
+        x, u = (
+            self.stages.motion.states(z.T),
+            self.stages.plant_inputs(inputs.T)[problem.controlled],
+        )
+        if not guard.rows:
+            return 0 * inputs
+        excess, slopes = guard.linearised(x[: len(condition.x)], problem.memory.of(x), u)
+        slopes = slopes * problem.input_scale * (excess.T > -_TOUCHING)[..., None]
+        return (slopes / (np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300)).sum(axis=1)
+
+    def shortfall(self, law: Feedback, runs: int) -> float:
+        """Return the share of cost that a law's errors add, over the first so many runs."""
+        problem, condition, samples = self.stages.problem, self.stages.condition, self.samples
+        chosen = np.nonzero(self._kept)[1] < runs
+        u = law(self.stages.motion.states(samples.z[chosen].T)) - condition.u[:, None]
+        inputs, pressure, weight, stiffness = (
+            self._rows(part)[chosen]
+            for part in (
+                self._near.course.paths.inputs,
+                self._pressure,
+                self._weight,
+                self._stiffness,
+            )
+        )
+        errors = np.abs(u[problem.controlled].T / problem.input_scale - inputs)
+        losses = weight * stiffness * errors * (errors + 2 * pressure * self._margin[:, 0])
+        return float(np.nansum(losses) / max(runs, 1))
+
+    def beside(self, rng: np.random.Generator) -> Samples:
+        """Return the points moved aside at random, with the demand that du/dx gives there."""
+        stages, samples = self.stages, self.samples
+        sizes = np.abs([stages.along(z) for z in self._z])
+        sizes = sizes + np.nanmedian(sizes, axis=2, keepdims=True)
+        with np.errstate(all="ignore"):
+            moves, inputs, pressures = self._near.response(
+                _ASIDE * sizes * rng.normal(size=sizes.shape)
+            )
+            moves, changes = self._rows(moves), self._rows(inputs + self._softened(pressures))
+            shares = 1 / np.maximum(np.abs(changes / stages.reach).max(axis=1) / _LINEAR, 1)
+        kept = np.isfinite(shares + moves.sum(axis=1)) & ~samples.normal.any(axis=1)
+        moved = samples._replace(
+            z=samples.z + shares[:, None] * moves,
+            demand=samples.demand + shares[:, None] * changes,
+            to_go=np.nan * samples.to_go,
+        )
+        return Samples(*(part[kept] for part in moved))
+
+    def _softened(self, change: Array) -> Array:
+        """Turn a change of pressure into one of the demand, which leaves a bound when that does."""
+        return np.abs(self._side) * change / (1 + self._pressure)
+
+    def change(self, stages: Transcription, law: Feedback, moved_law: Feedback) -> Array:
+        """Return what a law's weights must add, at each point, to follow a very small change.
+
+        `stages` is the changed problem, and `moved_law` has its K and S but the old weights.
+        """
+        own, course, samples = self._near.course, self._near.moved(stages), self.samples
+        with np.errstate(all="ignore"):
+            change = course.paths.inputs - own.paths.inputs
+            change = self._rows(change + self._softened(course.pressures - own.pressures))
+            z, to_go = map(self._rows, _points(course))
+            moved = samples._replace(z=z, demand=samples.demand + change, to_go=to_go)
+            return np.nan_to_num(samples.errors(law) - moved.errors(moved_law), posinf=0, neginf=0)
 
 
-def _past_limits(
-    extremals: Extremals, points: Samples, kept: Array, local: Unknowns, plan: Plan
-) -> Samples:
-    """Return the points at a state limit, moved past it under their extremal's own feedback.
-
-    No extremal goes there, so nothing else would teach the law to turn a run back.
-    """
-    stages, paths, problem = extremals.stages, extremals.paths, extremals.stages.condition.problem
-    usage = stages.usage(paths.states) - stages.penalty.onset
-    touching = (usage[1:] > -_TOUCHING) & (usage[:-1] > -_APPROACHING)
-    rows, limit = np.nonzero(touching.transpose(0, 2, 1)[kept])
-    step, run = (index[rows] for index in np.nonzero(kept))
-    state, count = stages.limited[limit], np.arange(len(rows))
-    shares = (step + 7 * run) * _GOLDEN % 1  # tied to the point, so that nearby fits agree
-    moves = np.zeros((len(rows), points.z.shape[1]))
-    moves[count, state] = paths.states[step + 1, state, run] * plan.past * shares
-    inputs = paths.inputs[step, :, run] + np.einsum(
-        "kjr,kr->kj", paths.gains[step, :, :, run], moves
-    )
-    (low, high), near = stages.bounds, Samples(*(part[rows] for part in points))
-    z, demand = near.z + moves, inputs.clip(*stages.bounds * (1 + plan.margin))
-    return near._replace(
-        z=z,
-        remainder=demand
-        + near.linear[:, None] * z * problem.units @ local.K.T / problem.input_scale,
-        side=(inputs >= high) * 1.0 - (inputs <= low),
-        weight=_PAST_WEIGHT * np.minimum(near.weight, np.quantile(points.weight, 0.8)),
-    )
+def _points(course: Course) -> tuple[Array, Array]:
+    """Return the states at which the inputs act, (N, n, k), and the cost to go from each."""
+    stages, paths, _ = course
+    z = stages.fold(stages.acting_states(paths).transpose(1, 0, 2)).transpose(1, 0, 2)
+    costs = paths.costs.copy()
+    costs[:-1] -= stages.penalties(paths)  # those are no part of the value
+    return z, np.cumsum(costs[::-1], axis=0)[:0:-1] - stages.lateness[:, 0] / 2 * costs[:-1]

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._numerics.network import Layer, Network
 from .._types import Array
-from .plans import Plan
 from .samples import Samples
 
 _BATCH, _DRAWN = 384, 50  # points in a step, and steps' worth of them drawn at a time
@@ -22,6 +21,10 @@ _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 40  # steps between updates of the eigenvectors, at first
 _REWEIGH = 1000  # steps between looks at the errors of all points
 _WARM_UP = 60  # steps
+_RATE = 0.007
+_WIDTHS, _WIDER, _WIDEST = (32, 32, 48), 12, 56  # three layers follow corners better than two
+_OUTLIER = 15  # times the usual loss; beyond, a point counts in proportion to its error
+_SLOPE_WEIGHT = 0.3  # of an error in NEOC's law a span away, beside one in the nominal law
 _VALUE_WEIGHT = 1e-2  # the value only informs, so it must not take the basis from the law
 
 
@@ -30,10 +33,10 @@ class _Batch(NamedTuple):
 
     a: Array  # the network's inputs
     faded: Array  # the same, as the linear terms see them
-    mix: Array  # of the sets of outputs
     wanted: Array
-    sides: Array
     weights: Array
+    sides: Array
+    normals: Array
 
 
 class _Table:
@@ -80,24 +83,31 @@ class _Preconditioned:
 class Learner:
     """A network on some coordinates of z, with outputs for the law's remainder and for the value.
 
-    It has these outputs once more for the slope by each parameter that the samples vary.
+    It has these outputs once more for the slope by each parameter, so that its last layer can
+    express those too.
     """
 
-    def __init__(self, coordinates: Array, samples: Samples, plan: Plan) -> None:
-        self._coordinates, self._plan = coordinates, plan
-        self._rng, self._count = np.random.default_rng(0), 0
-        self._heads, outputs = 1 + samples.shares.shape[1], samples.remainder.shape[1] + 1
-        self._levelled = np.tile(np.arange(outputs) < outputs - 1, self._heads)[
-            :, None
-        ] / np.float32(2 * _PROBE)
-        self._layers: list[_Preconditioned] = []
-        for before, after in pairwise([len(coordinates), *plan.widths]):
+    def __init__(self, coordinates: Array, ninputs: int, nparameters: int) -> None:
+        self._coordinates, self._m, self._heads = coordinates, ninputs, 1 + nparameters
+        self._rng = np.random.default_rng(0)
+        levelled = np.tile(np.arange(ninputs + 1) < ninputs, self._heads)
+        self._levelled = levelled[:, None] / np.float32(2 * _PROBE)
+        self._build([np.zeros((0, 1))] * len(_WIDTHS) + [np.zeros((len(levelled), 1))], _WIDTHS)
+
+    def widen(self) -> None:
+        """Add units, which at first change nothing."""
+        if (widths := tuple(min(w + _WIDER, _WIDEST) for w in self.widths)) != self.widths:
+            self._build([layer.weights for layer in self._layers], widths)
+
+    def _build(self, known: list[Array], widths: tuple[int, ...]) -> None:
+        self.widths, self._layers, self._count = widths, [], 0
+        r = len(self._coordinates)
+        for old, (before, after) in zip(known, pairwise([r, *widths, len(known[-1])]), strict=True):
             weights = self._rng.normal(size=(after, before + 1)) / math.sqrt(before)
             weights[:, -1] = self._rng.uniform(-1, 1, after)
+            weights[: len(old)] = np.insert(old, [-1] * (before + 1 - old.shape[1]), 0, axis=1)
             self._layers.append(_Preconditioned(weights))
-        self._layers.append(_Preconditioned(np.zeros((self._heads * outputs, plan.widths[-1] + 1))))
-        r = len(coordinates)  # each layer's inputs: a batch, then the probes about the trim
-        self._values = [
+        self._values = [  # each layer's inputs: a batch, then the probes about the trim
             np.ones((layer.weights.shape[1], _BATCH + 2 * r + 1), np.float32)
             for layer in self._layers
         ]
@@ -113,21 +123,28 @@ class Learner:
             self._heads, -1, last.shape[1] - 1
         )
 
-    def learn(self, samples: Samples, steps: int, tick: Callable[[], None]) -> float:
-        """Take `steps`, at a rate that falls to nothing. Return the sum of the samples' losses."""
+    def learn(
+        self, samples: Samples, wanted: Array, linear: Array, steps: int, tick: Callable[[], None]
+    ) -> float:
+        """Take `steps`, at a rate that falls to nothing. Return the sum of the samples' losses.
+
+        The share `linear` of the linear terms acts at each point. A value that is NaN is unknown.
+        """
         # Drawing points about in proportion to their weight keeps the steps even.
         chance = samples.weight.mean(axis=1) ** 0.7 * (samples.ahead.clip(0) + 1e-4) ** 0.15
         early = samples.ahead.clip(0) ** 2  # short intervals weigh little, but a value starts there
         chance = 0.85 * chance / chance.sum() + 0.15 * early / early.sum()
-        weight, ones = samples.weight.T / chance, np.ones(len(chance))
+        weight, known = samples.weight.T / chance, _VALUE_WEIGHT * np.isfinite(wanted[:, -1])
         total, a = (weight @ chance).mean(), self._coordinates @ samples.z.T
+        slope_weight = _SLOPE_WEIGHT * samples.slope_weight.T / (chance * total)
+        by_slope = [slope_weight, _SLOPE_WEIGHT * known * slope_weight.any(axis=0)]
         points = _Batch(
             a,
-            faded=a * samples.linear,
-            mix=np.vstack([ones, samples.shares.T]),
-            wanted=np.vstack([samples.remainder.T, samples.log_ratio]),
-            sides=np.vstack([samples.side.T, 0 * ones]),
-            weights=np.vstack([weight / total, _VALUE_WEIGHT * ones]),
+            faded=a * linear,
+            wanted=np.vstack([np.nan_to_num(wanted.T), *samples.slopes.transpose(1, 2, 0)]),
+            weights=np.vstack([weight / total, known, *by_slope * (self._heads - 1)]),
+            sides=samples.side.T,
+            normals=samples.normal.T[: self._m * samples.normal.any()],
         )
         table, usual, size, drawn = _Table(points), 1.0, _DRAWN * _BATCH, chance
         for first in range(0, steps, _DRAWN):
@@ -141,10 +158,10 @@ class Learner:
             for step, (batch, amend) in enumerate(batches, first):
                 pull, errors = self._pull(batch, usual)
                 pull *= amend
-                loss = float(np.vdot(pull[:-1], errors[:-1])) / errors[:-1].size
+                loss = float(np.vdot(pull[: self._m], errors[: self._m])) / (self._m * _BATCH)
                 usual += 0.05 * (loss + 1e-20 - usual)
                 pace = min((step + 1) / _WARM_UP, 1, 1.3 * max(1 - step / steps, 0) + 0.002)
-                self._backward(pull / math.sqrt(usual), batch, self._plan.rate * pace)
+                self._backward(pull / math.sqrt(usual), batch, _RATE * pace)
         return float(usual * total * len(weight))
 
     def _chances(self, table: _Table, chance: Array, usual: float) -> Array:
@@ -157,9 +174,12 @@ class Learner:
     def _pull(self, batch: _Batch, usual: float) -> tuple[Array, Array]:
         """Return the derivative of each point's loss by its outputs, and their errors."""
         errors = self._forward(batch) - batch.wanted
-        errors *= batch.sides * errors <= 0
+        law = errors[: self._m]
+        law *= batch.sides * law <= 0
+        if len(batch.normals):
+            law -= batch.normals * np.maximum((batch.normals * law).sum(axis=0), 0)
         weighted = batch.weights * errors
-        return weighted / np.sqrt(1 + weighted * errors / (self._plan.outlier * usual)), errors
+        return weighted / np.sqrt(1 + weighted * errors / (_OUTLIER * usual)), errors
 
     def _forward(self, batch: _Batch) -> Array:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""
@@ -173,13 +193,9 @@ class Learner:
             sums += np.sqrt(root, out=root)
         outputs = self._layers[-1].weights.dot(values[-1])
         slope = (outputs[:, _BATCH : _BATCH + r] - outputs[:, _BATCH + r : -1]) * self._levelled
-        heads = outputs[:, :_BATCH] - outputs[:, -1:] - slope.dot(batch.faded)
-        if self._heads == 1:
-            return heads
-        return np.einsum("hp,hop->op", batch.mix, heads.reshape(self._heads, -1, _BATCH))
+        return outputs[:, :_BATCH] - outputs[:, -1:] - slope.dot(batch.faded)
 
     def _backward(self, errors: Array, batch: _Batch, rate: float) -> None:
-        errors = (batch.mix[:, None] * errors).reshape(-1, _BATCH)
         through_slope = errors.dot(batch.faded.T) * self._levelled
         at_trim = -errors.sum(axis=1, keepdims=True)
         back = np.concatenate([errors, -through_slope, through_slope, at_trim], axis=1)

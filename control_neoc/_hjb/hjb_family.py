@@ -34,6 +34,7 @@ def obstacle(problem: NonlinearProblem) -> str:
         "a discrete-time plant": nominal.timebase.stepping_plant,
         "sample_time": nominal.timebase.sampled,
         "state_limits": nominal.limits.states is not None,
+        "constraints": bool(problem.constraints.names),
         "initial_states": problem.domain.samples is not None,
     }
     return next((name for name, present in obstacles.items() if present), "")

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._model.model import Model, flat
 from .._problem.nonlinear_problem import NonlinearProblem
-from .._reading.arguments import choice, real_array, whole_number
+from .._reading.arguments import choice, positive_number, real_array, whole_number
 from .._types import Array, Params
 
 
@@ -46,6 +46,7 @@ class Options:
     degree: int | None
     basis: Array | Basis | None  # an array holds exponents
     initial_law: Callable[[Array], Array] | None  # scaled deviations -> du, by columns
+    tol: float  # the share of extra cost at which the extremals method stops
     quick: bool = False  # another method will take over if polynomials fall short
 
     @property
@@ -58,7 +59,7 @@ class Options:
 
 
 def read_options(
-    problem: NonlinearProblem, degree: Any, basis: Any, initial_law: Any, projection: Any
+    problem: NonlinearProblem, degree: Any, basis: Any, initial_law: Any, projection: Any, tol: Any
 ) -> Options:
     choice(projection, "projection", (None, "least-squares", "galerkin"))
     if degree is not None and basis is not None:
@@ -72,6 +73,7 @@ def read_options(
         None if degree is None else whole_number(degree, "degree", 2),
         basis,
         None if initial_law is None else _InitialLaw(initial_law, problem),
+        positive_number(tol, "tol"),
     )
 
 
@@ -161,5 +163,7 @@ class _InitialLaw:
 
     def __call__(self, z: Array) -> Array:
         problem, nominal = self.problem, self.problem.nominal
-        inputs = self.function({}, nominal.x[:, None] + problem.scale[:, None] * z)
+        inputs = self.function(
+            {}, nominal.x[:, None] + problem.scale[:, None] * z[: len(nominal.x)]
+        )
         return inputs[self.rows] - nominal.u[problem.controlled, None]

@@ -5,7 +5,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._checks.loop import Loop
 from .._errors import pole_text, warn
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._numerics.modes import matched, pole_derivatives
@@ -16,6 +15,7 @@ from .._problem.condition import Condition
 from .._problem.linear_problem import LinearProblem
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback, LinearFeedback
+from .._tuning.loop import Loop
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params, Tick, no_tick
 from .lqr_solution import LQRSolution, local_series, stabilising_solution
@@ -104,7 +104,7 @@ class LQRFamily(Family):
         Loop(feedback, feedback.condition.params).warn_if_unstable(what)
 
     def test_points(self) -> Array:
-        return ball_points(len(self.problem.states), 64)
+        return self.problem.padded(ball_points(len(self.problem.own), 64))
 
     def input_error(self, feedback: Feedback, reference: Feedback) -> float:
         trim = reference.condition

@@ -147,6 +147,11 @@ class LQRSolution(Solution):
     def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
         return LinearFeedback(condition, terms)
 
+    @property
+    def input_curvature(self) -> Array:
+        """What an error in each scaled input adds to the cost, squared, per step or unit of time."""
+        return np.diag(self.riccati.input_hessian) * self.condition.problem.input_scale**2
+
     def excess(self, feedback: Feedback) -> float:
         """Return the most by which a law's linearised loop costs more, over all initial states."""
         riccati, local = self.riccati, self.condition.local

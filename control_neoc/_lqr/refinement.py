@@ -9,7 +9,7 @@ import numpy as np
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, warn
 from .._problem.condition import Condition
-from .._problem.limits import SLACK
+from .._problem.constraints import SLACK
 from .._problem.nonlinear_problem import NonlinearCondition, NonlinearProblem
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback
@@ -19,6 +19,9 @@ from .._tuning.solution import Iteration, Solution
 from .._types import Array, Params, Tick
 from .lqr_solution import LQRSolution, stabilising_solution
 
+_TRIED = 48  # starts of a test of NEOC
+_PASSED, _LOST = 0.01, 0.03  # of a room, by which such a run is lost; and the share that may be
+_AS_PREDICTED, _WORSE = 0.05, 0.01  # of the cost: near enough the value, or the nominal weights'
 NEAR = 0.01  # from here on, the cost of a run is LQR's
 
 
@@ -26,12 +29,12 @@ class Start:
     """The work that comes before any method: LQR, the parameters' steps, the test states."""
 
     def __init__(self, problem: NonlinearProblem, has_initial_law: bool) -> None:
-        self.problem, nominal, n = problem, problem.nominal, len(problem.scale)
-        self.differencing = ParameterSteps(problem, problem.scale)
+        self.problem, nominal, n = problem, problem.nominal, len(problem.units)
+        self.differencing = ParameterSteps(problem, problem.units)
         self.S, self.poles = np.zeros((n, n)), np.zeros(1, complex)
         self.local = self._local_solution(has_initial_law)
         if self.local:
-            self.S = self.local.riccati.S * np.outer(problem.scale, problem.scale)
+            self.S = self.local.riccati.S * np.outer(problem.units, problem.units)
             self.poles = self.local.riccati.lyapunov.poles
         self.stencils = [stencil for _, stencil in self.differencing.calibrated(nominal) if stencil]
         values, vectors = np.linalg.eigh(self.S)
@@ -41,10 +44,10 @@ class Start:
         meaningful = values[-1] * speed > 1e-6 * problem.typical_cost
         values = np.maximum(values, 1e-4 * values[-1]) if meaningful else np.ones(n)
         self.metric = vectors * values @ vectors.T  # S, made positive definite
-        self.importance = np.log(np.diag(self.metric)).round(6)
+        self.importance = np.log(np.diag(self.metric)).round(6)[: len(problem.own)]
         # Ordering the Sobol coordinates by cost makes a design independent of the states' order.
         self._order = np.argsort(np.argsort(-self.importance, kind="stable"))
-        starts = problem.domain.test_points(self._order)
+        starts = problem.padded(problem.domain.test_points(self._order))
         self.test_points = starts[:, np.abs(starts).max(axis=0) > NEAR]  # the trim may be a corner
         problem.require_defined(self.test_points)
 
@@ -66,7 +69,7 @@ class Start:
 
     def points(self, count: int, seed: int, outer: int = 0) -> Array:
         """Return points of the domain, the first `outer` of them on its boundary."""
-        return self.problem.domain.points(count, seed, outer, self._order)
+        return self.problem.padded(self.problem.domain.points(count, seed, outer, self._order))
 
 
 class NonlinearSolution(Solution):
@@ -76,7 +79,7 @@ class NonlinearSolution(Solution):
 
     def inputs(self, feedback: Feedback) -> Array:
         problem = self.condition.problem
-        return feedback.deviation(problem.scale[:, None] * problem.domain.cover())
+        return feedback.deviation(problem.units[:, None] * problem.padded(problem.domain.cover()))
 
     def largest(self, inputs: Array) -> float:
         return float(np.linalg.norm(inputs, axis=0).max())
@@ -132,7 +135,7 @@ class Refinement(Family):
     def blend(
         self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]
     ) -> Feedback:
-        return Blend(condition, parts)
+        return Blend(condition, parts, self.verdict.feedback.sight)
 
     def check(self, feedback: Feedback) -> Verdict:
         return Verdict(feedback, feedback.condition, self.start.test_points)
@@ -154,21 +157,36 @@ class Refinement(Family):
         for message in news:
             warn(message)
 
+    def works(self, feedback: Feedback) -> bool:
+        """It may lose hardly a start that the nominal law saves, nor cost more than its weights."""
+        condition, good = feedback.condition, np.flatnonzero(self.verdict.good)
+        starts = self.verdict.starts[:, good[:: max(len(good) // _TRIED, 1)]]
+        verdict = Verdict(feedback, condition, starts, rough=True)
+        lost = ~verdict.settled | (verdict.overshoot > _PASSED)
+        if lost.mean() > _LOST and (lost & ~verdict.infeasible).mean() > _LOST:
+            return False
+        if not verdict.good.any():
+            return False
+        if np.abs(np.log(verdict.surprise)).mean() < _AS_PREDICTED:
+            return True
+        stale = self.stepped(condition, np.zeros(len(self.problem.parameters.varied)))
+        costs = Verdict(stale, condition, starts, rough=True)
+        ratios = verdict.cost / np.where(costs.within_limits, costs.cost, np.inf)
+        return bool(ratios[verdict.good].mean() < 1 + _WORSE)
+
     def examine_runs(self, verdict: Verdict) -> None:
         """Refuse a plant that depends on time where the runs go."""
         visited = verdict.visited[:, :: max(verdict.visited.shape[1] // 200, 1)]
-        states = verdict.target.x[:, None] + self.problem.scale[:, None] * visited
-        self.problem.examine_plant(verdict.target.params, states, verdict.feedback(states))
+        target, problem = verdict.target, self.problem
+        states = target.centre[:, None] + problem.units[:, None] * visited
+        problem.examine_plant(target.params, states[: len(target.x)], verdict.feedback(states))
 
     def test_points(self) -> Array:
         return self.start.test_points
 
     def cover(self) -> Array:
-        return self.problem.domain.cover()
+        return self.problem.padded(self.problem.domain.cover())
 
     def input_error(self, feedback: Feedback, reference: Feedback) -> float:
-        x = (
-            reference.condition.x[:, None]
-            + self.problem.scale[:, None] * self.problem.domain.cover()
-        )
+        x = reference.condition.centre[:, None] + self.problem.units[:, None] * self.cover()
         return self.origin.largest(feedback(x) - reference(x))

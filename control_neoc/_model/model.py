@@ -215,6 +215,8 @@ class Model:
 
     def quickly(self, params: Params, *arrays: Array) -> Array:
         """As a call, for long work, which repays CasADi. Later arrays may have one column."""
+        if is_symbolic(arrays[0]):
+            return self._inlined(params, arrays)
         rows = self._kernel(params, arrays, 0, 0)
         return self._plain(params, arrays) if rows is None else rows.T
 

@@ -63,6 +63,8 @@ def gauss_rule(dimension: int, order: int) -> tuple[Array, Array]:
 
 
 def quadratic_form(S: Array, z: Array) -> Array:
+    if z.dtype == object:  # it is being traced
+        return (z * (S @ z)).sum(axis=0)
     return np.einsum("i...,i...->...", z, S.dot(z) if z.ndim < 3 else np.tensordot(S, z, 1))
 
 

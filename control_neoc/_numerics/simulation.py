@@ -86,15 +86,21 @@ class Runs:
             result += s * (1 - s) * ((1 - s) * early - s * late)
         return result.transpose(0, 2, 1)
 
-    def extremes(self, rows: Array) -> Array:
-        """Return the least and the greatest value of these states on each run, (2, rows, k)."""
-        values = self.states[:, rows]
-        if len(self.rates) > 1:  # a peak lies between steps, where the rate changes sign
-            early, late = self.rates[:-1, rows], self.rates[1:, rows]
-            h, turning = np.diff(self.times, axis=0)[:, None], early * late < 0
-            rise = h / 2 * early**2 / np.where(turning, early - late, np.inf)
-            values = np.concatenate([values, values[:-1] + rise])
-        return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+    def between(self, points: int) -> tuple[Array, Array]:
+        """Return the states at each step and, in continuous time, at `points` in all to a step.
+
+        They come in order of their runs, with the place at which each run begins.
+        """
+        moved = np.vstack([np.ones_like(self.settled), np.diff(self.times, axis=0) > 0])
+        run, step = np.nonzero(moved.T)
+        states, firsts = self.states[step, :-1, run][:, None], np.flatnonzero(step == 0)
+        if len(self.rates):  # cubic Hermite interpolation
+            before, s = np.maximum(step - 1, 0), np.arange(points)[:, None] / points
+            h, start = (self.times[step, run] - self.times[before, run])[:, None], states[:, 0]
+            chord = self.states[before, :-1, run] - start
+            early, late = ((-h * self.rates[i, :-1, run] - chord)[:, None] for i in (step, before))
+            states = states + s * chord[:, None] + s * (1 - s) * ((1 - s) * early - s * late)
+        return states.reshape(-1, states.shape[2]).T, firsts * states.shape[1]
 
 
 class _Deadline:

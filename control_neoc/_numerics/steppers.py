@@ -53,6 +53,15 @@ def dormand_prince(rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Array,
     return new, stages[6], h * (RK45.E @ flat).reshape(y.shape), h * pull > 2.5 * apart
 
 
+def classical_step(rate: Rate, y: Array, h: Any) -> tuple[Array, Array]:
+    """Return the state after h / 2 and after h, by Runge and Kutta's method."""
+    k1 = rate(y)
+    k2 = rate(y + h / 2 * k1)
+    k2 += (k3 := rate(y + h / 2 * k2))
+    k4 = rate(y + h * k3)
+    return y + h / 24 * (5 * k1 + 4 * k2 - k4), y + h / 6 * (k1 + 2 * k2 + k4)
+
+
 def _rosenbrock(rate: Rate, y: Array, slope: Array, h: Any, solve: Rate) -> Array:
     """Return the change to the midpoint, that to the end, and the error of the latter."""
     stages = np.empty((4, *y.shape))
@@ -109,16 +118,15 @@ class Stepper:
             middle, y = y if 2 * part == parts else middle, self._step(rate, y, h / parts)[1]
         return middle, y
 
+    def is_explicit(self, h: float) -> bool:
+        return bool(h * self._fastest <= _EXPLICIT_REACH)
+
     def _step(self, rate: Rate, y: Array, h: float) -> tuple[Array, Array]:
-        k1 = rate(y)
-        if h * self._fastest > _EXPLICIT_REACH:
-            solve = partial(self._solve, round(2 * math.log2(h)))
-            middle, end, _ = y + _rosenbrock(rate, y, k1, h, solve)
-            return middle, end
-        k2 = rate(y + h / 2 * k1)
-        k2 += (k3 := rate(y + h / 2 * k2))
-        k4 = rate(y + h * k3)
-        return y + h / 24 * (5 * k1 + 4 * k2 - k4), y + h / 6 * (k1 + 2 * k2 + k4)
+        if self.is_explicit(h):
+            return classical_step(rate, y, h)
+        solve = partial(self._solve, round(2 * math.log2(h)))
+        middle, end, _ = y + _rosenbrock(rate, y, rate(y), h, solve)
+        return middle, end
 
     def attempt(self, rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Array, Array]:
         """As `linearly_implicit`, for runs that share A."""
@@ -132,20 +140,3 @@ class Stepper:
 
         _, change, error = _rosenbrock(rate, y, slope, h, solve)
         return y + change, error
-
-    def parts_needed(self, rate: Rate, y: Array, h: float, tolerance: float) -> int:
-        """Return into how many steps h must be cut, by comparing with twice as many."""
-        n, parts = len(self.A), 1
-        with np.errstate(all="ignore"):
-            coarse = self(rate, y, h)[1]
-            while parts < 64:
-                fine = self(rate, y, h, 2 * parts)[1]
-                before, after, errors = (
-                    np.linalg.norm(v[:n], axis=0) for v in (y, fine, fine - coarse)
-                )
-                sizes = np.maximum(before, after)
-                usual = np.nan_to_num(np.median(sizes))
-                if np.mean(errors <= tolerance * (sizes + usual)) >= 0.9:
-                    break
-                coarse, parts = fine, 2 * parts
-        return parts

@@ -6,12 +6,12 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.loop import Loop
 from .._export.exporting import exported_law
 from .._reading.arguments import choice, law_states, state_columns
 from .._reading.parameters import copied, mapping
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback, LinearFeedback
+from .._tuning.loop import Loop
 from .._types import Array, Params
 from . import systems
 from .portable import PortableLaw

@@ -119,6 +119,7 @@ def lqr_sensitivity(
     integral_action: Any = None,
     sample_time: float | Callable[[Params], float] | None = None,
     angles: Any = None,
+    input_delay: int = 0,
     method: str | None = None,
     **named: Any,
 ) -> LQRSensitivity:
@@ -155,6 +156,9 @@ def lqr_sensitivity(
         The cost stays the integral.
     angles : list of int or str, optional
         States whose deviation is taken modulo a full turn.
+    input_delay : int, optional
+        The number of samples until an input acts. `K`, `S` and `E` then also cover the inputs
+        that are on their way, newest first, after the states.
     method : {"slycot", "scipy"}, optional
         The library that solves the matrix equations; slycot by default.
 
@@ -186,7 +190,7 @@ def lqr_sensitivity(
             {"A": dA, "B": dB, "Q": dQ, "R": dR, "N": dN},
             params=params,
             vary=vary,
-            setting=Setting(equilibrium, control_indices, sample_time, angles),
+            setting=Setting(equilibrium, control_indices, sample_time, angles, input_delay),
             integral_action=integral_action,
         )
         return LQRSensitivity(LQRFamily(problem, method))

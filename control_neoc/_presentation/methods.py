@@ -22,7 +22,7 @@ _MOST_HJB_STATES = 10  # beyond these, the polynomials that fit in the budget ga
 _MOST_LIMITED_HJB_STATES = 6
 _WIDE_ANGLE = 2.0  # radians from the trim, from where going the other way round may be better
 _POOR_RESIDUAL = 7e-3  # of the HJB equation; the cost left to gain is about twice its square
-_POOR_MEAN, _POOR_WORST = 1e-3, 0.02  # gaps at which the other method is worth its time
+_POOR_WORST = 20  # times the tolerance: a single gap at which the other method is worth its time
 
 
 class Outcome(NamedTuple):
@@ -75,7 +75,7 @@ def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tic
             gain = affine_gain(problem.nominal)
             start = Start(problem, options.initial_law is not None)
             first = HJBFamily(start, replace(options, quick=not forced), gain, tick)
-            if forced or not start.local or not (reason := _shortfall(first, tick)):
+            if forced or not start.local or not (reason := _shortfall(first, options.tol, tick)):
                 return Outcome(first, "given" if forced else "chosen")
     except (NotAffine, SynthesisError) as cause:
         if forced or (isinstance(cause, SynthesisError) and not (start and start.local)):
@@ -86,7 +86,9 @@ def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tic
             else f"hjb failed: {cause}"
         )
     try:
-        second = ExtremalFamily(start or Start(problem, False), options.initial_law, tick)
+        second = ExtremalFamily(
+            start or Start(problem, False), options.initial_law, options.tol, tick
+        )
     except SynthesisError as cause:
         if first is None:
             raise
@@ -107,7 +109,7 @@ def _against_hjb(problem: NonlinearProblem, options: Options) -> str:
     return f"{n} states are too many for polynomials" if many and not exact else ""
 
 
-def _shortfall(family: HJBFamily, tick: Tick) -> str:
+def _shortfall(family: HJBFamily, tol: float, tick: Tick) -> str:
     """Say how a law falls short, after a small direct solution if its check leaves doubt."""
     verdict = family.verdict
     if family.objections(verdict):
@@ -125,7 +127,7 @@ def _shortfall(family: HJBFamily, tick: Tick) -> str:
     gaps = np.append(suspect, typical)
     if np.isinf(gaps).any():
         return "hjb loses states that can be saved"
-    if typical.mean() > _POOR_MEAN or gaps.max() > _POOR_WORST:
+    if typical.mean() > tol or gaps.max() > _POOR_WORST * tol:
         return f"hjb is up to {gaps.max():.2%} above the optimum"
     return ""
 

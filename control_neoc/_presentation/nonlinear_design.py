@@ -11,6 +11,7 @@ from .._hjb.equation.monomials import Monomials
 from .._hjb.hjb_family import HJBFamily
 from .._hjb.options import Basis, read_options
 from .._lqr.refinement import Refinement
+from .._problem.constraints import Given
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._problem.regulator import Setting
 from .._reading.arguments import choice
@@ -58,12 +59,24 @@ class NonlinearNEOC(Design[Law]):
         `params` that returns that.
     state_limits : dict or callable, optional
         ``{name or index: (low, high)}`` in the plant's coordinates, with None for an open
-        side; or a function of `params` that returns that. They are checked by simulation,
-        to 1% of their distance from the trim, and not proved.
+        side; or a function of `params` that returns that. The law's guard keeps them on the
+        model; see `Law.certify`.
+    constraints : list or callable, optional
+        As for ``control.optimal``: the tuples of ``state_range_constraint`` and its like,
+        ``(NonlinearConstraint, f, low, high)`` with ``f(x, u)``, or SciPy's objects; or a function
+        of `params` that returns such a list. Those on the inputs alone hold exactly.
+    input_rate_limits : array_like or callable, optional
+        As `input_limits`, per unit of time, or per step if `dt` is True. They hold exactly, and
+        need a discrete plant or `sample_time`.
+    input_delay : int, optional
+        The number of samples until an input acts.
     sample_time : float or callable, optional
         For a continuous plant: the law acts this often, and its input is held in between.
     angles : list of int or str, optional
         States whose deviation is taken modulo a full turn.
+    tol : float, optional
+        The share of extra cost, over the optimum, at which the search may stop. A larger one is
+        quicker.
     method : {"hjb", "extremals"}, optional
         Solve the Hamilton-Jacobi-Bellman equation on polynomials, or fit a law to optimal
         runs. By default it is chosen; `degree`, `basis` and `projection` imply ``"hjb"``.
@@ -116,8 +129,12 @@ class NonlinearNEOC(Design[Law]):
         control_indices: Any = None,
         input_limits: Any = None,
         state_limits: Any = None,
+        constraints: Any = None,
+        input_rate_limits: Any = None,
+        input_delay: int = 0,
         sample_time: float | Callable[[Params], float] | None = None,
         angles: Any = None,
+        tol: float = 1e-3,
         method: str | None = None,
         degree: int | None = None,
         basis: Sequence[Sequence[int]] | Basis | None = None,
@@ -126,6 +143,7 @@ class NonlinearNEOC(Design[Law]):
         progress: bool | None = None,
     ) -> None:
         choice(method, "method", (None, "hjb", "extremals"))
+        limits = Given(input_limits, state_limits, constraints, input_rate_limits)
         with working("NonlinearNEOC", choice(progress, "progress", (None, True, False))) as tick:
             problem = NonlinearProblem(
                 sys,
@@ -136,10 +154,10 @@ class NonlinearNEOC(Design[Law]):
                 params=params,
                 vary=vary,
                 setting=Setting(
-                    equilibrium, control_indices, sample_time, angles, input_limits, state_limits
+                    equilibrium, control_indices, sample_time, angles, input_delay, limits
                 ),
             )
-            options = read_options(problem, degree, basis, initial_law, projection)
+            options = read_options(problem, degree, basis, initial_law, projection, tol)
             super().__init__(designed(options, method, problem, tick), Law, progress)
 
     def __repr__(self) -> str:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.loop import Loop
 from .._errors import SynthesisError, TrimError, muted, warn
 from .._problem.condition import Condition
 from .._reading.arguments import nearest
 from .._reading.parameters import same
 from .._tuning.feedback import Feedback
+from .._tuning.loop import Loop
 from .._types import Array, Params
 
 _RECHECK = 0.01  # the relative move of a scheduled parameter after which stability is checked again

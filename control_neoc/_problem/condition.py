@@ -7,8 +7,8 @@ import numpy as np
 
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._types import Array, Params
+from .constraints import Bounds
 from .inputs import Response, clip_levels, dead_bands
-from .limits import Bounds
 from .timebase import Timebase
 
 if TYPE_CHECKING:
@@ -27,14 +27,41 @@ class Condition:
 
     @cached_property
     def limits(self) -> Bounds:
-        return self.problem.limits(self.params)
+        return self.problem.constraints(self.params)
 
     @cached_property
     def room(self) -> Bounds:
         """The limits, as deviations from the trim."""
-        trims = self.u[self.problem.controlled], self.x
+        trims = self.u[self.problem.controlled], self.x, 0, self.resting
         pairs = zip(self.limits, trims, strict=True)
-        return Bounds(*(None if edges is None else edges - trim for edges, trim in pairs))
+        return Bounds._make(None if edges is None else edges - trim for edges, trim in pairs)
+
+    @cached_property
+    def resting(self) -> Array:
+        """The limited quantities at the trim."""
+        return self.problem.constraints.quantities(self.params, self.x[:, None], self.u[:, None])[
+            :, 0
+        ]
+
+    @cached_property
+    def nearness(self) -> Array:
+        """One over the room of each quantity, (2, q, 1)."""
+        return 1 / self.room.quantities[:, :, None]
+
+    def usage(self, quantities: Array) -> Array:
+        """Return the share of its room that each quantity, (..., q, k), has used."""
+        moved = quantities - self.resting[:, None]
+        return np.maximum(self.nearness[0] * moved, self.nearness[1] * moved)
+
+    @cached_property
+    def steps(self) -> Array | None:
+        """How far each input may move from one sample to the next."""
+        return None if self.limits.rates is None else self.limits.rates * self.timebase.period
+
+    @cached_property
+    def held(self) -> Array:
+        """The plant's inputs at the trim, with zeros for the controlled ones."""
+        return self.u - self.problem.picks @ self.u[self.problem.controlled]
 
     @cached_property
     def authority(self) -> Array:
@@ -53,18 +80,28 @@ class Condition:
         )
 
     @cached_property
-    def linearisation(self) -> LinearQuadratic:
+    def plain(self) -> LinearQuadratic:
+        """The linearisation in the user's own states."""
         return self.problem.linearise(self)
+
+    @cached_property
+    def linearisation(self) -> LinearQuadratic:
+        return self.problem.memory.extended(self.plain)
 
     @cached_property
     def local(self) -> LinearQuadratic:
         """The linear-quadratic problem that the law solves near the trim."""
-        return self.timebase.discretise(self.linearisation, len(self.x))
+        return self.in_steps(self.linearisation)
+
+    def in_steps(self, linearisation: LinearQuadratic) -> LinearQuadratic:
+        return self.problem.memory.shifting(self.timebase.discretise(linearisation, len(self.x)))
 
     @cached_property
     def centre(self) -> Array:
-        """The trim, with zeros for any integrators."""
-        return np.concatenate([self.x, np.zeros(len(self.problem.integrated))])
+        """The trim, then zeros for any integrators, and its inputs for any that are remembered."""
+        problem = self.problem
+        remembered = [self.u[problem.controlled]] * problem.memory.depth
+        return np.concatenate([self.x, np.zeros(len(problem.integrated)), *remembered])
 
     @cached_property
     def drift(self) -> Array:
@@ -88,7 +125,7 @@ class Condition:
         """Return the update of the integrators, at one state of the problem or at many."""
         n = len(self.x)
         errors = self.problem.integrated @ self.deviation(states)[:n]
-        return self.timebase.accumulate(states[n:], errors)
+        return self.timebase.accumulate(states[n : len(self.problem.own)], errors)
 
     def response(self, dx: Array) -> Response:
         """Return how the plant answers its inputs at these deviations from the trim."""
@@ -101,7 +138,7 @@ class Condition:
     @cached_property
     def dead_bands(self) -> Array:
         """How far each input must move before the plant, at its trim, answers."""
-        problem, B = self.problem, self.linearisation.B[: len(self.x)]
+        problem, B = self.problem, self.plain.B[: len(self.x)]
         rows = problem.trim.row_scale[:, None]
         if problem.linear or (np.abs(B * problem.input_scale) > 1e-9 * rows).any(axis=0).all():
             return np.zeros(B.shape[1])
@@ -119,9 +156,11 @@ class Condition:
         trim = [self.x / problem.scale, self.u / np.where(held > 0, held, 1), np.ones(1)]
         if not problem.linear or self.x.any() or self.u.any():
             trim.append(problem.trim.residual(self.params, self.x, self.u) / problem.trim.row_scale)
-        for edges, scale in zip(self.limits, (problem.input_scale, problem.scale), strict=True):
+        rooms = np.abs(problem.nominal.room.quantities).min(axis=0)
+        kinds = (self.limits.inputs, problem.input_scale), (self.steps, problem.input_scale)
+        for edges, scale in (*kinds, (self.limits.quantities, rooms)):
             if edges is not None:
-                trim.append(np.nan_to_num(edges / scale, posinf=0, neginf=0).ravel())
+                trim.append((np.where(np.isfinite(edges), edges, 0) / scale).ravel())
         return [scaled.Z, scaled.W, np.concatenate(trim)]
 
     @property

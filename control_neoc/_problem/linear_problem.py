@@ -49,13 +49,13 @@ class LinearProblem(Regulator):
         if integral_action is not None:
             self.integrated = matrix(integral_action, "integral_action", None, len(plant.states))
             self.states = plant.states + [f"integral[{i}]" for i in range(len(self.integrated))]
-        self.units = np.ones(len(self.states))
-        self.box = np.outer([-1, 1], self.units)
         self.matrices = self._read_weights(weights, given)
         self._choose_scales()
+        units = np.ones(len(self.states))
+        self.adopt_states(self.states, units, np.outer([-1, 1], units))
         self.matrices |= self._read_dynamics(given)
-        # Given derivatives hold at the nominal values, and before any sampling.
-        self._uses_given = self.sample_time is None
+        # Given derivatives hold at the nominal values, and before any sampling or delay.
+        self._uses_given = self.sample_time is None and not self.memory.size
         self._at_origin = self.linear and setting.equilibrium is None
         self.nominal = self.at(nominal)
 
@@ -148,7 +148,7 @@ class LinearProblem(Regulator):
         return local
 
     def zeros(self) -> LinearQuadratic:
-        return LinearQuadratic.zeros(len(self.states), len(self.controls), self.plant.discrete)
+        return LinearQuadratic.zeros(len(self.own), len(self.controls), self.plant.discrete)
 
     def knows_derivatives(self, name: str) -> bool:
         """Return whether the given derivatives say all that there is to say about `name`."""

@@ -1,34 +1,129 @@
 """How scaled deviations, and their cost, advance under given inputs."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._numerics.steppers import Stepper
-from .._types import Array
+from .._numerics.steppers import Stepper, classical_step
+from .._types import Array, Params
 from .condition import Condition
+
+if TYPE_CHECKING:
+    from .regulator import Regulator
 
 UNBOUNDED = 1e150  # stands for a running cost that is infinite or undefined
 _HOLD_ERROR = 1e-6  # relative, in a step from one sample to the next
+_MOST_TRACED = 24  # states; with more, NumPy's operations on whole vectors are as quick
+_SIMPSON = (1 / 6, 4 / 6, 1 / 6)
 
 
-class Motion:
-    """The plant and cost of `target`, in scaled deviations z from `centre`.
+class Flow:
+    """The plant and cost at some `params`, in scaled deviations z. It also runs on symbols.
 
-    The frame travels with the trim of `frame`, whose integrators are the ones in use.
+    A step has these rows: its end, its middle, its cost, and the limited quantities at its start,
+    middle and end. The `setting` holds the centre, the update that counts as rest, the inputs
+    at which the cost is zero, and whether angles wrap.
     """
 
-    def __init__(self, target: Condition, frame: Condition, centre: Array) -> None:
-        self.target, self.frame, self.problem = target, frame, target.problem
-        self.timebase, n = target.timebase, len(target.x)
-        self._centre, self._units = centre[:, None], self.problem.units[:, None]
-        self.bias = (frame.drift + self.timebase.stepping_plant * centre[:n])[:, None]
-        self.wrap: Callable[[Array], Array] = self.problem.wrap
-        self.parts = 1  # steps to a sample period
+    def __init__(
+        self, problem: "Regulator", params: Params, setting: Array, cost: Callable[..., Array]
+    ) -> None:
+        self.problem, self.params, self.setting, self._cost = problem, params, setting, cost
+        sizes = len(problem.states), len(problem.plant.states), len(problem.plant.inputs)
+        self._centre, self.bias, self._trim, self._wraps = np.split(setting, np.cumsum(sizes))
+        self._units = problem.units[:, None]
 
     def states(self, z: Array) -> Array:
         return self._centre + self._units * z
+
+    def plant_update(self, z: Array, inputs: Array) -> Array:
+        """Return the plant's rates or, if it is discrete, its next states; then zeros."""
+        problem, n, states = self.problem, len(self.bias), self.states(z)
+        update = problem.rates(self.params, states[:n], problem.applied(states, inputs))
+        update = (update - self.bias) / self._units[:n]
+        return update if len(z) == n else np.concatenate([update, 0 * z[n:]])
+
+    def wrap(self, dx: Array) -> Array:
+        if len(angles := self.problem.angles):
+            dx = dx.copy()
+            dx[angles] -= self._wraps * math.tau * np.floor(dx[angles] / math.tau + 0.5)
+        return dx
+
+    def running_cost(self, z: Array, inputs: Array) -> Array:
+        du = (inputs - self._trim)[self.problem.controlled]
+        return self._cost(self.wrap(self._units * z), du)
+
+    def watched(self, z: Array, inputs: Array) -> Array:
+        return self.problem.watched(self.params, self.states(z), inputs)
+
+    def outcome(
+        self, z: Array, middle: Array, end: Array, inputs: Array, h: Array | float
+    ) -> Array:
+        """Return the rows of a step through these states."""
+        points, held = np.concatenate([z, middle, end], 1), np.concatenate([inputs] * 3, 1)
+        if self.problem.plant.discrete:
+            cost = self.running_cost(z, inputs)
+        else:
+            first, second, third = self.running_cost(points, held).reshape(3, -1)
+            cost = h * (_SIMPSON[0] * (first + third) + _SIMPSON[1] * second)
+        rows = [end, middle, cost.reshape(1, -1)]
+        if self.problem.constraints.names:
+            rows += np.split(self.watched(points, held), 3, axis=1)
+        return np.concatenate(rows)
+
+    def explicit_step(self, z: Array, inputs: Array, h: Array | float) -> Array:
+        if self.problem.plant.discrete:
+            return self.outcome(z, z, self.plant_update(z, inputs), inputs, h)
+        rate = partial(self.plant_update, inputs=inputs)
+        return self.outcome(z, *classical_step(rate, z, h), inputs, h)
+
+
+def traced_step(
+    problem: "Regulator", z: Array, controls: Array, held: Array, setting: Array, params: Params
+) -> Array:
+    """`explicit_step` for any condition: `held` has the other inputs, then the step's length."""
+    flow = Flow(problem, params, setting, problem.running_cost(params))
+    return flow.explicit_step(z, held[:-1] + problem.picks @ controls, held[-1])
+
+
+def traced_point(
+    problem: "Regulator", z: Array, controls: Array, held: Array, setting: Array, params: Params
+) -> Array:
+    """Return the update, the running cost and the quantities, with arguments as above."""
+    flow = Flow(problem, params, setting, problem.running_cost(params))
+    inputs = held[:-1] + problem.picks @ controls
+    parts = flow.plant_update(z, inputs), flow.running_cost(z, inputs).reshape(1, -1)
+    return np.concatenate([*parts, flow.watched(z, inputs)])
+
+
+class Motion(Flow):
+    """The flow of `target` about `centre`, in a frame that travels with the trim of `frame`.
+
+    The integrators and the uncontrolled inputs are those of `frame`. A `balanced` motion rests
+    at the trim exactly; any trim does so only to a tolerance, which would add up along a run.
+    """
+
+    def __init__(
+        self,
+        target: Condition,
+        frame: Condition,
+        centre: Array,
+        balanced: bool = False,
+        wraps: bool = True,
+    ) -> None:
+        problem, n = target.problem, len(target.x)
+        self.target, self.frame, self.timebase = target, frame, target.timebase
+        bias = frame.drift + self.timebase.stepping_plant * centre[:n]
+        if balanced:
+            bias = problem.rates(target.params, target.x[:, None], target.u[:, None])[:, 0]
+        setting = np.concatenate([centre, bias, target.u, [wraps]])[:, None]
+        super().__init__(problem, target.params, setting, target.running_cost)
+        self._held = frame.u - problem.picks @ frame.u[problem.controlled]
+        self._integrals = slice(n, n + len(problem.integrated))
+        self.parts = 1  # steps to a sample period
 
     @cached_property
     def stepper(self) -> Stepper:
@@ -36,49 +131,96 @@ class Motion:
         return Stepper(self.target.linearisation.A[:n, :n] * units[:n].T / units[:n])
 
     def plant_update(self, z: Array, inputs: Array) -> Array:
-        """Return the plant's rates or, if it is discrete, its next states, then the integrators'.
-
-        Those of a sampled law do not move between samples.
-        """
-        problem, n, states = self.problem, len(self.bias), self.states(z)
-        update = problem.rates(self.target.params, states[:n], inputs)
-        update -= self.bias
-        if len(z) > n:
-            rest = 0 * z[n:] if self.timebase.sampled else self._integrators(states)
-            update = np.vstack([update, rest])
-        update /= self._units
+        """As a flow's, with the integrators'. Those of a sampled law rest between samples."""
+        update = super().plant_update(z, inputs)
+        if len(self.problem.integrated) and not self.timebase.sampled:
+            update[self._integrals] = self._integrators(z)
         return update
 
-    def _integrators(self, states: Array) -> Array:
-        centre = self._centre[len(self.bias) :]
-        return self.frame.integrator_update(states) - self.timebase.discrete * centre
+    def _integrators(self, z: Array) -> Array:
+        centre = self._centre[self._integrals]
+        return self.frame.integrator_update(self.states(z)) - self.timebase.discrete * centre
 
-    def close_sample(self, z: Array, following: Array) -> Array:
-        """Add the step of a sampled law's integrators to the states `following` z."""
-        if self.timebase.sampled and len(z) > len(self.bias):
-            following[len(self.bias) : len(z)] = self._integrators(self.states(z))
+    def close_sample(self, z: Array, inputs: Array, following: Array) -> Array:
+        """Add what the law's own states do at a sample to the states `following` z."""
+        problem, memory = self.problem, self.problem.memory
+        if self.timebase.sampled and len(problem.integrated):
+            following[self._integrals] = self._integrators(z)
+        if memory.size:
+            pushed = memory.pushed(self.states(z), inputs[problem.controlled])
+            own = slice(len(z) - memory.size, len(z))
+            following[own] = (pushed - self._centre[own]) / self._units[own]
         return following
 
-    def running_cost(self, z: Array, inputs: Array) -> Array:
-        du = (inputs - self.target.u[:, None])[self.problem.controlled]
-        return self.target.running_cost(self.wrap(self._units * z), du)
+    def arguments(self, z: Array, inputs: Array, h: float) -> list[Array]:
+        """Return those of `traced_step` and `traced_point`."""
+        held = np.append(self._held, h)[:, None]
+        return [z, inputs[self.problem.controlled], held, self.setting]
 
-    def _with_cost(self, inputs: Array, y: Array) -> Array:
-        z = y[: len(self._units)]
-        cost = self.running_cost(z, inputs)
-        if not np.isfinite(cost.sum()):  # that is no reason to stop following a run
-            cost[~np.isfinite(cost)] = UNBOUNDED
-        return np.concatenate([self.plant_update(z, inputs), cost[None]])
+    def is_traced(self, h: float) -> bool:
+        """Whether CasADi takes a step of this length."""
+        return self._traced and (self.timebase.stepping_plant or self.stepper.is_explicit(h))
+
+    @cached_property
+    def _traced(self) -> bool:
+        model, example = self.problem.step, self.arguments(self._units, self._trim, 0)
+        small = len(self._units) <= _MOST_TRACED + self.problem.memory.size
+        return bool(model and small and model.trace(self.params, example))
+
+    def step(self, z: Array, inputs: Array, h: float) -> Array:
+        if self.is_traced(h) and (model := self.problem.step):
+            return model.quickly(self.params, *self.arguments(z, inputs, h))
+        if self.timebase.stepping_plant:
+            return self.explicit_step(z, inputs, h)
+        rate = partial(self.plant_update, inputs=inputs)
+        return self.outcome(z, *self.stepper(rate, z, h), inputs, h)
+
+    def interval(self, z: Array, inputs: Array, h: float, parts: int) -> Array:
+        """Return the rows of one step that is taken in `parts`, and closed at a sample."""
+        steps = [self.step(z, inputs, h / parts)]
+        while len(steps) < parts:
+            steps.append(self.step(steps[-1][: len(z)], inputs, h / parts))
+        return self.close_sample(z, inputs, joined(steps, len(z)))
 
     def __call__(self, z: Array, inputs: Array) -> Array:
         """Return the update in the law's time base, then the cost per unit of time or step."""
-        if not self.timebase.sampled:
-            return self._with_cost(inputs, z)
-        y, rate = np.vstack([z, 0 * z[:1]]), partial(self._with_cost, inputs)
-        return self.close_sample(z, self.stepper(rate, y, self.timebase.period, self.parts)[1])
+        if self.timebase.discrete:
+            rows = self.interval(z, inputs, self.timebase.period, self.parts)
+            update, cost = rows[: len(z)], rows[2 * len(z)]
+        else:
+            update, cost = self.plant_update(z, inputs), self.running_cost(z, inputs)
+        if not np.isfinite(cost.sum()):  # that is no reason to stop following a run
+            cost[~np.isfinite(cost)] = UNBOUNDED
+        return np.concatenate([update, cost[None]])
 
     def calibrate(self, z: Array, inputs: Array) -> None:
         """Make the steps between samples short enough for states and inputs like these."""
         if self.timebase.sampled:
-            rate, period = partial(self.plant_update, inputs=inputs), self.timebase.period
-            self.parts = self.stepper.parts_needed(rate, z, period, _HOLD_ERROR)
+            self.parts = self.parts_needed(z, inputs, self.timebase.period, _HOLD_ERROR)
+
+    def parts_needed(self, z: Array, inputs: Array, h: float, tolerance: float) -> int:
+        """Return into how many steps h must be cut, by comparing with twice as many."""
+        n, parts = len(self.bias), 1
+        with np.errstate(all="ignore"):
+            coarse = self.interval(z, inputs, h, 1)
+            while parts < 64 and not self.timebase.stepping_plant:
+                fine = self.interval(z, inputs, h, 2 * parts)
+                before, after, errors = (
+                    np.linalg.norm(v[:n], axis=0) for v in (z, fine, fine - coarse)
+                )
+                sizes = np.maximum(before, after)
+                usual = np.nan_to_num(np.median(sizes))
+                if np.mean(errors <= tolerance * (sizes + usual)) >= 0.9:
+                    break
+                coarse, parts = fine, 2 * parts
+        return parts
+
+
+def joined(steps: list[Array], n: int) -> Array:
+    """Return the rows, or their slopes, of one step or an even number taken as one."""
+    if len(steps) == 1:
+        return steps[0]
+    first, half, last = steps[0], steps[len(steps) // 2 - 1], steps[-1]
+    q, cost = (len(last) - 2 * n - 1) // 3, sum(step[2 * n : 2 * n + 1] for step in steps)
+    ends = (step[len(step) - q :] for step in (half, last))
+    return np.concatenate([last[:n], half[:n], cost, first[2 * n + 1 :][:q], *ends])

@@ -16,10 +16,12 @@ from .._numerics.linear_quadratic import LinearQuadratic
 from .._numerics.sampling import quadratic_form
 from .._reading.arguments import require_positive_definite, row_count, state_columns, weight
 from .._reading.parameters import Parameters, evaluated, mapping
+from .._runtime.guard import Limits
 from .._types import Array, Params
 from .condition import Condition
 from .domain import Domain, require_size
 from .inputs import Response
+from .motion import traced_point, traced_step
 from .regulator import Regulator, Setting
 from .state_cost import StateCost
 
@@ -59,13 +61,23 @@ class NonlinearProblem(Regulator):
         require_positive_definite(self.R.value)
         given = Condition(self, nominal, self.trim.x, self.trim.u)
         self._require_room(given)
+        self.input_scale = np.ones(len(self.controls))  # until the domain shows a typical cost
         self._adopt(self._read_domain(domain, initial_states).within(given.room.states))
         self._examine()
+        self._adopt(self.domain)
+        sizes = len(self.states), len(self.constraints.names)
+        self.step, self.point = (
+            Model(partial(function, self), size, "a step", self.rates.names, True, self.models)
+            for function, size in (
+                (traced_step, 2 * sizes[0] + 1 + 3 * sizes[1]),
+                (traced_point, sizes[0] + 1 + sizes[1]),
+            )
+        )
         self.nominal = self.at(nominal)
 
     def _adopt(self, domain: Domain) -> None:
-        self.domain, self.box, self.probes = domain, domain.box, domain.probes
-        self.scale = self.units = domain.scale
+        self.domain, self.scale, self.probes = domain, domain.scale, domain.probes
+        self.adopt_states(self.plant.states, domain.scale, domain.box)
         outer = np.sign(self.probes[:, :8]) if domain.samples is None else self.probes[:, :8]
         self.wide_probes = np.hstack([self.probes, _BEYOND * outer])
 
@@ -75,7 +87,7 @@ class NonlinearProblem(Regulator):
         return other
 
     def _read_domain(self, domain: Any, initial_states: Any) -> Domain:
-        x, limits = self.trim.x, self.limits.nominal.states
+        x, limits = self.trim.x, self.constraints.nominal.states
         if initial_states is None:
             return Domain.from_box(domain, self.states, x)
         states = state_columns(initial_states, self.states)
@@ -104,7 +116,7 @@ class NonlinearProblem(Regulator):
         )
 
     def _where(self, dx: Array) -> str:
-        return assignments(self.states, self.trim.x + dx)
+        return assignments(self.plant.states, self.trim.x + dx)
 
     def _examine(self) -> None:
         params, x, u = self.parameters.nominal, self.trim.x, self.trim.u
@@ -113,8 +125,10 @@ class NonlinearProblem(Regulator):
         self.input_scale = np.sqrt((self.typical_cost or 1) / np.diag(self.R.value))
         self.examine_plant(params, x[:, None] + dx, self.nudged_inputs(u, dx.shape[1], 1 / 64))
         self.require_defined(self.probes)
+        wide = np.hstack([dx, 4 * dx])
+        self.constraints.classify(params, x[:, None] + wide, self.nudged_inputs(u, len(wide.T), 1))
         self.trim.confirm(self.jacobian(params, x, u).slopes, self.scale, self.input_scale)
-        limits = self.limits.nominal.states
+        limits = self.constraints.nominal.states
         if limits is not None:
             limited = np.isfinite(limits).any(axis=0)
             unbounded = self.trim.drift(params, x, u) != 0
@@ -125,15 +139,21 @@ class NonlinearProblem(Regulator):
 
     def require_defined(self, z: Array) -> None:
         """Refuse a plant that fails at points of the domain."""
-        params, dx = self.parameters.nominal, self.scale[:, None] * z
+        params, dx = self.parameters.nominal, self.scale[:, None] * z[: len(self.scale)]
         states, u = self.trim.x[:, None] + dx, self.trim.u
         rates = self.rates(params, states, np.tile(u[:, None], z.shape[1]))
         for k in np.flatnonzero(~np.isfinite(rates).all(axis=0))[:1]:
             self.rates.require(params, states[:, k], u, where=partial(self._where, dx[:, k]))
 
     def _require_room(self, condition: Condition) -> None:
-        x, u = condition.x, condition.u[self.controlled]
-        self.limits.require_room(condition.limits, x, u, lambda: condition.description)
+        u, resting = (
+            condition.u[self.controlled],
+            condition.resting if self.constraints.names else 0,
+        )
+        self.constraints.require_room(condition.limits, u, resting, lambda: condition.description)
+
+    def running_cost(self, params: Params) -> Callable[[Array, Array], Array]:
+        return partial(_running_cost, self.cost.at(params), self.R(params), len(self.own))
 
     def at(self, params: Params, strict: bool = True) -> "NonlinearCondition":
         condition = NonlinearCondition(self, params, *self.trim(params, strict))
@@ -145,7 +165,7 @@ class NonlinearProblem(Regulator):
 
     def linearise(self, condition: Condition) -> LinearQuadratic:
         params = condition.params
-        local = LinearQuadratic.zeros(len(self.states), len(self.controls), self.plant.discrete)
+        local = LinearQuadratic.zeros(len(self.own), len(self.controls), self.plant.discrete)
         local.Z[:] = self.jacobian(params, condition.x, condition.u).slopes
         local.Q[:], local.R[:] = self.cost.quadratic_part(params, self.scale), self.R(params)
         return local
@@ -161,6 +181,12 @@ class NonlinearProblem(Regulator):
                 )
 
 
+def _running_cost(
+    state_cost: Callable[[Array], Array], R: Array, n: int, dx: Array, du: Array
+) -> Array:
+    return state_cost(dx[:n]) + quadratic_form(R, du)
+
+
 class NonlinearCondition(Condition):
     problem: NonlinearProblem
 
@@ -173,7 +199,17 @@ class NonlinearCondition(Condition):
         return self.problem.cost.at(self.params)
 
     def running_cost(self, dx: Array, du: Array) -> Array:
-        return self.state_cost(dx) + quadratic_form(self.R, du)
+        return _running_cost(self.state_cost, self.R, len(self.x), dx, du)
+
+    def guarded(self, inputs: Array | None) -> Limits:
+        """Return what a guard needs here, for a law with these limits on its inputs."""
+        problem, free = self.problem, np.outer([-np.inf, np.inf], np.ones(len(self.R)))
+        inputs, steps = (free if edges is None else edges for edges in (inputs, self.steps))
+        reach = np.minimum(problem.input_scale, (inputs[1] - inputs[0]) / 2)
+        size = np.sqrt((np.diag(self.R) * reach**2).sum())
+        metric = size * np.linalg.inv(np.linalg.cholesky(self.R)).T
+        trim = self.u[problem.controlled]
+        return Limits(inputs, steps, self.limits.quantities, self.resting, trim, metric)
 
     @cached_property
     def input_reach(self) -> Array:
@@ -188,7 +224,7 @@ class NonlinearCondition(Condition):
         response = self.response(problem.scale[:, None] * problem.probes)
         point = np.abs(np.concatenate([self.x, self.u[problem.controlled]]))
         sizes = np.abs(np.nan_to_num(response(0 * problem.input_scale)))
-        rows = sizes.mean(axis=1) + problem.trim.row_scale + np.abs(self.linearisation.Z) @ point
+        rows = sizes.mean(axis=1) + problem.trim.row_scale + np.abs(self.plain.Z) @ point
         return response, sizes + rows[:, None]
 
     def fingerprint(self, units: Array) -> list[Array]:
@@ -197,7 +233,10 @@ class NonlinearCondition(Condition):
         sizes = np.repeat([0, 1], dx.shape[1] // 2)
         inputs = self.u[:, None] + sizes * problem.nudged_inputs(0 * self.u, len(sizes), 1)
         rates = problem.rates(self.params, self.x[:, None] + dx, inputs) / problem.scale[:, None]
-        parts = *np.split(rates, 2, axis=1), self.state_cost(dx)
+        parts: tuple[Array, ...] = *np.split(rates, 2, axis=1), self.state_cost(dx)
+        if len(problem.constraints.names) > len(problem.constraints.limited):
+            watched = problem.constraints.quantities(self.params, self.x[:, None] + dx, inputs)
+            parts = *parts, watched * np.abs(problem.nominal.nearness).max(axis=0)
         return super().fingerprint(units) + [
             np.nan_to_num(part, posinf=0, neginf=0) for part in parts
         ]

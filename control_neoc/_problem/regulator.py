@@ -3,7 +3,9 @@
 import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
+from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,11 +16,12 @@ from .._model.model import Model
 from .._model.plant import Plant, require_double_precision
 from .._numerics.differences import Jacobian, beside, jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
-from .._reading.arguments import control_selection, selection
+from .._reading.arguments import control_selection, selection, whole_number
 from .._reading.parameters import Parameters
+from .._runtime.memory import MOST_REMEMBERED, Memory
 from .._types import Array, Params
 from .condition import Condition
-from .limits import Limits
+from .constraints import Constraints, Given
 from .timebase import Timebase
 from .trim import Trim
 
@@ -37,14 +40,15 @@ class Setting(NamedTuple):
     control_indices: Any = None
     sample_time: Any = None
     angles: Any = None
-    input_limits: Any = None
-    state_limits: Any = None
+    input_delay: Any = 0
+    limits: Given = Given()
 
 
 class Regulator(ABC):
     """A regulator problem, for all values of its parameters.
 
     With integral action, the states of the problem are the plant's and then the integrators.
+    With a delay or limits on rates, they end with the remembered inputs.
     """
 
     nominal: Condition
@@ -55,6 +59,10 @@ class Regulator(ABC):
     probes: Array  # (n, k): scaled deviations at which the plant is examined
     linear = False  # whether the plant is known to be x' = A x + B u
     quadratic_cost = True
+    own: list[str]  # the states that the user knows: the plant's, then any integrators
+    step: Model | None = None  # `traced_step` and `traced_point`, where work is long enough
+    point: Model | None = None
+    outlook: Any = None  # the `Outlook` of a problem whose laws have a guard
     typical_cost = 1.0  # the running cost at a typical start
 
     def __init__(self, plant: Plant, parameters: Parameters, setting: Setting) -> None:
@@ -71,10 +79,63 @@ class Regulator(ABC):
         self.angles = (
             np.zeros(0, int) if none else selection(setting.angles, "angles", plant.states)
         )
-        self.limits = Limits(
-            setting.input_limits, setting.state_limits, self.controls, plant, nominal
-        )
         self.trim = Trim(setting.equilibrium, plant, self.rates, parameters, self.controlled)
+        self.constraints = Constraints(
+            setting.limits, plant, self.controlled, parameters, self.trim
+        )
+        self.memory = self._read_memory(setting)
+
+    def _read_memory(self, setting: Setting) -> Memory:
+        delay, m = setting.input_delay, len(self.controls)
+        if isinstance(delay, Real) and not isinstance(delay, Integral):
+            if not float(delay).is_integer():
+                raise ValueError(
+                    f"input_delay is a whole number of samples, not {delay}; round it, or choose "
+                    "a sample time that divides the delay"
+                )
+            delay = int(float(delay))
+        delay = whole_number(0 if delay is None else delay, "input_delay", 0)
+        rated = setting.limits.input_rate_limits is not None
+        if (delay or rated) and not (self.plant.discrete or self.sample_time):
+            raise ValueError(
+                f"{'input_delay needs' if delay else 'input_rate_limits need'} a discrete-time "
+                "plant or a sample_time, and this plant is continuous"
+            )
+        if delay * m > MOST_REMEMBERED:
+            raise ValueError(
+                f"input_delay={delay} is past the size limit of {MOST_REMEMBERED // m} samples for "
+                f"{m} controlled inputs; sample more slowly"
+            )
+        return Memory(m, delay, rated)
+
+    def adopt_states(self, own: list[str], units: Array, box: Array) -> None:
+        """Make the problem's states the user's `own`, and then the remembered inputs."""
+        self.own, self.states = own, own + self.memory.names(self.controls)
+        self.units = np.append(units, np.tile(self.input_scale, self.memory.depth))
+        self.box = self.padded(box.T).T
+
+    def padded(self, z: Array) -> Array:
+        """Extend deviations of the user's states, by columns, with remembered inputs at the trim."""
+        return np.pad(z, ((0, self.memory.size), (0, 0))) if self.memory.size else z
+
+    def applied(self, states: Array, inputs: Array) -> Array:
+        """Return the inputs that reach the plant, when these are given."""
+        if not self.memory.delay:
+            return inputs
+        controls = inputs[self.controlled]
+        return inputs + self.picks @ (self.memory.applied(states, controls) - controls)
+
+    def watched(self, params: Params, states: Array, inputs: Array) -> Array:
+        """Return the limited quantities. Those of the inputs alone take them as they are given."""
+        constraints, x = self.constraints, states[: len(self.plant.states)]
+        values = constraints.quantities(params, x, self.applied(states, inputs))
+        if self.memory.delay and not (mixed := constraints.on_states).all():
+            values[~mixed] = constraints.quantities(params, x, inputs)[~mixed]
+        return values
+
+    def running_cost(self, params: Params) -> Callable[[Array, Array], Array]:
+        """Return (dx, du) -> the cost, where that can be had without a trim, as a trace needs."""
+        raise NotImplementedError
 
     @abstractmethod
     def at(self, params: Params, strict: bool = True) -> Condition:
@@ -118,7 +179,7 @@ class Regulator(ABC):
     @property
     def models(self) -> list[Model]:
         """The user's functions of the state."""
-        return [self.rates]
+        return [self.rates, self.constraints.quantities]
 
     @property
     def traced(self) -> list[bool]:
@@ -131,7 +192,8 @@ class Regulator(ABC):
 
     def confirm(self, condition: Condition, states: Array, inputs: Array) -> bool:
         """Return whether every trace in use agrees with its function at these points."""
-        return self.rates.confirm(condition.params, states[: len(condition.x)], inputs)
+        arguments = condition.params, states[: len(condition.x)], self.applied(states, inputs)
+        return self.rates.confirm(*arguments) & self.constraints.quantities.confirm(*arguments)
 
     def nudged_inputs(self, u: Array, count: int, size: float) -> Array:
         """Return `count` inputs scattered about `u`."""

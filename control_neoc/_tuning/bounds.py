@@ -17,7 +17,6 @@ from .parameter_steps import RELATIVE_STEP
 from .solution import Solution
 
 _MARGIN = 0.98  # for what sampling the domain and the path can miss
-_MANY_STEPS = 64  # from here on, more steps that do not lower the error never will
 _JUMPS = (
     "the optimal law is discontinuous where two routes cost the same, and has no derivative there: "
     "a change moves the jump, and the input error beside it is as large as the jump"
@@ -102,7 +101,6 @@ def steps_needed(family: Family, params: Any, tol: float, tick: Tick) -> int:
     steps = max(1, math.ceil(max(profile.curvatures) / (2 * _MARGIN * tol)))
     # The corollary ignores how later steps amplify earlier errors; a short run measures that.
     exact, pilot = profile.latest.corrected(1e-10), min(steps, 16)
-    before = math.inf
     for _ in range(12):
         try:
             error = exact.distance(euler(family, end, offset, pilot, no_tick), exact.law())
@@ -111,9 +109,6 @@ def steps_needed(family: Family, params: Any, tol: float, tick: Tick) -> int:
             continue
         if error <= tol and pilot >= steps:
             return pilot
-        if error > tol and pilot > _MANY_STEPS and error > 0.9 * before:
-            break
-        before = error
         steps = max(steps, math.ceil(1.25 * pilot * error / tol))
         if steps > max(4 * pilot, 32):
             return steps

@@ -8,14 +8,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._errors import SynthesisError, muted
 from .._numerics.threads import single_blas_thread
 from .._problem.condition import Condition
 from .._problem.regulator import Regulator
 from .._types import Array, Params, Tick
 from .feedback import Feedback
+from .loop import Loop
 from .solution import Solution, Unknowns, combined
 
 _TYPICAL = 20
+_SHARES = (1, 0.7, 0.45, 0.25, 0.1)  # of the way to the end of a range, at which NEOC is tried
 
 
 class Family(ABC):
@@ -97,6 +100,25 @@ class Family(ABC):
         if order == 2:
             self._prepare_second(offset)
         return self.stepped(condition, offset, order)
+
+    def held_range(self, name: str, low: float, high: float) -> tuple[float, float]:
+        """Return how far towards these values simulation shows NEOC to hold."""
+        nominal, ends = self.problem.parameters.nominal[name], []
+        for end in (low, high):
+            values = (nominal + share * (end - nominal) for share in _SHARES)
+            ends.append(next((value for value in values if self._holds({name: value})), nominal))
+        return ends[0], ends[1]
+
+    def _holds(self, params: Params) -> bool:
+        try:
+            with muted(), np.errstate(all="ignore"):
+                return self.works(self.neoc(params))
+        except (SynthesisError, ValueError, ArithmeticError):
+            return False
+
+    def works(self, feedback: Feedback) -> bool:
+        """Return whether a re-tuned law does its job."""
+        return not Loop(feedback, feedback.condition.params).instability()
 
     def untested(self, params: Params) -> str:
         """Say which parameter is beyond the range in which NEOC is known to hold, if any."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._numerics.sampling import quadratic_form
 from .._problem.condition import Condition
+from .._runtime.foresight import Foresight
+from .._runtime.guard import Guard
 from .._types import Array
 
 Terms = Callable[[str], list[Array]]
@@ -18,11 +20,12 @@ class Feedback(ABC):
     """A law about the trim of `condition`. It takes one state, (n,), or many, (n, k)."""
 
     condition: Condition
+    sight: Foresight | None = None  # without one, only the limits on the inputs are kept
 
     @property
     def is_linear(self) -> bool:
         """Whether the law is du = -K dx, with nothing to clip or wrap."""
-        return self.limits is None and not len(self.condition.problem.angles)
+        return self.limits is None and not (len(self.condition.problem.angles) or self.guard)
 
     @abstractmethod
     def deviation(self, dx: Array) -> Array:
@@ -35,14 +38,26 @@ class Feedback(ABC):
     def __call__(self, x: Array) -> Array:
         """Return all of the plant's inputs."""
         condition = self.condition
-        problem, limits = condition.problem, self.limits
-        du = self.deviation(condition.deviation(x)).T
-        if limits is None:
-            return (du.dot(problem.picks.T) + condition.u).T
-        trim, held = self._trim_inputs
-        return (
-            np.minimum(np.maximum(du + trim, limits[0]), limits[1]).dot(problem.picks.T) + held
-        ).T
+        dx = condition.deviation(x)
+        demand = self.deviation(dx).T + self._trim
+        if self.guard:  # which sees an angle as the law does
+            seen = (dx.T + condition.centre).T if len(condition.problem.angles) else x
+            controls = self.restrained(seen, demand.T).T
+        elif (limits := self.limits) is not None:
+            controls = np.minimum(np.maximum(demand, limits[0]), limits[1])
+        else:
+            controls = demand
+        return (controls.dot(condition.problem.picks.T) + condition.held).T
+
+    def restrained(self, x: Array, demand: Array) -> Array:
+        """Return the controlled inputs nearest to `demand` that keep the limits."""
+        if not self.guard:
+            return demand if self.limits is None else demand.T.clip(*self.limits).T
+        columns, memory = x.reshape(len(x), -1), self.condition.problem.memory
+        plant = columns[: len(self.condition.x)]
+        return self.guard(plant, memory.of(columns), demand.reshape(len(demand), -1)).reshape(
+            demand.shape
+        )
 
     @cached_property
     def limits(self) -> Array | None:
@@ -50,10 +65,13 @@ class Feedback(ABC):
         return self.condition.limits.inputs
 
     @cached_property
-    def _trim_inputs(self) -> tuple[Array, Array]:
-        """The controlled inputs at the trim, and all inputs with those set to zero."""
-        problem, u = self.condition.problem, self.condition.u
-        return u[problem.controlled], u - problem.picks @ u[problem.controlled]
+    def guard(self) -> Guard | None:
+        outlook = self.condition.problem.outlook
+        return outlook and outlook.guard(self.condition, self.limits, self.sight)
+
+    @cached_property
+    def _trim(self) -> Array:
+        return self.condition.u[self.condition.problem.controlled]
 
 
 class LinearFeedback(Feedback):

@@ -9,8 +9,6 @@ from .family import Family
 from .feedback import Feedback
 from .solution import Solution
 
-_FINEST = 16  # steps; with more, the scatter of fitted solutions outweighs the error of the last
-
 
 def destination(family: Family, params: Any) -> tuple[Condition, Array]:
     """Return the end of a path, and the offset to it."""
@@ -38,23 +36,10 @@ def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick)
     if not offset.any():
         return family.origin.law()
     solution, increment = family.origin, offset / steps
-    if solution.by_differences and steps > _FINEST:
-        return arrive(family, end, offset, tick).law()
-    if solution.by_differences and steps > 1:
-        solution = solution.followed(offset - increment, tick)
-        return solution.extrapolated(end, increment, solution.slope(increment))
     slope = family.slope(increment)
-    for k in range(1, steps):
-        tick(k / steps, "taking steps")
-        condition = solution.differencing.moved(family.origin.condition, k * increment)
-        try:
-            solution = solution.advanced(condition, slope).steadied()
-            slope = solution.slope(increment)
-        except SynthesisError as error:
-            raise SynthesisError(
-                f"step {k} of {steps} is too long: at {condition.description} {error}. "
-                "Use more steps, or tol= for steps that adapt"
-            ) from None
+    if steps > 1:
+        solution = solution.walked(increment, steps - 1, slope, tick)
+        slope = solution.slope(increment)
     return solution.extrapolated(end, increment, slope)
 
 

@@ -12,6 +12,7 @@ from .._errors import Infeasible, SynthesisError, assignments, muted
 from .._problem.condition import Condition
 from .._reading.arguments import intervals
 from .._reading.parameters import mapping
+from .._runtime.foresight import Foresight
 from .._types import Array, Params, Tick, no_tick
 from .family import Family
 from .feedback import Feedback
@@ -32,9 +33,12 @@ class Blend(Feedback):
     """A weighted mean of laws about one trim."""
 
     def __init__(
-        self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]
+        self,
+        condition: Condition,
+        parts: Callable[[], list[tuple[float, Feedback]]],
+        sight: Foresight | None,
     ) -> None:
-        self.condition, self._make = condition, parts
+        self.condition, self._make, self.sight = condition, parts, sight
 
     @cached_property
     def parts(self) -> list[tuple[float, Feedback]]:
@@ -239,8 +243,9 @@ class Scheduling:
                         self.problem.at(self.params(p))
                         for p in (node, (*node[:j], end, *node[j + 1 :]))
                     )
-                    z = new.deviation(old.centre) / self.problem.units
-                    reach = np.abs(np.where(z < 0, *self.problem.box))
+                    own = len(self.problem.own)
+                    z = (new.deviation(old.centre) / self.problem.units)[:own]
+                    reach = np.abs(np.where(z < 0, *self.problem.box[:, :own]))
                     shares.append((np.abs(z) / (reach + 1e-6)).max() / abs(end - node[j]))
             if max(shares) * (high - low) > 1e-3:
                 steps[name] = 1 / max(shares)

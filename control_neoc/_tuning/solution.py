@@ -35,7 +35,6 @@ class Solution(ABC):
     unknowns: Unknowns
     differencing: ParameterSteps
     longest_step = 1.0  # the share of a path that one step may cover
-    by_differences = False  # if slopes come from exact solutions, an Euler step saves nothing
 
     @abstractmethod
     def variation(self, stencil: Stencil[Condition], first: Unknowns | None = None) -> Unknowns:
@@ -68,6 +67,22 @@ class Solution(ABC):
     def steadied(self) -> "Solution":
         """Return this after an Euler step, corrected if the next slope needs that."""
         return self
+
+    def walked(self, increment: Array, steps: int, slope: Unknowns, tick: Tick) -> "Solution":
+        """Return the solution after so many Euler steps, the first of them along `slope`."""
+        solution = self
+        for k in range(1, steps + 1):
+            tick(k / (steps + 1), "taking steps")
+            condition = self.differencing.moved(self.condition, k * increment)
+            try:
+                slope = solution.slope(increment) if k > 1 else slope
+                solution = solution.advanced(condition, slope).steadied()
+            except SynthesisError as error:
+                raise SynthesisError(
+                    f"step {k} of {steps + 1} is too long: at {condition.description} {error}. "
+                    "Use more steps, or tol= for steps that adapt"
+                ) from None
+        return solution
 
     def followed(self, offset: Array, tick: Tick) -> "Solution":
         """Return the solution at `offset` from here that is connected to this one."""
@@ -125,7 +140,7 @@ class Iteration:
         extremals, the share of cost that the errors of the fit are expected to add.
     change : float
         Relative change of the value function's gradient in the step. For extremals, the
-        `residual` of the law before the step, on extremals that it had not seen.
+        share by which the law before the step cost more than extremals that it had not seen.
     """
 
     degree: int | None

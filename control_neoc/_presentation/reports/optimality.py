@@ -82,4 +82,6 @@ def measure_gap(feedback: Feedback, target: Condition, starts: Array) -> Optimal
     cost = np.where(verdict.within_limits, verdict.cost, np.inf)
     optimal = optimal_costs(feedback, target, starts)
     # Where the direct method finds nothing, a run of the law that works is the best known.
-    return OptimalityGap(verdict.states, cost, np.where(np.isinf(optimal), cost, optimal))
+    return OptimalityGap(
+        verdict.states[: len(target.problem.own)], cost, np.where(np.isinf(optimal), cost, optimal)
+    )

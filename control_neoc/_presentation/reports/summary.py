@@ -12,8 +12,9 @@ from .tables import as_fields
 
 def summary(family: Refinement, varied: str) -> str:
     problem, trim, samples = family.problem, family.problem.nominal, family.problem.domain.samples
-    box = _ranges(problem.states, trim.x + problem.scale * problem.box)
+    box = _ranges(problem.own, trim.x + problem.scale * problem.domain.box)
     surprise = float(family.verdict.surprise.max())
+    names, count = problem.constraints.names, len(problem.constraints.limited)
     fields = {
         "domain": box if samples is None else f"{samples.shape[1]} initial states",
         "trim": problem.trim.where(trim.x, trim.u) if trim.x.any() or trim.u.any() else "zero",
@@ -22,14 +23,17 @@ def summary(family: Refinement, varied: str) -> str:
         "inputs": listed(problem.controls)
         if trim.limits.inputs is None
         else _ranges(problem.controls, trim.limits.inputs),
-        "state limits": ""
-        if trim.limits.states is None
-        else _ranges(problem.states, trim.limits.states, False),
+        "input rates": _ranges(problem.controls, trim.limits.rates, False),
+        "input delay": f"{problem.memory.delay} samples" * bool(problem.memory.delay),
+        "state limits": _ranges(problem.own, trim.limits.states, False),
+        "constraints": _ranges(names[count:], trim.limits.quantities[:, count:], False),
+        "guard": _guard(family),
         "angles": ", ".join(problem.states[i] for i in problem.angles),
         "varied": varied,
         "method": f"{family.name} ({family.reason})",
         **family.choices(),
         "check": _check(family),
+        "NEOC held": _ranges(list(family.held), np.array(list(family.held.values())).T, digits=4),
         "value": f"up to {surprise:.3g} times too low" * (surprise > MISLEADING),
         "plant calls": (why := problem.pointwise) and f"point by point, which is slow: {why}",
     }
@@ -44,18 +48,34 @@ def motion_text(trim: Condition) -> str:
     )
 
 
-def _ranges(names: list[str], edges: Array, open_too: bool = True) -> str:
-    rows = (
-        row for row in zip(names, *edges, strict=True) if open_too or np.isfinite(row[1:]).any()
-    )
-    return listed([f"{name} in [{low + 0:.6g}, {high + 0:.6g}]" for name, low, high in rows], 6)
+def _ranges(names: list[str], edges: Array | None, open_too: bool = True, digits: int = 6) -> str:
+    rows = zip(names, *edges, strict=True) if names and edges is not None else ()
+    texts = [
+        f"{name} in [{low + 0:.{digits}g}, {high + 0:.{digits}g}]"
+        for name, low, high in rows
+        if open_too or np.isfinite([low, high]).any()
+    ]
+    return listed(texts, 6) if texts else ""
+
+
+def _guard(family: Refinement) -> str:
+    sight, problem = family.verdict.feedback.sight, family.problem
+    if sight is None or not (sight.last >= 0).any():
+        return ""
+    times = np.append(0, np.cumsum(sight.lengths)) * (problem.nominal.timebase.period or 1)
+    rows = zip(problem.constraints.names, sight.last, sight.backoff, strict=True)
+    return "looks ahead by " + listed([
+        f"{times[last]:.3g} for {name}" + f", keeping {backoff:.2%} in hand" * (backoff > 5e-5)
+        for name, last, backoff in rows
+        if last >= 0
+    ])  # fmt: skip
 
 
 def _check(family: Refinement) -> str:
     verdict = family.verdict
     good = np.count_nonzero(verdict.settled & verdict.within_limits)
     text = f"{good} of {len(verdict.cost)} test states settle"
-    if verdict.limited.size:
+    if verdict.limited:
         text += " within the limits"
     if verdict.infeasible.any():
         text += f"; from {verdict.infeasible.sum()}, no input was found that keeps them"

@@ -37,12 +37,12 @@ class Verification:
     state_labels : list of str
         Names of the states.
     within_limits : (k,) ndarray of bool
-        Which runs keep the state limits, to 1% of their distance from the trim.
+        Which runs keep the limits, to 0.1% of their distance from the trim.
     infeasible : (k,) ndarray of bool
         The starts from which a direct solution does not keep the state limits either. They
         do not count against the law.
     limit_margins : dict
-        For each limited state, by name, how far the runs from the other starts stay inside
+        For each limited state or row of `constraints`, by name, how far the runs from the other starts stay inside
         its limits, as ``(low, high)``: negative where a limit is passed, infinite if it is open.
     """
 
@@ -104,19 +104,19 @@ def verify(feedback: Feedback, target: Condition, starts: Array) -> Verification
     problem = target.problem
     verdict, margins = Verdict(feedback, target, starts), {}
     counted = verdict.settled & ~verdict.infeasible
-    for row, i in enumerate(verdict.limited if counted.any() else ()):
-        assert target.room.states is not None
-        (low, high), (least, most) = target.room.states[:, i], verdict.extremes[:, row, counted]
-        margins[problem.states[i]] = float(least.min() - low), float(high - most.max())
+    for j, name in enumerate(problem.constraints.names if counted.any() else ()):
+        (low, high), (least, most) = target.limits.quantities[:, j], verdict.extremes[:, j, counted]
+        if np.isfinite([low, high]).any():
+            margins[name] = float(least.min() - low), float(high - most.max())
     return Verification(
-        verdict.states,
+        verdict.states[: len(problem.own)],
         verdict.settled,
         verdict.cost,
         verdict.predicted,
         _residual(feedback, target, starts[:, ~verdict.infeasible | verdict.infeasible.all()]),
         verdict.loop.poles,
         verdict.loop.offset(target),
-        list(problem.states),
+        list(problem.own),
         verdict.within_limits,
         verdict.infeasible,
         margins,

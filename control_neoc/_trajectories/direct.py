@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from .._numerics.ilqr import Effort, Paths, optimise, track
 from .._numerics.riccati import solve_riccati
 from .._numerics.simulation import Runs
 from .._problem.condition import Condition
-from .._problem.transcription import Penalty, Transcription
 from .._tuning.feedback import Feedback, LinearFeedback
+from .._tuning.loop import Loop
 from .._types import Array
-from .loop import Loop
+from .ilqr import Effort, optimise, through, track
 from .mesh import Accuracy, plan, responsive_directions, sampled_runs
+from .transcription import Paths, Penalty, Transcription
 
 _SHRINKS = (0.8, 0.6, 0.4, 0.2, 0.05)  # of a start from which the law fails
 _GROWTH = 1.25  # of such a start, from one solution to the next
@@ -44,7 +44,11 @@ class Extremals:
 
     @property
     def overshoot(self) -> Array:
-        return self.stages.overshoot(self.paths)
+        """By what share of its room each path passes a limit, its start included."""
+        stages, plain = self.stages, ~self.stages.problem.constraints.on_inputs
+        first = stages.motion.watched(self.starts, stages.plant_inputs(self.paths.inputs[0]))
+        usage = stages.condition.usage(first)[plain].max(axis=0, initial=0)
+        return np.maximum(self.paths.overshoot, usage - 1)
 
     @property
     def duration(self) -> float:
@@ -63,7 +67,7 @@ class Extremals:
         stiff one, a step finds only one more point of contact, and a long contact never converges.
         """
         paths = track(stages, self.starts, self.paths)
-        near = np.flatnonzero(np.fmax(self.overshoot, stages.overshoot(paths)) > -_NEAR_LIMIT)
+        near = np.flatnonzero(np.fmax(self.paths.overshoot, paths.overshoot) > -_NEAR_LIMIT)
         if near.size > 0.02 * len(paths.cost) and stages.penalty.stiffness > _STIFFENING * _SOFTEST:
             eased = self.take(near).moved(stages.stiffened(1 / _STIFFENING), _EASING).paths
             paths.put(near, track(stages, eased.states[0], eased))
@@ -73,7 +77,7 @@ class Extremals:
 
 def lqr_guess(target: Condition) -> LinearFeedback | None:
     """Return LQR at `target`, with a secant for the slope of any input that starts out dead."""
-    problem, local = target.problem, target.linearisation
+    problem, local = target.problem, target.plain
     if target.dead_bands.any():
         local = replace(local, Z=local.Z.copy())
         response = target.response(np.zeros((len(target.x), 1)))
@@ -82,7 +86,7 @@ def lqr_guess(target: Condition) -> LinearFeedback | None:
                 target.dead_bands[j], problem.input_scale[j] / 2
             )
             local.B[: len(target.x), j] = (response(move) - response(-move))[:, 0] / (2 * move[j])
-    riccati = solve_riccati(target.timebase.discretise(local, len(target.x)))
+    riccati = solve_riccati(target.in_steps(problem.memory.extended(local)))
     return (
         LinearFeedback(target, partial(_only, {"K": riccati.K, "S": riccati.S}))
         if riccati
@@ -130,9 +134,9 @@ def solve_from(
     )
     stages = Transcription(target, mesh, S, penalty)
     soft = stages.stiffened(_SOFTEST / penalty.stiffness)
-    found = Extremals(soft, Paths.through(stages.stiffened(0), states, inputs))
+    found = Extremals(soft, through(stages.stiffened(0), states, inputs))
+    found = Extremals(soft, track(soft, starts * shares, found.paths))
     if (shares < 1).any():
-        found = Extremals(soft, track(soft, starts * shares, found.paths))
         _grow(found, starts, shares)
     return found.moved(stages, effort)
 

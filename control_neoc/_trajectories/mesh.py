@@ -5,7 +5,6 @@ cost. For a number of intervals, that is least when 1 / h follows the cube root 
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,9 @@ import numpy as np
 from .._errors import SynthesisError
 from .._numerics.simulation import Runs
 from .._problem.motion import Motion
-from .._problem.transcription import Mesh, Transcription
 from .._tuning.feedback import Feedback
 from .._types import Array
+from .transcription import Mesh, Transcription
 
 _PLANNING_RUNS = 48
 _FEWEST_INTERVALS = 24
@@ -66,7 +65,7 @@ def plan(law: Feedback, motion: Motion, runs: Runs, accuracy: Accuracy, stretch:
     period, end = motion.timebase.period, duration(runs, 0.95, accuracy.tail)
     grid = _snapped(end * np.linspace(0, 1, 150) ** 3, period)
     left = 1 - runs.at(grid, chosen)[:, -1] / runs.cost[chosen]
-    if motion.timebase.stepping_plant or (period and len(motion.problem.integrated)):
+    if motion.timebase.stepping_plant or (period and len(runs.starts) > len(motion.bias)):
         times = period * np.arange(min(math.ceil(stretch * grid[-1] / period) + 3, _MOST_STEPS))
     else:
         times = _snapped(
@@ -75,11 +74,12 @@ def plan(law: Feedback, motion: Motion, runs: Runs, accuracy: Accuracy, stretch:
     states, inputs = sampled_runs(law, motion, runs, chosen, times)
     parts = np.ones(len(inputs), int)
     for i in () if motion.timebase.stepping_plant else range(len(parts)):
-        rate = partial(motion.plant_update, inputs=_plant_inputs(motion, inputs[i]))
         tolerance = (
             3 * accuracy.loss / math.sqrt(max(np.interp(times[i], grid, left.mean(axis=1)), 1e-3))
         )
-        parts[i] = motion.stepper.parts_needed(rate, states[i], times[i + 1] - times[i], tolerance)
+        parts[i] = motion.parts_needed(
+            states[i], _plant_inputs(motion, inputs[i]), times[i + 1] - times[i], tolerance
+        )
     return Mesh(times, parts)
 
 
@@ -148,7 +148,7 @@ def responsive_directions(
         with np.errstate(all="ignore"):
             ends = stages.advance(
                 i, np.hstack([z, z + 1e-6 * moves]), np.hstack([v, v + 1e-6 * pulses])
-            ).end
+            )[:n]
         moves = np.nan_to_num(ends[:, count:] - ends[:, :count]) / 1e-6
         shapes = moves / (np.linalg.norm(moves, axis=0) + 1e-300)
         snapshots.append(shapes * np.sqrt(np.linalg.norm(z, axis=0) + 1e-3))

@@ -15,9 +15,10 @@ from .._numerics.steppers import Stepper
 from .._problem.condition import Condition
 from .._problem.motion import UNBOUNDED, Motion
 from .._reading.parameters import same
-from .._tuning.feedback import Feedback, LinearFeedback
 from .._types import Array, Params
+from .feedback import Feedback, LinearFeedback
 
+_BETWEEN = 8  # points in each step of a continuous run, at which a peak is sought
 _CONFIRMED, _WILD = 600, 30  # points of a check, and how far out a run has failed in any case
 _MANY_STATES = 16  # beyond this, stiff runs share one Jacobian, and it is found cheaply
 # The tolerance of a run, how near the trim it ends, and the patience with stragglers.
@@ -45,6 +46,7 @@ class Loop:
     def _jacobian(self, z: Array) -> Array:
         problem, n = self.problem, len(z)
         scale = np.concatenate([problem.scale, np.ones(len(problem.integrated))])
+        scale = np.append(scale, problem.memory.of(problem.units))
         scale = np.maximum(scale, 1e-3 * np.abs(self.near)) / problem.units
         if not self.is_linear and n <= _MANY_STATES:
             return jacobian(self._update, z, scale).slopes
@@ -164,6 +166,16 @@ class Loop:
         cost = runs.cost + np.nan_to_num(rest, posinf=0, neginf=0)
         return replace(runs, cost=np.where(np.abs(cost) < UNBOUNDED**0.5, cost, np.inf))
 
+    def extremes(self, target: Condition, runs: Runs) -> Array:
+        """Return the least and the greatest of each limited quantity on each run, (2, q, k)."""
+        problem, by_inputs = self.problem, self.problem.constraints.on_inputs.any()
+        z, firsts = runs.between(_BETWEEN // (1 + 3 * by_inputs))
+        x = target.centre[:, None] + problem.units[:, None] * z
+        with np.errstate(all="ignore"):
+            inputs = self.feedback(x) if by_inputs else np.repeat(target.u[:, None], len(z.T), 1)
+            values = problem.watched(target.params, x, inputs)
+        return np.array([side.reduceat(values, firsts, axis=1) for side in (np.fmin, np.fmax)])
+
     def confirm(self, target: Condition, runs: Runs) -> bool:
         """Return whether, along these runs, the user's functions are what their traces say."""
         problem = self.problem
@@ -172,15 +184,15 @@ class Loop:
         with np.errstate(all="ignore"):
             return problem.confirm(target, x, self.feedback(x))
 
-    def outcome(self, target: Condition, starts: Array) -> Runs:
+    def outcome(self, target: Condition, starts: Array, rough: bool = False) -> Runs:
         """As `run`, but without the histories where a linear loop needs none."""
         problem = self.problem
-        exact = self.is_linear and problem.quadratic_cost and target.limits.states is None
+        exact = self.is_linear and problem.quadratic_cost and not problem.constraints.names
         exact = exact and self.unstable_pole is None
         if not (
             exact and np.abs(self.offset(target) / problem.units[: len(target.x)]).max() < HOME
         ):
-            return self.run(target, starts)
+            return self.run(target, starts, rough)
         identity, local = np.eye(len(starts)), target.local
         closing = np.vstack([identity, self.feedback.deviation(identity)])
         P = Lyapunov(local.Z @ closing, self.discrete)(closing.T @ local.W @ closing)

@@ -6,21 +6,20 @@ run, runs that begin with a random push and then follow the law, and runs found 
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.ilqr import Effort, Paths, Step, optimise
 from .._numerics.simulation import HOME
 from .._problem.condition import Condition
 from .._problem.regulator import Regulator
-from .._problem.transcription import Mesh, Penalty, Transcription
 from .._tuning.feedback import Feedback
+from .._tuning.loop import Loop
 from .._types import Array
 from .direct import ROUGH, Extremals
-from .loop import Loop
+from .ilqr import Effort, optimise
 from .mesh import duration
+from .transcription import Mesh, Paths, Penalty, Transcription
 
 _WIDE_ANGLE = 1.0  # radians from the trim, from where another route may be better
 _PUSHES = 24  # tried from each start, of which the best are optimised
@@ -82,8 +81,8 @@ class RouteSearch:
         self._swing = min(np.pi / (natural + 1e-300), 2 * self._settling)
         h = max(min(0.3 / fastest, self._swing / 12), 4 * self._settling / _MOST_INTERVALS)
         self._h = period if stepping else period * max(math.floor(h / period), 1) if period else h
-        rate = partial(motion.plant_update, inputs=law(motion.states(starts)))
-        self._parts = 1 if stepping else motion.stepper.parts_needed(rate, starts, self._h, 1e-3)
+        self._h = period if period and len(starts) > len(target.x) else self._h
+        self._parts = motion.parts_needed(starts, law(motion.states(starts)), self._h, 1e-3)
 
     def _stages(self, horizon: float) -> Transcription:
         count = min(math.ceil(horizon / self._h - 1e-9), 3 * _MOST_INTERVALS)
@@ -118,7 +117,7 @@ class RouteSearch:
 
     def _pushes(self, stages: Transcription, count: int) -> tuple[Array, Array]:
         """Return random inputs, and when each is reversed and when it ends."""
-        reach = np.minimum(np.abs(stages.bounds).max(axis=0), 1)[:, None]
+        reach = stages.reach[:, None]
         inputs = reach * self._rng.choice([-1, -1, -0.4, 0.4, 1, 1], (len(reach), count))
         lengths = 2 * self._swing * self._rng.uniform(size=(2, count)) ** 1.5
         lengths[1] *= self._rng.uniform(size=count) < 0.5
@@ -131,7 +130,7 @@ class RouteSearch:
         ends[:, :count] = 0
         ends[:, count:] += self._swing / 10
 
-        def run(chosen: Array) -> Iterator[tuple[Array, Array, Step]]:
+        def run(chosen: Array) -> Iterator[tuple[Array, Array, Array]]:
             def policy(t: float, z: Array) -> Array:
                 push = np.where(t < ends[0, chosen], 1, -1) * pushes[:, chosen]
                 return np.where(t < ends[1, chosen], push, self._following(stages, z))
@@ -140,7 +139,7 @@ class RouteSearch:
 
         chosen = np.arange(count)
         if rivals:
-            cost = sum(step.cost for _, _, step in run(np.arange(count, len(pushes[0]))))
+            cost = sum(rows[2 * len(z)] for z, _, rows in run(np.arange(count, len(pushes[0]))))
             order = np.argsort(np.nan_to_num(cost, nan=np.inf).reshape(-1, count), axis=0)[:rivals]
             chosen = np.append(chosen, (order + 1) * count + chosen)
         return _paths(stages, run(chosen))
@@ -180,27 +179,18 @@ class RouteSearch:
         return _paths(stages, _steps(stages, found.starts, policy))
 
 
-def _steps(stages: Transcription, z: Array, policy: Policy) -> Iterator[tuple[Array, Array, Step]]:
+def _steps(stages: Transcription, z: Array, policy: Policy) -> Iterator[tuple[Array, Array, Array]]:
     for i, t in enumerate(stages.mesh.times[:-1]):
         with np.errstate(all="ignore"):
-            v = policy(t, z).clip(*stages.bounds[:, :, None])
+            v = stages.clip(z, policy(t, z))
             step = stages.advance(i, z, v)
         yield z, v, step
-        z = step.end
+        z = step[: len(z)]
 
 
-def _paths(stages: Transcription, run: Iterable[tuple[Array, Array, Step]]) -> Paths:
+def _paths(stages: Transcription, run: Iterable[tuple[Array, Array, Array]]) -> Paths:
     """Return a run as paths without feedback."""
-    states, inputs, steps = zip(*run, strict=True)
-    ends, middles, costs, _ = zip(*steps, strict=True)
-    v, last = np.array(inputs), stages.terminal(ends[-1])[0]
-    gains = np.zeros((len(v), v.shape[1], *states[0].shape))
-    return Paths(
-        np.array([*states, ends[-1]]),
-        v,
-        np.array(middles),
-        np.array([*costs, last]),
-        gains,
-        0 * v + 1,
-        0 * v,
-    )
+    states, inputs, rows = map(np.array, zip(*run, strict=True))
+    states = np.concatenate([states, rows[-1:, : states.shape[1]]])
+    with np.errstate(all="ignore"):
+        return stages.paths(states, inputs, rows, np.zeros((*inputs.shape[:2], *states.shape[1:])))

@@ -1,0 +1,65 @@
+"""The guard's look ahead and back-off, chosen by simulation."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._problem.condition import Condition
+from .._problem.constraints import SLACK
+from .._problem.outlook import Outlook
+from .._runtime.foresight import Foresight
+from .._trajectories.direct import Extremals
+from .._tuning.feedback import Feedback
+from .._tuning.loop import Loop
+from .._types import Array
+
+_PRESSING = -0.02  # of its room: a run that comes this near a limit says something of the guard
+_MOST_RUNS = 200
+_SEEN = SLACK / 4  # an overshoot that counts against a look ahead
+_AFFORDABLE = 1e-4  # of the mean cost, that a longer and so safer look ahead may add
+_MOST_BACKOFF = 3e-3
+_INDIRECT = 0.04  # of a run's duration, that a limit behind an integrator is watched at first
+
+
+def first_sight(outlook: Outlook, duration: float) -> Foresight:
+    """Return the look ahead under which a law learns."""
+    options = outlook.options
+    enough = [count for count in options if outlook.duration(count) <= _INDIRECT * duration]
+    return outlook.foresight(np.where(outlook.direct, 1, max(enough, default=1)))
+
+
+def chosen_sight(law: Callable[[Foresight], Feedback], extremals: Extremals) -> Foresight:
+    """Return, for each limit, the longest look ahead among the safest that costs next to nothing."""
+    target, overshoot = extremals.stages.condition, extremals.overshoot
+    outlook: Outlook = target.problem.outlook
+    pressing = np.flatnonzero((overshoot > _PRESSING) & (overshoot < 0))
+    if not pressing.size or not (outlook.foresight(1).last >= 0).any():
+        return first_sight(outlook, extremals.duration)
+    starts, share = extremals.starts[:, pressing[:_MOST_RUNS]], pressing.size / len(overshoot)
+    optimal, trials = extremals.paths.cost[pressing[:_MOST_RUNS]], []
+    for count in outlook.options:
+        cost, overshoots = _trial(law(outlook.foresight(count)), target, starts)
+        price = share * np.minimum(cost / optimal - 1, 1).mean()
+        faults = np.sqrt((overshoots.clip(_SEEN, 0.05) - _SEEN) / SLACK).sum(axis=1)
+        trials.append((count, price, faults, overshoots))
+        cheapest = min(trial[1] for trial in trials)
+        if price > cheapest + _AFFORDABLE * (30 if faults.any() else 1):
+            break
+    counts, prices, faults, overshoots = map(np.array, zip(*trials, strict=True))
+    # A fault in one run of the many that were tried is worth a few times the affordable price.
+    scores = np.maximum(prices - prices.min() - _AFFORDABLE, 0)[:, None] + 3 * _AFFORDABLE * faults
+    best = len(scores) - 1 - scores[::-1].argmin(axis=0)
+    left = np.array([np.quantile(overshoots[k, j], 0.99) for j, k in enumerate(best)])
+    import os
+
+    if os.environ.get("V"):
+        print("guard", counts, prices, faults.T, overshoots.max(axis=2).T, best, left, len(optimal))
+    return outlook.foresight(counts[best], np.clip(1.5 * left, 0, _MOST_BACKOFF))
+
+
+def _trial(law: Feedback, target: Condition, starts: Array) -> tuple[Array, Array]:
+    """Return each run's cost, and by what share of its room it passes each limit."""
+    loop = Loop(law, target.params, target.centre)
+    runs = loop.run(target, starts, rough=True)
+    overshoots = target.usage(loop.extremes(target, runs)).max(axis=0) - 1
+    return runs.cost, np.nan_to_num(overshoots, nan=1)

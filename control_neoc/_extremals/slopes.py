@@ -1,0 +1,89 @@
+"""NEOC for extremals: du/dp along the runs, and one least-squares solve for the weights' slopes."""
+
+import numpy as np
+
+from .._lqr.lqr_solution import LQRSolution
+from .._lqr.refinement import Start
+from .._numerics.stencil import Stencil
+from .._problem.condition import Condition
+from .._trajectories.transcription import Transcription
+from .._tuning.solution import Unknowns, combined
+from .._types import Array
+from .network_feedback import Frame
+from .samples import Lesson, Samples
+
+_SPAN = 0.2  # of a parameter, or of the problem if that moves more: a usual change
+_RIDGE = 1e-5  # relative; the learned functions are far from independent
+_OUTLIER = 10  # times the usual loss; beyond, a point counts in proportion to its error
+
+
+def spans(start: Start, share: float = _SPAN) -> Array:
+    """Return a usual change of each parameter."""
+    moves, parameters = [], start.problem.parameters
+    for name, stencil in zip(parameters.varied, start.stencils, strict=True):
+        value = max(abs(parameters.nominal[name]), parameters.sizes.get(name, 0))
+        whole = 2 * stencil.step / stencil.change if stencil.change else stencil.step
+        wanted = min(5 * whole, value) if value else min(whole, 5e4 * stencil.step)
+        moves.append(max(share * wanted, stencil.step))
+    return np.array(moves)
+
+
+def restaged(stages: Transcription, condition: Condition, S: Array) -> Transcription:
+    """Return the same mesh and penalty at another condition."""
+    mesh, before = stages.mesh, stages.condition.timebase.period
+    if before:
+        mesh = mesh._replace(times=mesh.times * (condition.timebase.period / before))
+    return Transcription(condition, mesh, S, stages.penalty)
+
+
+class Nudge:
+    """A very small step along a stencil, over which the neighbouring extremals are linear."""
+
+    def __init__(self, local: LQRSolution, stencil: Stencil[Condition]) -> None:
+        self._local, self._stencil, self.slope = local, stencil, local.variation(stencil)
+
+    def demands(self, lesson: Lesson, frame: Frame, unknowns: Unknowns) -> Array:
+        """Return the slopes that the weights must give the law and its value, at each point."""
+        here, stages = self._local.condition, lesson.stages
+        if not self._stencil.change:
+            return np.zeros((len(lesson.samples.z), len(unknowns.law) + 1))
+        # No run may leave a limit that it presses on; but a large plant's slopes are noisy.
+        share = 1e-3 if here.problem.constraints.names and stages.directions is None else 0.3
+        offset = here.problem.parameters.offset
+        move = share * (offset(self._stencil.samples[2].params) - offset(here.params))
+        there, step = self._local.differencing.moved(here, move), share * self._stencil.step
+        moved = unknowns._replace(
+            K=unknowns.K + step * self.slope.K, S=unknowns.S + step * self.slope.S
+        )
+        laws = frame.law(here, unknowns), frame.law(there, moved)
+        return lesson.change(restaged(stages, there, moved.S), *laws) / step
+
+    def solved(self, lesson: Lesson, frame: Frame, unknowns: Unknowns, prior: Unknowns) -> Unknowns:
+        """Return the unknowns' slopes. Where the runs leave them free, they are the `prior`'s."""
+        samples, scale = lesson.samples, self._local.condition.problem.input_scale[:, None]
+        plain, curved = frame.features(samples.z * self._local.condition.problem.units)
+        given = np.column_stack([curved @ (prior.law / scale).T, plain @ prior.value])
+        errors = given - self.demands(lesson, frame, unknowns)
+        change = correction(samples, plain, curved, errors, samples.slope_weight, scale)
+        return combined(prior, change, 1)._replace(K=self.slope.K, S=self.slope.S)
+
+
+def correction(
+    samples: Samples, plain: Array, curved: Array, errors: Array, weight: Array, scale: Array
+) -> Unknowns:
+    """Return the change of the weights that best removes these errors of the law and the value."""
+    shares = np.sqrt(samples.weight.mean(axis=1) * (samples.ahead + 1e-3))
+    law = [_least_squares(curved, *pair) for pair in zip(errors.T[:-1], weight.T, strict=True)]
+    return Unknowns(
+        np.zeros(()), np.zeros(()), _least_squares(plain, errors[:, -1], shares), law * scale
+    )
+
+
+def _least_squares(basis: Array, errors: Array, weight: Array) -> Array:
+    """Points that the basis cannot fit, such as those at a jump of the law, count for less."""
+    losses = weight * errors**2
+    usual = np.mean(np.sqrt(losses)) ** 2
+    weighted = basis.T * (weight / np.sqrt(1 + losses / (_OUTLIER * usual + 1e-300)))
+    gram = weighted @ basis
+    ridge = _RIDGE * np.trace(gram) / len(gram) + 1e-300
+    return -np.linalg.solve(gram + ridge * np.eye(len(gram)), weighted @ errors)

@@ -1,0 +1,205 @@
+"""Every kind of limit, read in one place. Any of them may depend on the parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import TrimError
+from .._model.model import Model
+from .._model.plant import Plant
+from .._model.quantities import quantities_of, sizes_of
+from .._model.rewiring import rewired
+from .._model.tracing import has_symbols
+from .._reading.arguments import intervals, selection
+from .._reading.constraint_lists import Entry, entries_of
+from .._reading.parameters import Parameters, copied, evaluated
+from .._types import Array, Params
+
+SLACK = 1e-3  # a run keeps a limit if it passes it by less than this share of its room
+
+
+class Given(NamedTuple):
+    input_limits: Any = None
+    state_limits: Any = None
+    constraints: Any = None
+    input_rate_limits: Any = None
+
+
+class Bounds(NamedTuple):
+    """The limits at one set of parameters, as rows (low, high), infinite where open."""
+
+    inputs: Array | None  # of the controlled inputs; None if there are none
+    states: Array | None  # of all of the plant's states, among which the domain lies
+    rates: Array | None  # of the controlled inputs, per unit of time
+    quantities: Array  # of all that `Constraints.quantities` gives
+
+
+class Constraints:
+    """A box on the inputs, one on their rates, and `quantities`: limited states, then the rest.
+
+    A row of `constraints` that bounds one input or one state joins the box of its kind.
+    """
+
+    def __init__(
+        self, given: Given, plant: Plant, controlled: Array, parameters: Parameters, trim: Any
+    ) -> None:
+        self._given, self._plant = Given(*copied(tuple(given))), plant
+        self._controlled, self._controls = controlled, [plant.inputs[j] for j in controlled]
+        nominal, n = parameters.nominal, len(plant.states)
+        entries = self._entries(nominal)
+        self._sizes = sizes_of(entries, trim.x, trim.u, "the trim")
+        self._columns = self._boxed(entries)
+        self._general = np.flatnonzero(self._columns < 0)
+        named = [*self._state_pairs(nominal), *self._columns[self._columns < n].tolist()]
+        self.limited = np.array(sorted(set(named) - {-1}), int)
+        rows = [
+            entry.name + f"[{i}]" * (size > 1)
+            for entry, size in zip(entries, self._sizes, strict=True)
+            for i in range(size)
+        ]
+        self.names = [plant.states[i] for i in self.limited] + [rows[i] for i in self._general]
+        self.quantities = Model(
+            self._quantities,
+            len(self.names),
+            "constraints",
+            parameters.varied,
+            not self._general.size,
+        )
+        self.on_states = np.arange(len(self.names)) < len(self.limited)
+        self.on_inputs = ~self.on_states
+        self.nominal, self.constant = self._read(nominal), not any(map(callable, given))
+
+    def __call__(self, params: Params) -> Bounds:
+        return self.nominal if self.constant else self._read(params)
+
+    def _entries(self, params: Params) -> list[Entry]:
+        source = self._given.constraints
+        if callable(source) and has_symbols(params):
+            return entries_of(rewired(source)(params), "constraints")
+        return entries_of(evaluated("constraints", source, params), "constraints")
+
+    def _quantities(self, x: Array, u: Array, params: Params) -> Array:
+        if not self._general.size:
+            return x[self.limited]
+        values = quantities_of(self._entries(params), x, u)
+        return np.concatenate([x[self.limited], values[self._general]])
+
+    def _matrix(self, entries: list[Entry]) -> Array:
+        """Return a row for each quantity of the list, which is zero if that is not linear."""
+        width = len(self._plant.states) + len(self._plant.inputs)
+        blocks = [
+            np.zeros((size, width)) if entry.function else entry.checked_matrix(width)
+            for entry, size in zip(entries, self._sizes, strict=False)
+        ]
+        if len(entries) != len(self._sizes) or list(map(len, blocks)) != self._sizes:
+            raise ValueError("constraints must have the same form at all parameters")
+        return np.vstack([np.zeros((0, width)), *blocks])
+
+    def _boxed(self, entries: list[Entry]) -> Array:
+        """Return the one state or controlled input that each row bounds; -1 for other rows."""
+        used, n = self._matrix(entries) != 0, len(self._plant.states)
+        column = used.argmax(axis=1)
+        single = (used.sum(axis=1) == 1) & ((column < n) | np.isin(column - n, self._controlled))
+        return np.where(single, column, -1)
+
+    def _state_pairs(self, params: Params) -> dict[int, Any]:
+        given = evaluated("state_limits", self._given.state_limits, params)
+        if not (given is None or isinstance(given, Mapping)):
+            raise TypeError(
+                "state_limits must be a dict, {name or index: (low, high)}, or a function of "
+                f"params that returns one, not {given!r:.60}"
+            )
+        if not given:
+            return {}
+        positions = selection(list(given), "state_limits", self._plant.states).tolist()
+        return dict(zip(positions, given.values(), strict=True))
+
+    def _per_input(self, name: str, params: Params) -> Array:
+        given = evaluated(name, getattr(self._given, name), params)
+        return intervals(_opened(given), name, self._controls, True)
+
+    def _read(self, params: Params) -> Bounds:
+        states, n = self._plant.states, len(self._plant.states)
+        box = np.outer([-np.inf, np.inf], np.ones(n + len(self._plant.inputs)))
+        box[:, n + self._controlled] = self._per_input("input_limits", params)
+        for i, pair in self._state_pairs(params).items():
+            box[:, [i]] = intervals(_opened(pair), "state_limits", [states[i]], True)
+            if i not in self.limited:
+                raise ValueError(
+                    f"state_limits must name {states[i]} at the nominal parameters too"
+                )
+        general = self._read_list(self._entries(params), box) if self._sizes else box[:, :0]
+        rates = self._per_input("input_rate_limits", params)
+        for j in np.flatnonzero((rates[0] >= 0) | (rates[1] <= 0)):
+            raise ValueError(
+                f"input_rate_limits for {self._controls[j]} must be negative, then positive, so "
+                "that the input can rest"
+            )
+        parts = box[:, n + self._controlled], box[:, :n], rates
+        inputs, limits, steps = (part if np.isfinite(part).any() else None for part in parts)
+        return Bounds(inputs, limits, steps, np.hstack([box[:, self.limited], general]))
+
+    def _read_list(self, entries: list[Entry], box: Array) -> Array:
+        """Narrow `box` by the rows that belong to it, and return the bounds of the others."""
+        matrix, parts = self._matrix(entries), []
+        for entry, size in zip(entries, self._sizes, strict=True):
+            parts.append(entry.edges(size))
+            if (parts[-1][0] == parts[-1][1]).any():
+                raise ValueError(
+                    f"{entry.name} is an equality, which leaves a regulator no room; build it into "
+                    "the model, or give a narrow range"
+                )
+        edges, names = np.hstack(parts), [*self._plant.states, *self._plant.inputs]
+        for i, column in enumerate(self._columns):
+            if column < 0:
+                continue
+            if np.flatnonzero(matrix[i]).tolist() != [column]:
+                raise ValueError(
+                    f"a row of constraints bounds {names[column]} alone at the nominal parameters, "
+                    "but not at others; write it as a NonlinearConstraint"
+                )
+            low, high = np.sort(edges[:, i] / matrix[i, column])
+            box[:, column] = max(box[0, column], low), min(box[1, column], high)
+            if box[0, column] >= box[1, column]:
+                raise ValueError(f"the limits on {names[column]}, together, are an empty set")
+        return edges[:, self._general]
+
+    def classify(self, params: Params, states: Array, inputs: Array) -> None:
+        """See what each quantity depends on, from these points."""
+        if self._general.size:
+            self.quantities.confirm(params, states, inputs)
+            values = self.quantities(params, states, inputs)
+            others = (states[:, ::-1], inputs), (states, inputs[:, ::-1])
+            moved = (np.abs(self.quantities(params, *other) - values) > 0 for other in others)
+            self.on_states, self.on_inputs = (each.any(axis=1) for each in moved)
+
+    def require_room(
+        self, bounds: Bounds, u: Array, resting: Array, where: Callable[[], str]
+    ) -> None:
+        """Refuse a trim, with these controlled inputs and quantities, that is not well inside."""
+        kinds = (bounds.inputs, self._controls, u), (bounds.quantities, self.names, resting)
+        for edges, names, trim in kinds:
+            for i in (
+                () if edges is None else np.flatnonzero(~((edges[0] < trim) & (trim < edges[1])))
+            ):
+                assert edges is not None
+                kind = "state_limits" if i < len(self.limited) else "its bounds"
+                kind = "input_limits" if names is self._controls else kind
+                raise TrimError(
+                    f"the trim needs {names[i]}={trim[i]:.6g} at {where()}, which is not strictly "
+                    f"inside {kind} ({edges[0, i]:g}, {edges[1, i]:g}); widen the limits"
+                    + " and constraints, if they are not an empty set," * bool(self._sizes)
+                    + " or choose another trim"
+                )
+
+
+def _opened(pairs: Any) -> Any:
+    """Replace None, for a side or for a whole pair, by infinite limits."""
+    if pairs is None:
+        return [-np.inf, np.inf]
+    if not isinstance(pairs, (list, tuple)):
+        return pairs
+    if len(pairs) == 2 and not any(np.ndim(side) for side in pairs):
+        return [-np.inf if pairs[0] is None else pairs[0], np.inf if pairs[1] is None else pairs[1]]
+    return [_opened(pair) for pair in pairs]

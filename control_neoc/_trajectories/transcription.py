@@ -1,0 +1,322 @@
+"""The optimal control problem on a mesh of times, with the input held over each interval.
+
+The cost is integrated by Simpson's rule, and ends with the cost to go z'S z of LQR. Limits on an
+input and on its rate are bounds. Any other is a penalty on the square of how far it is passed,
+as a share of its room.
+"""
+
+import copy
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._numerics.differences import local_hessians
+from .._numerics.simulation import unchanged
+from .._numerics.steppers import Rate
+from .._problem.condition import Condition
+from .._problem.motion import Motion, joined
+from .._types import Array
+
+_NUDGE = 1e-6  # for differences, in scaled units
+_ASTRAY = 0.03  # of a limit's room; precision is of no use to a path that passes it by more
+
+
+class Mesh(NamedTuple):
+    times: Array  # (N + 1,)
+    parts: Array  # (N,): the steps of integration in each interval
+    directions: Array | None = None  # (n, r), orthonormal: where inputs can move a large plant
+
+
+class Penalty(NamedTuple):
+    stiffness: float  # the running cost of passing a limit by all of its room, in typical costs
+    onset: float  # the share of the room at which the penalty starts
+
+
+class Paths(NamedTuple):
+    states: Array  # (N + 1, n, k)
+    inputs: Array  # (N, m, k)
+    middles: Array  # (N, n, k)
+    costs: Array  # (N + 1, k): of each step with its penalties, then the terminal cost
+    usages: Array  # (N, 2 q, k): of each limit's room, early and late in each step
+    gains: Array  # (N, m, r, k)
+
+    @property
+    def cost(self) -> Array:
+        total = self.costs.sum(axis=0)
+        return np.where(np.isfinite(total), total, np.inf)
+
+    @property
+    def overshoot(self) -> Array:
+        """By what share of its room each path passes a limit; negative inside."""
+        return self.usages.max(axis=(0, 1), initial=0) - 1
+
+    def take(self, runs: Array) -> "Paths":
+        return Paths(*(part[..., runs] for part in self))
+
+    def put(self, runs: Array, other: "Paths") -> None:
+        for mine, theirs in zip(self, other, strict=True):
+            mine[..., runs] = theirs
+
+
+class Expansion(NamedTuple):
+    """A step and its cost, by its state along r directions and by its input. The run is first."""
+
+    F: Array  # (k, r, r + m): of the end
+    M: Array  # and of the middle
+    gradient: Array
+    hessian: Array
+    middle: Array  # (k, n)
+    forces: Array  # (k, q): the slope of the penalties by each limited quantity
+
+    @classmethod
+    def joined(cls, pieces: list["Expansion"]) -> "Expansion":
+        return cls(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+class Transcription:
+    """The steps in scaled deviations z and scaled inputs v, about the trim of `condition`."""
+
+    def __init__(
+        self, condition: Condition, mesh: Mesh, S: Array, penalty: Penalty, wraps: bool = True
+    ) -> None:
+        self.problem = problem = condition.problem
+        self.condition, self.mesh, self.S, self.penalty = condition, mesh, S, penalty
+        self.motion = Motion(condition, condition, condition.centre, balanced=True, wraps=wraps)
+        self.directions, timebase = mesh.directions, condition.timebase
+        self.fold: Rate = problem.fold if wraps else unchanged
+        self._inputs = problem.picks * problem.input_scale
+        self.bounds = condition.authority / problem.input_scale
+        self.reach = np.minimum(np.abs(self.bounds).max(axis=0), 1)
+        self._lengths = np.diff(mesh.times)
+        self.weights = np.ones(len(mesh.parts)) if timebase.stepping_plant else self._lengths
+        # An input that is held for longer than the law would hold it belongs in mid-interval.
+        self.lateness = (1 - timebase.period / self._lengths).clip(0)[:, None, None]
+        self._basis = basis = np.eye(len(S)) if mesh.directions is None else mesh.directions
+        self.rank, m = basis.shape[1], len(problem.controls)
+        self._both = scipy.linalg.block_diag(basis, np.eye(m))
+        self._W = condition.linearisation.scaled(problem.units, problem.input_scale).W
+        self._hessian = 2 * self._both.T @ self._W @ self._both
+        self._scaled_S = S * np.outer(problem.units, problem.units)
+        self._terminal_hessian = 2 * basis.T @ self._scaled_S @ basis
+        self._last = slice(len(S) - problem.memory.size, len(S) - problem.memory.size + m)
+        self._per_input = (
+            problem.memory.of(problem.units)[:m] / problem.input_scale[: problem.memory.size]
+        )[:, None]
+
+    def stiffened(self, factor: float) -> "Transcription":
+        other = copy.copy(self)
+        other.penalty = self.penalty._replace(stiffness=factor * self.penalty.stiffness)
+        return other
+
+    def unwrapped(self) -> "Transcription":
+        """Return the problem in which angles must go to zero, and not to any whole turn."""
+        return Transcription(self.condition, self.mesh, self.S, self.penalty, wraps=False)
+
+    def plant_inputs(self, v: Array) -> Array:
+        return self.condition.u[:, None] + self._inputs @ v
+
+    def along(self, z: Array) -> Array:
+        return z if self.directions is None else self.directions.T @ z
+
+    def box(self, z: Array) -> Array:
+        """Return the bounds on v at some states, (2, ..., m, k)."""
+        shape = (2, *[1] * (z.ndim - 2), -1, 1)
+        bounds = self.bounds.reshape(shape)
+        if (rates := self.condition.steps) is None:
+            return bounds
+        last = z[..., self._last, :] * self._per_input
+        reach = last + (rates / self.problem.input_scale).reshape(shape)
+        return np.minimum(np.maximum(reach, bounds[0]), bounds[1])
+
+    def clip(self, z: Array, v: Array) -> Array:
+        low, high = self.box(z)
+        return np.minimum(np.maximum(v, low), high)
+
+    def room(self, z: Array, v: Array) -> tuple[Array, Array, Array | None]:
+        """Return how far v may move, with the run first, and how those bounds follow the state."""
+        box = self.box(z)
+        low, high = (box - v).mT[..., None]
+        if self.condition.steps is None:
+            return low, high, None
+        inside = (box > self.bounds[0, :, None]) & (box < self.bounds[1, :, None])
+        return low, high, inside.mT[..., None] * (self._basis[self._last] * self._per_input)
+
+    def advance(self, i: int, z: Array, v: Array) -> Array:
+        """Return the rows of a step, as `Flow` has them."""
+        return self.motion.interval(z, self.plant_inputs(v), self._lengths[i], self.mesh.parts[i])
+
+    def _watched(self, values: Array, lateness: Array) -> tuple[Array, Array]:
+        """Return the quantities early and late in a step, from those at its three points."""
+        start, middle, end = np.split(values, 3, axis=-2)
+        acting, by_input = start + lateness * (middle - start), self.problem.constraints.on_inputs
+        early = end if self.condition.timebase.stepping_plant else middle
+        return tuple(np.where(by_input[:, None], acting, each) for each in (early, end))
+
+    def _stiffness(self, h: Array) -> Array:
+        return self.penalty.stiffness * self.problem.typical_cost * h / 2
+
+    def paths(self, states: Array, inputs: Array, rows: Array, gains: Array) -> Paths:
+        """Return the paths that have these rows at each step."""
+        n = states.shape[1]
+        usages = map(self.condition.usage, self._watched(rows[:, 2 * n + 1 :], self.lateness))
+        costs = np.vstack([rows[:, 2 * n], self.terminal(states[-1])[0]])
+        found = Paths(states, inputs, rows[:, n : 2 * n], costs, np.hstack(list(usages)), gains)
+        costs[:-1] += self.penalties(found)
+        return found
+
+    def penalties(self, paths: Paths) -> Array:
+        """Return what each step pays for passing limits; keeping them would cost that again."""
+        beyond = np.maximum(paths.usages - self.penalty.onset, 0)
+        return self._stiffness(self.weights)[:, None] * (beyond**2).sum(axis=1)
+
+    def terminal(self, z: Array) -> tuple[Array, Array, Array]:
+        """Return the cost after the last step, its gradient and its Hessian."""
+        z = self.fold(z)
+        half = self._scaled_S @ z
+        return np.einsum("ik,ik->k", z, half), 2 * self._basis.T @ half, self._terminal_hessian
+
+    def astray(self, paths: Paths) -> Array:
+        return paths.overshoot > _ASTRAY
+
+    def acting_states(self, paths: Paths) -> Array:
+        """Return the states at which a law would apply the inputs of `paths`."""
+        s, start, end = self.lateness / 2, paths.states[:-1], paths.states[1:]
+        return start + s * (end - start) + 4 * s * (1 - s) * (paths.middles - (start + end) / 2)
+
+    def expansion(self, i: int, z: Array, v: Array, exact: bool) -> Expansion:
+        """Unless `exact`, a cost that is not quadratic gets a safe guess at its curvature."""
+        n, r, h = len(z), self.rank, self.weights[i]
+        if self.directions is None and self.motion.is_traced(self._lengths[i] / self.mesh.parts[i]):
+            values, slopes = self._traced_slopes(i, z, v)
+        else:
+            values, slopes = self._differenced_slopes(i, z, v)
+        if not np.isfinite(slopes.sum()):
+            slopes[~np.isfinite(slopes)] = 0
+        M, gradient, middle = slopes[:, r : 2 * r], slopes[:, 2 * r, :, None], values[n : 2 * n]
+        hessian = _between(h * self._hessian, M)
+        if not (exact or self.problem.quadratic_cost):
+            point = np.vstack([self.fold(middle), v])
+            half = self._W @ point
+            modelled, lean = h * (point * half).sum(axis=0), 2 * h * (self._both.T @ half).T
+            lean = (
+                M.mT @ lean[:, :r, None] + (np.arange(len(lean.T)) >= r)[:, None] * lean[..., None]
+            )
+            extra = np.maximum(values[2 * n] - modelled, 0)[:, None, None]
+            slope = (extra > 0) * (gradient - lean) + 0.1 * lean
+            hessian += (
+                slope * slope.mT / (2 * (extra + 0.1 * np.abs(modelled)[:, None, None]) + 1e-300)
+            )
+        forces = np.zeros((len(z.T), len(self.condition.resting)))
+        if forces.size:
+            both = (values[2 * n + 1 :], slopes[:, 2 * r + 1 :])
+            for value, slope in zip(
+                *(self._watched(x, self.lateness[i]) for x in both), strict=True
+            ):
+                beyond = np.maximum(self.condition.usage(value) - self.penalty.onset, 0)
+                if beyond.any():
+                    nearness = np.where(
+                        value > self.condition.resting[:, None], *self.condition.nearness[::-1]
+                    )
+                    stiffness, lean = 2 * self._stiffness(h), (nearness * (beyond > 0)).T
+                    force = stiffness * lean * beyond.T
+                    gradient, forces = gradient + slope.mT @ force[..., None], forces + force
+                    hessian += stiffness * slope.mT @ (lean[..., None] ** 2 * slope)
+        return Expansion(slopes[:, :r], M, gradient, hessian, middle.T, forces)
+
+    def _traced_slopes(self, i: int, z: Array, v: Array) -> tuple[Array, Array]:
+        """Return a step's rows, and their exact slopes, with the run first."""
+        motion, model, n = self.motion, self.problem.step, len(z)
+        inputs, parts = self.plant_inputs(v), self.mesh.parts[i]
+        assert model
+        steps, chain, nudges = [z], list[Array](), np.full(n + len(v), _NUDGE)
+        for _ in range(parts):
+            arguments = motion.arguments(steps[-1][:n], inputs, self._lengths[i] / parts)
+            values, slopes = model.jacobian(motion.params, nudges, *arguments)
+            slopes[:, :, n:] *= self.problem.input_scale
+            if chain:
+                total = slopes[:, :, :n] @ chain[-1].transpose(1, 0, 2)[:, :n]
+                total[:, :, n:] += slopes[:, :, n:]
+                slopes = total
+            steps.append(values)
+            chain.append(slopes.transpose(1, 0, 2))
+        slopes = joined(chain, n).transpose(1, 0, 2)
+        if size := self.problem.memory.size:
+            slopes[:, n - size : n] = self.problem.memory.pushed(*np.split(self._both, [n]))
+        return joined(steps[1:], n), slopes
+
+    def _differenced_slopes(self, i: int, z: Array, v: Array) -> tuple[Array, Array]:
+        (n, count), m, r = z.shape, len(v), self.rank
+        nudges = np.full((r + m, count), _NUDGE)
+        nudges[r:] *= np.where(v > 0, -1, 1)  # towards the trim: the plant may clip at the bounds
+        states = z[:, None] + _NUDGE * np.hstack([self._basis, np.zeros((n, m + 1))])[:, :, None]
+        inputs = v[:, None] + np.eye(m, r + m + 1, r)[:, :, None] * nudges[r:, None]
+        if self.directions is None or self.condition.timebase.stepping_plant:
+            rows = self.advance(i, states.reshape(n, -1), inputs.reshape(m, -1))
+        else:
+            rows = self._advance_nudged(i, states, inputs)
+        seen = np.vstack([self.along(rows[:n]), self.along(rows[n : 2 * n]), rows[2 * n :]])
+        seen = seen.reshape(-1, r + m + 1, count)
+        slopes = ((seen[:, :-1] - seen[:, -1:]) / nudges).transpose(2, 0, 1)
+        return rows[:, -count:], np.ascontiguousarray(slopes)
+
+    def _advance_nudged(self, i: int, z: Array, v: Array) -> Array:
+        """Carry points (n, nudges, k) near the last by the Jacobian at mid-interval."""
+        motion, basis, h, n = self.motion, self._basis, self.weights[i], len(z)
+        flat_z, inputs = z.reshape(n, -1), self.plant_inputs(v.reshape(len(v), -1))
+        rate = partial(motion.plant_update, inputs=self.plant_inputs(v[:, -1]))
+        middle, end = motion.stepper(rate, z[:, -1], h, self.mesh.parts[i])
+        moves = z - z[:, -1:]
+        rates = motion.plant_update((middle[:, None] + moves).reshape(n, -1), inputs)
+        rates = (basis.T @ rates).reshape(self.rank, *z.shape[1:]).transpose(2, 0, 1)
+        changes = np.nan_to_num(rates - rates[:, :, -1:]) * h / 2
+        start = basis.T @ moves[:, :, 0]
+        half = _two_steps(changes[:, :, : self.rank] / start[0, 0], start, changes)
+        middle, end = (
+            (base[:, None] + np.tensordot(basis, part.transpose(1, 2, 0), 1)).reshape(n, -1)
+            for base, part in zip((middle, end), half, strict=True)
+        )
+        return motion.close_sample(flat_z, inputs, motion.outcome(flat_z, middle, end, inputs, h))
+
+    def curvature(self, i: int, v: Array, local: Expansion, costate: Array) -> Array:
+        """Return the second derivatives that `expansion` leaves out, by the midpoint rule."""
+        problem, motion, h, r = self.problem, self.motion, self.weights[i], self.rank
+        if not self.condition.timebase.stepping_plant:  # the costate at mid-interval
+            costate = (costate + (local.gradient + local.F.mT @ costate[..., None])[:, :r, 0]) / 2
+        extra = np.full((1, len(costate)), h * (not problem.quadratic_cost))
+        weights = np.vstack([h * self._basis @ costate.T, extra, local.forces.T])
+        z, inputs = local.middle.T, self.plant_inputs(v)
+        units = np.append(np.ones(r), problem.input_scale)
+        if self.directions is None and problem.point and not problem.pointwise:
+            arguments = motion.arguments(z, inputs, h)
+            bend = problem.point.hessian(motion.params, _NUDGE * units, weights, *arguments)
+            bend *= np.outer(units, units)
+        else:
+            bend = local_hessians(
+                self._point, np.vstack([z, v]), weights, self._both, np.full(len(units), _NUDGE)
+            )
+        return _between(bend - extra[0, 0] * self._hessian, local.M)
+
+    def _point(self, both: Array) -> Array:
+        z, inputs = both[: len(self.S)], self.plant_inputs(both[len(self.S) :])
+        parts = self.motion.plant_update, self.motion.running_cost, self.motion.watched
+        return np.vstack([part(z, inputs) for part in parts])
+
+
+def _between(hessian: Array, M: Array) -> Array:
+    """Turn a Hessian by the middle state and the input into one by the first state and it."""
+    r = M.shape[1]
+    product = hessian[..., :r] @ M
+    product[..., r:] += hessian[..., r:]
+    result = M.mT @ product[:, :r]
+    result[:, r:] += product[:, r:]
+    return result
+
+
+def _two_steps(M: Array, start: Array, slope: Array) -> tuple[Array, Array]:
+    """Return y at t = 1 and 2, where y' = M y + constant, by the L-stable (1, 2) Pade formula."""
+    identity = np.eye(M.shape[1])
+    growth = np.linalg.solve(identity - 2 / 3 * M + M @ M / 6, identity - M / 6)
+    first = growth @ slope
+    return start + first, start + 2 * first + growth @ (M @ first)
