@@ -6,8 +6,11 @@ from ._presentation.design import Design
 from ._presentation.law import Law, LinearLaw
 from ._presentation.lqr_design import LQRSensitivity, lqr_sensitivity
 from ._presentation.nonlinear_design import NonlinearNEOC
+from ._presentation.output_feedback import OutputFeedback
 from ._presentation.portable import PortableLaw, load
+from ._presentation.reports.certificate import Certificate
 from ._presentation.reports.comparison import Comparison
+from ._presentation.reports.estimation import EstimationVerification
 from ._presentation.reports.optimality import OptimalityGap
 from ._presentation.reports.plots import ErrorCurve, Responses
 from ._presentation.reports.schedule_verification import ScheduleVerification
@@ -17,9 +20,11 @@ from ._tuning.solution import Iteration
 
 __all__ = [
     "Basis",
+    "Certificate",
     "Comparison",
     "Design",
     "ErrorCurve",
+    "EstimationVerification",
     "Iteration",
     "LQRSensitivity",
     "Law",
@@ -27,6 +32,7 @@ __all__ = [
     "NEOCWarning",
     "NonlinearNEOC",
     "OptimalityGap",
+    "OutputFeedback",
     "PortableLaw",
     "Responses",
     "Schedule",

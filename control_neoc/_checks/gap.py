@@ -65,6 +65,13 @@ def optimal_costs(
     return np.where(np.isnan(costs), np.inf, costs)
 
 
+def hopeless(law: Feedback, target: Condition, starts: Array) -> Array:
+    """Return from which starts not even a direct solution keeps the limits, if there are any."""
+    if not (target.problem.constraints.names and starts.size):
+        return np.zeros(starts.shape[1], bool)
+    return np.isinf(optimal_costs(law, target, starts, CRUDE))
+
+
 def _extrapolated(
     law: Feedback, target: Condition, starts: Array, S: Array, accuracy: Accuracy
 ) -> Array:

@@ -10,7 +10,7 @@ from .._problem.constraints import SLACK
 from .._tuning.feedback import Feedback
 from .._tuning.loop import Loop
 from .._types import Array
-from .gap import CRUDE, QUICK, optimal_costs
+from .gap import CRUDE, QUICK, hopeless, optimal_costs
 
 MISLEADING = 2.0  # a run that costs this many times its prediction is solved directly
 _SUSPECTS, _POOR = 4, 1.25  # of those runs; at this many times the optimum, one earns a warning
@@ -56,11 +56,8 @@ class Verdict:
     @cached_property
     def infeasible(self) -> Array:
         """The starts from which the law breaks a state limit, and so does a direct solution."""
-        result = np.zeros(len(self.cost), bool)
-        if self.limited and (suspects := ~(self.settled & self.within_limits)).any():
-            result[suspects] = np.isinf(
-                optimal_costs(self.feedback, self.target, self.starts[:, suspects], CRUDE)
-            )
+        result, suspects = np.zeros(len(self.cost), bool), ~(self.settled & self.within_limits)
+        result[suspects] = hopeless(self.feedback, self.target, self.starts[:, suspects])
         return result
 
     @property

@@ -90,7 +90,7 @@ class PieceFeedback(Feedback):
 
     def __init__(self, source: Feedback, deviation: Callable[[Array], Array]) -> None:
         self.condition, self._source, self._deviation = source.condition, source, deviation
-        self.limits = source.limits
+        self.limits, self.sight = source.limits, source.sight
 
     @property
     def is_linear(self) -> bool:

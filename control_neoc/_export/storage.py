@@ -1,11 +1,6 @@
 """The file of a portable law: a NumPy .npz archive. docs/export.md describes the format."""
 
-import contextlib
-import errno
-import io
 import math
-import os
-import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -13,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from .._problem.timebase import Timebase
+from .._runtime.memory import MOST_REMEMBERED, Memory
 from .._tuning.grid import Grid
 from .._tuning.scheduling import MOST_PARAMETERS
 from .._types import Array
+from .archive import Reader, require, write_archive
+from .stored_links import filter_entries, guard_entries, read_course, read_filter, read_guard
 from .tables import Evaluator, Piece, Tables
 
-FORMAT, VERSION = "control-neoc law", 1
-MOST_BYTES = 2**28  # unpacked; the largest law that can be designed takes far less
+FORMAT, VERSION = "control-neoc law", 2
 MOST_LAYERS, MOST_DEGREE = 8, 255
-_MOST_ENTRIES = 100_000
+MOST_FOLLOWED = 8  # parameters of one NEOC law
 _TIMES = ("continuous", "unspecified", "discrete", "steps", "sampled")
 
 
@@ -48,101 +45,37 @@ def _entries(tables: Tables) -> dict[str, Any]:
         "defaults",
         "trim",
         "error",
+        "rate_limited",
     ):
         entries[name] = getattr(tables, name)
     entries |= {"logarithmic": np.array(tables.grid.logarithmic, bool)}
     entries |= {f"axis{j}": axis for j, axis in enumerate(tables.grid.axes)}
-    entries["depths"] = np.array([len(piece.layers) for piece in tables.pieces])
+    entries["depths"] = np.array([len(piece.layers) for piece in tables.pieces], int)
     for k, piece in enumerate(tables.pieces):
         entries |= {
             f"piece{k}_{name}": getattr(piece, name)
             for name in ("reach", "fade", "tree", "weights")
         }
         entries |= {f"piece{k}_layer{i}": layer for i, layer in enumerate(piece.layers)}
+    entries |= {"delay": tables.memory.delay, "rated": tables.memory.rated}
+    links = {"guard": tables.guarding, "filter": tables.sensing, "course": tables.course}
+    entries["links"] = np.array([name for name, link in links.items() if link], str)
+    entries |= guard_entries(tables.guarding) if tables.guarding else {}
+    entries |= filter_entries(tables.sensing) if tables.sensing else {}
+    if course := tables.course:
+        entries |= {"course_breaks": course.breaks, "course_coefficients": course.coefficients}
     return entries
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """Replace a file in one step, so that a failure leaves what was there."""
-    target = Path(os.path.realpath(path))
-    if target.is_file() and not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
-        raise PermissionError(errno.EACCES, "The file is write-protected", os.fspath(path))
-    scratch = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with scratch.open("xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.is_file():
-            scratch.chmod(target.stat().st_mode)
-        os.replace(scratch, target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
-    finally:
-        with contextlib.suppress(OSError):  # it may never have been made
-            scratch.unlink()
-
-
 def save(tables: Tables, path: Path) -> None:
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, value in _entries(tables).items():
-            # The fixed date of a bare ZipInfo makes equal laws give equal files.
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
-                np.lib.format.write_array(member, np.array(value, order="C"), allow_pickle=False)
-    write_atomically(path, buffer.getvalue())
-
-
-class _Reader:
-    """Hands out an archive's arrays, each checked before its data are read."""
-
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive, members = archive, archive.infolist()
-        if len(members) > _MOST_ENTRIES or sum(member.file_size for member in members) > MOST_BYTES:
-            raise ValueError(f"it declares an absurd size, past the limit of {MOST_BYTES} bytes")
-        self.names = {member.filename.removesuffix(".npy") for member in members}
-
-    def __call__(self, name: str, kind: str, *shape: int | None) -> Array:
-        """Return an array of this kind of dtype and this shape, in which None is any length."""
-        if name not in self.names:
-            raise ValueError(f"the entry {name!r} is missing")
-        with self._archive.open(f"{name}.npy") as member:
-            old = np.lib.format.read_magic(member) == (1, 0)
-            read_header = (
-                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-            )
-            found, by_columns, dtype = read_header(member)
-            if dtype.kind != kind or not dtype.itemsize:
-                raise ValueError(f"the entry {name!r} has the wrong type, {dtype}")
-            size = self._archive.getinfo(f"{name}.npy").file_size - member.tell()
-            if math.prod(found) * dtype.itemsize != size or max(found, default=0) > MOST_BYTES:
-                raise ValueError(
-                    f"the entry {name!r} declares the size {found}, but holds {size} bytes"
-                )
-            if len(found) != len(shape) or any(
-                a not in (None, b) for a, b in zip(shape, found, strict=True)
-            ):
-                raise ValueError(
-                    f"the entry {name!r} has the shape {found}, which does not fit the others"
-                )
-            array = np.frombuffer(member.read(), dtype).reshape(
-                found, order="F" if by_columns else "C"
-            )
-        if kind == "f" and not np.isfinite(array).all():
-            raise ValueError(f"the entry {name!r} holds non-finite numbers")
-        return np.array(array, {"f": float, "i": int, "b": bool, "U": str}[kind], order="C")
-
-
-def _require(condition: Any, name: str) -> None:
-    if not np.all(condition):
-        raise ValueError(f"the entry {name!r} holds values that make no sense")
+    write_archive(_entries(tables), path)
 
 
 def load(path: Path) -> Tables:
     with path.open("rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
-                return _tables(_Reader(archive))
+                return _tables(Reader(archive))
         except zipfile.BadZipFile as error:
             cause = f"it is truncated, damaged or not an .npz archive ({error})"
         except ValueError as error:
@@ -152,7 +85,7 @@ def load(path: Path) -> Tables:
     raise ValueError(f"cannot load the law in {path}: {cause}")
 
 
-def _tables(read: _Reader) -> Tables:
+def _tables(read: Reader) -> Tables:
     if "format" not in read.names or read("format", "U") != FORMAT:
         raise ValueError("it is an archive of something else, not one that save() wrote")
     if (version := int(read("version", "i"))) > VERSION:
@@ -160,23 +93,40 @@ def _tables(read: _Reader) -> Tables:
             f"it has version {version} of the format, which is newer than {VERSION}; "
             "upgrade control-neoc"
         )
-    _require(version == VERSION, "version")
+    require(version >= 1, "version")
     states, inputs, parameters = (
         tuple(read(name, "U", None).tolist()) for name in ("states", "inputs", "parameters")
     )
     controlled, n, count = read("controlled", "i", None), len(states), len(parameters)
     integrated, m = read("integrated", "f", None, None), len(controlled)
-    _require(count <= MOST_PARAMETERS and len(set(parameters)) == count, "parameters")
-    _require(0 < m == len(set(controlled) & set(range(len(inputs)))), "controlled")
-    _require(sum(integrated.shape) == n and integrated.shape[1], "integrated")
+    require(count <= MOST_FOLLOWED and len(set(parameters)) == count, "parameters")
+    require(0 < m == len(set(controlled) & set(range(len(inputs)))), "controlled")
+    memory, rate_limited, links = Memory(m), np.zeros((2, m), bool), []
+    if version > 1:  # which added these; the rest of version 1 means what it did
+        memory = Memory(m, int(read("delay", "i")), bool(read("rated", "b")))
+        rate_limited, links = read("rate_limited", "b", 2, m), read("links", "U", None).tolist()
+    timebase, nplant = (
+        _timebase(str(read("time", "U")), float(read("dt", "f"))),
+        integrated.shape[1],
+    )
+    require(memory.delay >= 0 and memory.size <= MOST_REMEMBERED * timebase.discrete, "delay")
+    require(memory.rated or not rate_limited.any(), "rate_limited")
+    require(sum(integrated.shape) + memory.size == n and nplant, "integrated")
     grid, depths = _grid(read, count), read("depths", "i", None)
-    nodes = math.prod(map(len, grid.axes))
-    _require(len(depths) == nodes if count else 0 < len(depths) <= 2**MOST_PARAMETERS, "depths")
+    nodes, timed = math.prod(map(len, grid.axes)), "course" in links
+    require(set(links) <= {"guard", "course" if timed else "filter"}, "links")
+    if timed:
+        require(count == 1 and not len(depths) and (n, m) == (nplant, len(inputs)), "links")
+    elif count:
+        require(len(depths) == 1 or (len(depths) == nodes and count <= MOST_PARAMETERS), "depths")
+    else:
+        require(0 < len(depths) <= 2**MOST_PARAMETERS, "depths")
+    period = timebase.period * timebase.sampled
     tables = Tables(
         states=states,
         inputs=inputs,
         parameters=parameters,
-        timebase=_timebase(str(read("time", "U")), float(read("dt", "f"))),
+        timebase=timebase,
         controlled=controlled,
         limited=read("limited", "b", 2, m),
         angles=read("angles", "b", n),
@@ -185,49 +135,63 @@ def _tables(read: _Reader) -> Tables:
         region=read("region", "f", 2, n),
         defaults=read("defaults", "f", count),
         grid=grid,
-        trim=read("trim", "f", *[None] * count, n + len(inputs) + 2 * m + integrated.shape[1]),
+        trim=read("trim", "f", *[None] * (count + 1)),
         pieces=tuple(
             _piece(read, f"piece{k}_", depth, n, (1 + count, m)) for k, depth in enumerate(depths)
         ),
+        memory=memory,
+        rate_limited=rate_limited,
         error=float(read("error", "f")),
+        guarding=read_guard(read, nplant + timed, len(inputs) + count)
+        if "guard" in links
+        else None,
+        sensing=read_filter(read, nplant, len(inputs), parameters, period)
+        if "filter" in links
+        else None,
+        course=read_course(read, n, m) if timed else None,
     )
-    _require(tables.scale > 0, "scale")
-    _require(tables.region[0] <= tables.region[1], "region")
-    _require(tables.defaults == tables.defaults.clip(*grid.ranges), "defaults")
-    _require(tables.trim.size and np.less(*Evaluator(tables, tables.defaults).limits).all(), "trim")
-    _require(tables.error >= 0, "error")
+    require(tables.scale > 0, "scale")
+    require(tables.region[0] <= tables.region[1], "region")
+    require(tables.trim.size and tables.trim.shape[-1] == tables.starts.x, "trim")
+    law = Evaluator(tables, tables.defaults.clip(*grid.ranges))
+    require(np.less(*law.limits), "trim")
+    if tables.guarding:
+        with np.errstate(all="ignore"):
+            (low, high), resting = law.guard.limits.quantities, law.trim.resting
+        require((low < resting) & (resting < high), "trim")
+    require(tables.error >= 0, "error")
     return tables
 
 
 def _timebase(kind: str, dt: float) -> Timebase:
-    _require(kind in _TIMES, "time")
-    _require(dt > 0 if kind in _TIMES[2:] else dt == 0, "dt")
+    require(kind in _TIMES, "time")
+    require(dt > 0 if kind in _TIMES[2:] else dt == 0, "dt")
     return Timebase({"unspecified": None, "steps": True}.get(kind, dt or 0), kind == "sampled")
 
 
-def _grid(read: _Reader, count: int) -> Grid:
+def _grid(read: Reader, count: int) -> Grid:
     grid = Grid(
         tuple(read(f"axis{j}", "f", None) for j in range(count)),
         tuple(read("logarithmic", "b", count).tolist()),
     )
     for j, (axis, logarithmic) in enumerate(zip(grid.axes, grid.logarithmic, strict=True)):
-        _require(
+        require(
             len(axis) > 1 and (axis[1:] > axis[:-1]).all() and (axis[0] > 0 or not logarithmic),
             f"axis{j}",
         )
     return grid
 
 
-def _piece(read: _Reader, prefix: str, depth: int, n: int, outputs: tuple[int, int]) -> Piece:
-    _require(0 <= depth <= MOST_LAYERS, "depths")
+def _piece(read: Reader, prefix: str, depth: int, n: int, outputs: tuple[int, int]) -> Piece:
+    require(0 <= depth <= MOST_LAYERS, "depths")
     layers: list[Array] = []
     for i in range(depth):
         layers.append(read(f"{prefix}layer{i}", "f", None, 1 + (len(layers[-1]) if layers else n)))
-        _require(len(layers[-1]), f"{prefix}layer{i}")
+        require(len(layers[-1]), f"{prefix}layer{i}")
     degrees, factors = (tree := read(f"{prefix}tree", "i", None, 2)).T
     ordered = (degrees >= 1) & (degrees <= MOST_DEGREE) & (np.diff(degrees, prepend=0) <= 1)
-    _require(ordered & (factors >= 0) & (factors < n), f"{prefix}tree")
-    _require((fade := read(f"{prefix}fade", "f", n)) >= 0, f"{prefix}fade")
+    require(ordered & (factors >= 0) & (factors < n), f"{prefix}tree")
+    require((fade := read(f"{prefix}fade", "f", n)) >= 0, f"{prefix}fade")
     features = 1 + n + (len(layers[-1]) if layers else 0) + len(tree)
     return Piece(
         read(f"{prefix}reach", "f", None, n),

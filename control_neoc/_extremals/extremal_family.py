@@ -16,14 +16,14 @@ from .._tuning.solution import Solution
 from .._types import Array, Tick
 from .coordinates import MOST_COORDINATES
 from .extremal_solution import ExtremalSolution
-from .guarding import chosen_sight, first_sight
+from .guarding import chosen_sight
 from .neighbours import Neighbours
 from .rounds import Learned, Rounds
 
 _FEW_FAILURES = 0.012  # of the test states; a corner or two is not worth another round
 _DOUBTFUL_LOSS, _DOUBTFUL_VALUE = 0.01, 0.15  # from either, a small direct solution is run
 _POOR = 0.03  # a mean gap that earns a warning
-_SHORTEST = 1 / 1000  # of the time that LQR takes to settle: a continuous guard's least look ahead
+_SHORTEST = 1 / 300  # of the time that LQR takes to settle: a continuous guard's least look ahead
 _TESTED = 2.5  # spans to either side, at which NEOC is tried first
 
 
@@ -96,7 +96,7 @@ class ExtremalFamily(Refinement):
             with np.errstate(divide="ignore"):
                 slowest = -(np.log(np.abs(poles)) / period if period else poles.real).max()
             problem.outlook = Outlook(problem, _SHORTEST * 4 / slowest)
-            sight = first_sight(problem.outlook, 4 / slowest)
+            sight = problem.outlook.foresight(problem.outlook.direct * 1)
         rounds = Rounds(self.start, first, clipped, sight)
         self.learned, self.verdict = self._judged(
             rounds.run(tol, self.start.test_points[:, :0], tick)

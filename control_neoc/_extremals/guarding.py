@@ -14,27 +14,23 @@ from .._tuning.loop import Loop
 from .._types import Array
 
 _PRESSING = -0.02  # of its room: a run that comes this near a limit says something of the guard
-_MOST_RUNS = 200
+_MOST_RUNS = 150
 _SEEN = SLACK / 4  # an overshoot that counts against a look ahead
 _AFFORDABLE = 1e-4  # of the mean cost, that a longer and so safer look ahead may add
 _MOST_BACKOFF = 3e-3
-_INDIRECT = 0.04  # of a run's duration, that a limit behind an integrator is watched at first
-
-
-def first_sight(outlook: Outlook, duration: float) -> Foresight:
-    """Return the look ahead under which a law learns."""
-    options = outlook.options
-    enough = [count for count in options if outlook.duration(count) <= _INDIRECT * duration]
-    return outlook.foresight(np.where(outlook.direct, 1, max(enough, default=1)))
+_INDIRECT = 3  # points at which a limit behind an integrator is watched, if no run nears it
 
 
 def chosen_sight(law: Callable[[Foresight], Feedback], extremals: Extremals) -> Foresight:
-    """Return, for each limit, the longest look ahead among the safest that costs next to nothing."""
+    """Return, for each limit, the shortest look ahead that is safe, or the next if it is as cheap.
+
+    A held input is too cautious over a long one, and may even lose a run.
+    """
     target, overshoot = extremals.stages.condition, extremals.overshoot
     outlook: Outlook = target.problem.outlook
     pressing = np.flatnonzero((overshoot > _PRESSING) & (overshoot < 0))
     if not pressing.size or not (outlook.foresight(1).last >= 0).any():
-        return first_sight(outlook, extremals.duration)
+        return outlook.foresight(np.where(outlook.direct, 1, _INDIRECT))
     starts, share = extremals.starts[:, pressing[:_MOST_RUNS]], pressing.size / len(overshoot)
     optimal, trials = extremals.paths.cost[pressing[:_MOST_RUNS]], []
     for count in outlook.options:
@@ -42,8 +38,8 @@ def chosen_sight(law: Callable[[Foresight], Feedback], extremals: Extremals) -> 
         price = share * np.minimum(cost / optimal - 1, 1).mean()
         faults = np.sqrt((overshoots.clip(_SEEN, 0.05) - _SEEN) / SLACK).sum(axis=1)
         trials.append((count, price, faults, overshoots))
-        cheapest = min(trial[1] for trial in trials)
-        if price > cheapest + _AFFORDABLE * (30 if faults.any() else 1):
+        safe = len(trials) > 1 and not trials[-2][2].any()
+        if safe or price > min(trial[1] for trial in trials) + _AFFORDABLE * (1 + 3 * faults.sum()):
             break
     counts, prices, faults, overshoots = map(np.array, zip(*trials, strict=True))
     # A fault in one run of the many that were tried is worth a few times the affordable price.
@@ -60,6 +56,6 @@ def chosen_sight(law: Callable[[Foresight], Feedback], extremals: Extremals) -> 
 def _trial(law: Feedback, target: Condition, starts: Array) -> tuple[Array, Array]:
     """Return each run's cost, and by what share of its room it passes each limit."""
     loop = Loop(law, target.params, target.centre)
-    runs = loop.run(target, starts, rough=True)
+    runs = loop.run(target, starts, rough=target.timebase.discrete)
     overshoots = target.usage(loop.extremes(target, runs)).max(axis=0) - 1
     return runs.cost, np.nan_to_num(overshoots, nan=1)

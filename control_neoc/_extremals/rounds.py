@@ -32,14 +32,16 @@ from .training import Learner
 
 EFFORT = Effort(1e-4, 15, 0.03)
 _ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
-_PENALTY = Penalty(stiffness=5e4, onset=0.999)
+_PENALTY = Penalty(stiffness=1.2e6, onset=0.999)
 _RUNS = (64, 200, 300, 450, 600, 800, 900)  # in each round, up to the budget
 _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last round takes more
 _LAST = 2.2  # times as many
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
 _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at the bottom of a swing
 _SIMULATED = 100  # of the others, from which the law is run
-_MESH_LOSS = 2e-3  # a simulated gap below this may be the error of either cost
+_BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
+_GAIN = 3  # by which the last round, with its longer learning, at least divides the gap
+_MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
 _EXACT = 1e-12  # a gap that is rounding
 _FAR_OFF = 1.0  # extremals from guesses with such a gap are too rough to keep for long
@@ -85,7 +87,7 @@ class Rounds:
             steps, stop = _STEPS[number], ""
             if not number and gap < _EXACT and isinstance(self._law, LinearFeedback):
                 steps, stop = 0, "LQR is optimal on every extremal"
-            elif number and gap <= tol:
+            elif number and gap <= _GAIN * tol:
                 stop = f"tolerance met: before round {number + 1}, the gap was {gap:.3%}"
             elif number + 1 == len(_RUNS):
                 stop = (
@@ -113,7 +115,7 @@ class Rounds:
             ]
             inputs = coordinates(samples, self._start, gains)
             self._learner = Learner(inputs, len(problem.controls), len(self._spans))
-        elif gap > tol and history[-1].residual > _UNDERFIT * min(gap, history[-1].change):
+        elif gap > _GAIN * tol and history[-1].residual > _UNDERFIT * min(gap, history[-1].change):
             self._learner.widen()
         linear = 1 / (1 + samples.z**2 @ (self._fade * problem.units**2))
         wanted = -samples.errors(LinearFeedback(problem.nominal, partial(column, [local])))
@@ -167,33 +169,39 @@ class Rounds:
         self._horizon, self._runs = 1.4 * extremals.duration, self._runs + len(good)
         lesson = Lesson(Neighbourhood(extremals), self._local.input_curvature)
         self._lessons.append(self._taught(lesson))
-        return extremals, self._gap(lesson, np.count_nonzero(good < typical))
+        return extremals, self._gap(lesson, (count // 6 <= good) & (good < typical))
 
     def _taught(self, lesson: Lesson) -> Samples:
         """Return u at a lesson's points, du/dp there once there is a law, and u beside them."""
-        samples, beside = lesson.samples, lesson.beside(self._rng)
+        samples, (doubled, beside) = lesson.samples, lesson.beside(self._rng)
         slopes = np.zeros((len(samples.z), len(self._spans), samples.demand.shape[1] + 1))
         for j, nudge in enumerate(self._nudges if self._learner else ()):
             slopes[:, j] = self._spans[j] * nudge.demands(lesson, *self._fit)
-        weight = samples.slope_weight * bool(self._learner)
-        unknown = np.zeros((len(beside.z), *slopes.shape[1:]))
-        both = Samples.joined([
-            samples._replace(slopes=slopes, slope_weight=2 * weight),
-            beside._replace(slopes=unknown, slope_weight=0 * beside.slope_weight),
-        ])  # fmt: skip
-        return both._replace(
-            z=both.z.astype(np.float32), weight=both.weight / 2, slope_weight=both.slope_weight / 2
+        samples = samples._replace(
+            weight=samples.weight / (1 + doubled[:, None]),
+            slopes=slopes,
+            slope_weight=samples.slope_weight * bool(self._learner),
         )
+        beside = beside._replace(
+            weight=beside.weight / 2, slopes=0 * slopes[doubled], slope_weight=0 * beside.weight
+        )
+        both = Samples.joined([samples, beside])
+        return both._replace(z=both.z.astype(np.float32))
 
-    def _gap(self, lesson: Lesson, typical: int) -> float:
+    def _gap(self, lesson: Lesson, typical: Array) -> float:
         """Judge the law by its errors, which is precise, and by its runs, which shows blunders."""
         extremals, nominal = lesson.extremals, self._problem.nominal
         expected = lesson.shortfall(self._law, typical)
-        chosen = np.flatnonzero(extremals.overshoot[:typical] < 0)[-_SIMULATED:]
+        chosen = np.flatnonzero(typical & (extremals.overshoot < 0))[-_SIMULATED:]
         if not (self._learner and chosen.size):
             return expected
-        runs = Loop(self._law, nominal.params).run(nominal, extremals.starts[:, chosen], rough=True)
-        simulated = np.minimum(runs.cost / lesson.cost[chosen] - 1, 1).mean()
+        loop = Loop(self._law, nominal.params)
+        runs = loop.run(nominal, extremals.starts[:, chosen], rough=True)
+        gaps = runs.cost / lesson.cost[chosen] - 1
+        if self._problem.constraints.names:
+            beyond = nominal.usage(loop.extremes(nominal, runs)).max(axis=(0, 1)) - 1
+            gaps += np.maximum(beyond - _KEPT, 0)
+        simulated = np.fmin(gaps, _BLUNDER).mean()
         import os
         import time
 
@@ -201,4 +209,4 @@ class Rounds:
             print(
                 f"   expected {expected:.5f} simulated {simulated:.5f} N {len(extremals.stages.weights)} t {time.process_time():.1f}"
             )
-        return max(expected, float(simulated) - _MESH_LOSS)
+        return max(expected, float(simulated) - _MESH_LOSS * extremals.stages.lateness.mean())

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._problem.outlook import dynamics, held_at
 from .._trajectories.ilqr import sweep
 from .._trajectories.neighbourhood import Course, Neighbourhood
 from .._trajectories.transcription import Transcription
@@ -18,14 +19,18 @@ from .._tuning.feedback import Feedback
 from .._types import Array
 
 RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to get back
-_LESSER, _SLIGHT = 0.03, 0.01  # they have this weight, unless they pass it by less than this
+_LESSER, _SLIGHT = 0.003, 0.003  # they have this weight, unless they pass it by less than this
 _SPENT = 3e-6  # of a run's cost; what follows is LQR, which the law is there by construction
+_CONVERGED = 3e-4  # of its cost: a run that could save more says little of its neighbours
+_SM=1e9
+_UN = 10
 _MARGIN = 0.5  # of its reach: the most by which the law is asked to go past a bound that binds
 _MOST_PRESSURE = 10  # margins, beyond which a point's weight stops growing
 _STIFFEST = 100  # times the usual curvature; more lets a few points at a limit rule a fit
+_FELT = 2  # times the usual curvature; a law's run steps aside from where it is stiffer
 _TOUCHING = 3e-3  # of a limit's room, short of it, from where the guard is in charge
 _LEANING = 0.05  # of its reach: how far past that the law is asked to go
-_ASIDE, _LINEAR = 0.15, 0.1  # of a state's size, and of an input's reach: how far du/dx is trusted
+_ASIDE, _LINEAR = 0.04, 0.05  # of a state's size, and of an input's reach: how far du/dx is trusted
 
 
 class Samples(NamedTuple):
@@ -68,7 +73,9 @@ class Lesson:
         with np.errstate(all="ignore"):
             low, high = stages.box(paths.states[:-1])
             self._side = (paths.inputs >= high - 1e-12) * 1.0 - (paths.inputs <= low + 1e-12)
-            self._margin = _MARGIN * stages.reach[:, None]
+            used = np.nanquantile(np.abs(paths.inputs).max(axis=0), 0.9, axis=1)
+            self._reach = np.fmax(used, 0.1 * stages.reach)
+            self._margin = _MARGIN * self._reach[:, None]
             self._pressure = np.nan_to_num(self._side * pressures / self._margin).clip(0)
             self._z, self._to_go = _points(near.course)
             # A long interval has curvature of its own, so only the excess over that at rest counts.
@@ -80,6 +87,8 @@ class Lesson:
             trusted = self.extremals.arrived * (beyond < RECOVERABLE)
             trusted = trusted * (_LESSER + 1 / (1 + (beyond / _SLIGHT) ** 4))
             self.cost = cost = paths.cost - stages.penalties(paths).sum(axis=0)
+            self._unfinished = np.abs(near.sweep.expected) / (_CONVERGED * cost)
+            trusted = trusted / (1 + self._unfinished / _UN)
             usual = curvature[:, None] * h / (stages.condition.timebase.period or 1)
             self._weight = usual * trusted / (cost + 0.02 * np.median(cost))
             sound = np.isfinite(self._z.sum(axis=1) + (self._stiffness * self._weight).sum(axis=1))
@@ -98,9 +107,10 @@ class Lesson:
         demand = inputs + side * margin * pressure / (1 + pressure)
         plain, stiffness = self._rows(self._weight), self._rows(self._stiffness)
         guarded = normal.any(axis=1, keepdims=True)
+        unfinished = self._unfinished[np.nonzero(self._kept)[1], None]
         return Samples(
             z,
-            demand + _LEANING * normal * np.abs(normal @ self.stages.reach[:, None]),
+            demand + _LEANING * normal * np.abs(normal @ self._reach[:, None]),
             side,
             normal,
             # Leaving a bound costs in proportion to the pressure on it, not only its square.
@@ -108,7 +118,7 @@ class Lesson:
             (to_go / self.cost[np.nonzero(self._kept)[1]]).clip(0, 1),
             to_go,
             np.zeros((len(z), 0, len(margin) + 1)),
-            plain * np.where(guarded, 1, stiffness) / (1 + pressure) ** 2,
+            plain * np.where(guarded, 1, stiffness) / (1 + pressure) ** 2 / (1 + unfinished**2),
         )
 
     def _normal(self, z: Array, inputs: Array) -> Array:
@@ -124,16 +134,19 @@ class Lesson:
             self.stages.motion.states(z.T),
             self.stages.plant_inputs(inputs.T)[problem.controlled],
         )
-        if not guard.rows:
+        if not len(guard.watch.rows.point):
             return 0 * inputs
-        excess, slopes = guard.linearised(x[: len(condition.x)], problem.memory.of(x), u)
-        slopes = slopes * problem.input_scale * (excess.T > -_TOUCHING)[..., None]
+        model = dynamics(problem, condition.params, held_at(condition))
+        excess, slopes = guard.linearised(model, x[: len(condition.x)], problem.memory.of(x), u)
+        slopes = (
+            slopes.transpose(2, 0, 1) * problem.input_scale * (excess.T > -_TOUCHING)[..., None]
+        )
         return (slopes / (np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300)).sum(axis=1)
 
-    def shortfall(self, law: Feedback, runs: int) -> float:
-        """Return the share of cost that a law's errors add, over the first so many runs."""
+    def shortfall(self, law: Feedback, runs: Array) -> float:
+        """Return the share of cost that a law's errors add, over the chosen runs."""
         problem, condition, samples = self.stages.problem, self.stages.condition, self.samples
-        chosen = np.nonzero(self._kept)[1] < runs
+        chosen = runs[np.nonzero(self._kept)[1]]
         u = law(self.stages.motion.states(samples.z[chosen].T)) - condition.u[:, None]
         inputs, pressure, weight, stiffness = (
             self._rows(part)[chosen]
@@ -145,27 +158,33 @@ class Lesson:
             )
         )
         errors = np.abs(u[problem.controlled].T / problem.input_scale - inputs)
-        losses = weight * stiffness * errors * (errors + 2 * pressure * self._margin[:, 0])
-        return float(np.nansum(losses) / max(runs, 1))
+        losses = (
+            weight
+            * np.minimum(stiffness, _FELT)
+            * errors
+            * (errors + 2 * pressure * self._margin[:, 0])
+        )
+        return float(np.nansum(losses) / max(runs.sum(), 1))
 
-    def beside(self, rng: np.random.Generator) -> Samples:
-        """Return the points moved aside at random, with the demand that du/dx gives there."""
+    def beside(self, rng: np.random.Generator) -> tuple[Array, Samples]:
+        """Return which points lie where the law is smooth, and those moved aside by du/dx."""
         stages, samples = self.stages, self.samples
         sizes = np.abs([stages.along(z) for z in self._z])
         sizes = sizes + np.nanmedian(sizes, axis=2, keepdims=True)
         with np.errstate(all="ignore"):
-            moves, inputs, pressures = self._near.response(
-                _ASIDE * sizes * rng.normal(size=sizes.shape)
-            )
+            moves, inputs, pressures = self._near.response(_ASIDE * sizes * rng.normal(size=sizes.shape))
             moves, changes = self._rows(moves), self._rows(inputs + self._softened(pressures))
-            shares = 1 / np.maximum(np.abs(changes / stages.reach).max(axis=1) / _LINEAR, 1)
-        kept = np.isfinite(shares + moves.sum(axis=1)) & ~samples.normal.any(axis=1)
+            shares = 1 / np.maximum(np.abs(changes / self._reach).max(axis=1) / _LINEAR, 1)
+        smooth = np.isfinite(shares + moves.sum(axis=1)) & ~samples.normal.any(axis=1)
+        # The gain before a limit holds only for as long as the run touches it at the same step.
+        pressed = np.logical_or.accumulate(self.extremals.paths.usages[::-1] > stages.penalty.onset)
+        smooth &= ~self._rows(pressed[::-1].any(axis=1)) & (self._rows(self._stiffness).max(axis=1) < _SM)
         moved = samples._replace(
             z=samples.z + shares[:, None] * moves,
             demand=samples.demand + shares[:, None] * changes,
             to_go=np.nan * samples.to_go,
         )
-        return Samples(*(part[kept] for part in moved))
+        return smooth, Samples(*(part[smooth] for part in moved))
 
     def _softened(self, change: Array) -> Array:
         """Turn a change of pressure into one of the demand, which leaves a bound when that does."""

@@ -13,8 +13,8 @@ from .network_feedback import Frame
 from .samples import Lesson, Samples
 
 _SPAN = 0.2  # of a parameter, or of the problem if that moves more: a usual change
-_RIDGE = 1e-5  # relative; the learned functions are far from independent
-_OUTLIER = 10  # times the usual loss; beyond, a point counts in proportion to its error
+_RIDGE = 1e-4  # relative; the learned functions are far from independent
+_ORDINARY, _OUTLIER = 0.97, 3  # a point with so many times that quantile of the losses counts half
 
 
 def spans(start: Start, share: float = _SPAN) -> Array:
@@ -82,8 +82,8 @@ def correction(
 def _least_squares(basis: Array, errors: Array, weight: Array) -> Array:
     """Points that the basis cannot fit, such as those at a jump of the law, count for less."""
     losses = weight * errors**2
-    usual = np.mean(np.sqrt(losses)) ** 2
-    weighted = basis.T * (weight / np.sqrt(1 + losses / (_OUTLIER * usual + 1e-300)))
+    usual = np.quantile(losses, _ORDINARY) if len(losses) else 0
+    weighted = basis.T * (weight / (1 + losses / (_OUTLIER * usual + 1e-300)))
     gram = weighted @ basis
     ridge = _RIDGE * np.trace(gram) / len(gram) + 1e-300
     return -np.linalg.solve(gram + ridge * np.eye(len(gram)), weighted @ errors)

@@ -24,6 +24,7 @@ _WARM_UP = 60  # steps
 _RATE = 0.007
 _WIDTHS, _WIDER, _WIDEST = (32, 32, 48), 12, 56  # three layers follow corners better than two
 _OUTLIER = 15  # times the usual loss; beyond, a point counts in proportion to its error
+_WILD = 0.75
 _SLOPE_WEIGHT = 0.3  # of an error in NEOC's law a span away, beside one in the nominal law
 _VALUE_WEIGHT = 1e-2  # the value only informs, so it must not take the basis from the law
 
@@ -179,7 +180,11 @@ class Learner:
         if len(batch.normals):
             law -= batch.normals * np.maximum((batch.normals * law).sum(axis=0), 0)
         weighted = batch.weights * errors
-        return weighted / np.sqrt(1 + weighted * errors / (_OUTLIER * usual)), errors
+        excess = 1 + weighted * errors / (_OUTLIER * usual)
+        # A slope may be any size beside a jump of the law, so a wild one must not pull at all.
+        np.sqrt(excess[: self._m + 1], out=excess[: self._m + 1])
+        excess[self._m + 1 :] **= _WILD
+        return weighted / excess, errors
 
     def _forward(self, batch: _Batch) -> Array:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""

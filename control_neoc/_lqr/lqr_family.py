@@ -106,6 +106,11 @@ class LQRFamily(Family):
     def test_points(self) -> Array:
         return self.problem.padded(ball_points(len(self.problem.own), 64))
 
+    def random_points(self, rng: np.random.Generator, count: int) -> Array:
+        n = len(self.problem.own)
+        directions, radii = rng.normal(size=(n, count)), rng.uniform(size=count) ** (1 / n)
+        return self.problem.padded(radii * directions / np.linalg.norm(directions, axis=0))
+
     def input_error(self, feedback: Feedback, reference: Feedback) -> float:
         trim = reference.condition
         bias = np.linalg.norm(feedback(trim.centre) - trim.u)

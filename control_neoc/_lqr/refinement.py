@@ -184,6 +184,9 @@ class Refinement(Family):
     def test_points(self) -> Array:
         return self.start.test_points
 
+    def random_points(self, rng: np.random.Generator, count: int) -> Array:
+        return self.problem.padded(self.problem.domain.random(count, rng))
+
     def cover(self) -> Array:
         return self.problem.padded(self.problem.domain.cover())
 

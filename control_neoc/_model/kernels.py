@@ -22,7 +22,7 @@ LOCK = threading.RLock()  # CasADi's expressions and buffers are not safe betwee
 _BLOCK = 16  # points in one interpreted call
 # Compiling costs about as much as this many interpreted operations, and then points.
 _TO_START, _PER_OPERATION = 3e7, 2e4
-_LONG = 4000  # operations; the optimiser takes longer on more than it would save
+_LONG = 1200  # operations; the optimiser takes longer on more than it would save
 _LOOP = """
 void batch(long count, const double *in, double *out) {{
     const double *arguments[{arguments}]; double *results[{results}], work[{work} + 1];
@@ -97,7 +97,8 @@ class Kernel:
 
     def _run(self, library: Any, points: Array) -> Array:
         results = np.empty((len(points), self._size))
-        library.batch(len(points), points.ctypes.data, results.ctypes.data)
+        addresses = (array.__array_interface__["data"][0] for array in (points, results))
+        library.batch(len(points), *addresses)
         return results
 
     def _interpret(self, points: Array) -> Array:

@@ -13,7 +13,7 @@ from .._reading.parameters import is_real_scalar, same
 from .._types import Array, Params
 from .kernels import Kernel
 from .symbols import Symbol, adopt, apply
-from .table import OPERATIONS
+from .table import OPERATIONS, Table
 from .tape import Untraceable
 from .tracing import Trace, explained, is_symbolic, trace
 
@@ -53,7 +53,7 @@ class Model:
         parts: Sequence["Model"] = (),
     ) -> None:
         self.function, self.size, self.name, self.names = function, size, name, tuple(names)
-        self._batches, self._parts = batches, parts
+        self.batches, self._parts = batches, parts
         self.obstacle = ""  # why it has no trace, if it has none
         self._traces: list[Trace] = []
         self._latest: tuple[Params, Trace] | None = None
@@ -65,7 +65,7 @@ class Model:
     @property
     def pointwise(self) -> str:
         """Why it, or a part of it, needs a call for every point; empty if not."""
-        own = f"in {self.name}, {self.obstacle}" if self.obstacle and not self._batches else ""
+        own = f"in {self.name}, {self.obstacle}" if self.obstacle and not self.batches else ""
         return next(filter(None, (part.pointwise for part in self._parts)), own)
 
     def single(self, params: Params, *vectors: Array) -> Array:
@@ -111,11 +111,7 @@ class Model:
         """Evaluate at the columns of `arrays`; NaN marks points where the function fails."""
         if is_symbolic(arrays[0]):
             return self._inlined(params, arrays)
-        if (
-            not self._batches
-            and arrays[0].shape[1] > _FEW
-            and (found := self.trace(params, arrays))
-        ):
+        if not self.batches and arrays[0].shape[1] > _FEW and (found := self.trace(params, arrays)):
             result = found.table(*arrays, found.column(params))
             if np.isfinite(result.sum()):
                 return result
@@ -129,7 +125,7 @@ class Model:
         count = max(array.shape[1] for array in arrays) * bool(arrays[0].size)
         arrays = [a if a.shape[1] == count else np.repeat(a, count, axis=1) for a in arrays]
         with np.errstate(all="ignore"):
-            if not self._batches:
+            if not self.batches:
                 rows = [array.T.copy() for array in arrays]
                 return self.each(zip(*rows, map(dict.copy, repeat(params)), strict=False)).T
             try:
@@ -139,18 +135,34 @@ class Model:
 
     def confirm(self, params: Params, *arrays: Array) -> bool:
         """Compare the trace with the function at these points, and give it up if they differ."""
-        if self._batches or not arrays[0].size or not (found := self.trace(params, arrays)):
+        if self.batches or not arrays[0].size or not (found := self.trace(params, arrays)):
             return True
-        ours, truth = found.table(*arrays, found.column(params)), self._plain(params, arrays)
+        if self.matches(found.table(*arrays, found.column(params)), params, *arrays):
+            return True
+        self.obstacle = "its trace differs from what it returns for plain numbers"
+        return False
+
+    def matches(self, values: Array, params: Params, *arrays: Array) -> bool:
+        """Return whether these are the function's own values, to rounding."""
+        truth = self._plain(params, arrays)
         defined = np.isfinite(truth).all(axis=0)
         sizes = np.abs(truth[:, defined]).max(axis=1, initial=0)[:, None]
         allowed = _AGREEMENT * sizes + 1e-12 * np.abs(np.vstack(arrays)).max(axis=0)
         with np.errstate(all="ignore"):
-            close = (np.abs(ours - truth) <= allowed).all(axis=0)
-        if np.where(defined, close, ~np.isfinite(ours).all(axis=0)).all():
-            return True
-        self.obstacle = "its trace differs from what it returns for plain numbers"
-        return False
+            close = (np.abs(values - truth) <= allowed).all(axis=0)
+        return bool(np.where(defined, close, ~np.isfinite(values).all(axis=0)).all())
+
+    def as_table(self, names: Sequence[str], params: Params, widths: list[int]) -> Table | None:
+        """Return the function of its vectors and then `names`, ignoring any that are no symbols."""
+        if self.pointwise or not (found := self.traced_in(names, params, widths)):
+            return None
+        kept = [*range(sum(widths)), *(sum(widths) + names.index(name) for name in found.names)]
+        return trace(
+            lambda both, _: inlined(found.table, [both[kept, None]]),
+            [sum(widths) + len(names)],
+            {},
+            (),
+        ).table
 
     def trace(self, params: Params, arrays: Sequence[Any]) -> Trace | None:
         """Return the trace for arguments like these, if there is one."""
@@ -174,7 +186,7 @@ class Model:
 
     def traced_in(self, names: Sequence[str], params: Params, widths: list[int]) -> Trace | None:
         """Return a new trace, in which only these parameters, at most, are symbols."""
-        function = partial(_on_columns, self.function) if self._batches else self.function
+        function = partial(_on_columns, self.function) if self.batches else self.function
         try:
             found = trace(function, widths, params, names)
             if len(found.table.results) == self.size:
@@ -186,7 +198,7 @@ class Model:
 
     def _inlined(self, params: Params, arrays: Sequence[Array]) -> Array:
         """Evaluate within the trace of another model, whose fixed parameters these also are."""
-        if self._batches:
+        if self.batches:
             return self.function(*arrays, params)
         symbols = {name: value for name, value in params.items() if type(value) is Symbol}
         outer = next(iter(symbols.values())).tape.params if symbols else params
@@ -194,11 +206,8 @@ class Model:
             raise Untraceable(self.obstacle)
         for name in symbols.keys() - set(found.names):
             float(symbols[name])  # the outer trace must fix it too
-        program, count = found.table.program(_ON_SYMBOLS), max(a.shape[1] for a in arrays)
-        points = np.vstack([np.broadcast_to(array, (len(array), count)) for array in arrays]).T
-        given = [params[name] for name in found.names]
-        results = [found.table.run([*point, *given], program) for point in points]
-        return adopt(np.array(results, object).reshape(count, self.size).T)
+        given = np.array([params[name] for name in found.names], object)[:, None]
+        return inlined(found.table, [*arrays, given])
 
     def _kernel(self, params: Params, arrays: Sequence[Array], order: int, count: int) -> Any:
         """Return CasADi's rows for the columns of `arrays`, or None if it has no part here."""
@@ -219,6 +228,13 @@ class Model:
             return self._inlined(params, arrays)
         rows = self._kernel(params, arrays, 0, 0)
         return self._plain(params, arrays) if rows is None else rows.T
+
+    def tabled(self, params: Params, *arrays: Array) -> Array:
+        """As `quickly`, without CasADi."""
+        if is_symbolic(arrays[0]):
+            return self._inlined(params, arrays)
+        found = self.trace(params, arrays)
+        return found.table(*arrays, found.column(params)) if found else self._plain(params, arrays)
 
     def jacobian(self, params: Params, steps: Array, *arrays: Array) -> tuple[Array, Array]:
         """Return the results, (size, k), and their slopes, (k, size, len(steps)).
@@ -242,6 +258,14 @@ class Model:
         cuts, count = np.cumsum([len(array) for array in arrays])[:-1], arrays[0].shape[1]
         points = np.vstack([np.broadcast_to(array, (len(array), count)) for array in arrays])
         return lambda moved: self(params, *np.split(moved, cuts)), points
+
+
+def inlined(table: Table, arrays: Sequence[Array]) -> Array:
+    """Evaluate a table at columns of symbols."""
+    program, count = table.program(_ON_SYMBOLS), max(array.shape[1] for array in arrays)
+    points = np.vstack([np.broadcast_to(array, (len(array), count)) for array in arrays]).T
+    results = [table.run(point, program) for point in points]
+    return adopt(np.array(results, object).reshape(count, -1).T)
 
 
 def _serves(found: Trace, params: Params) -> bool:

@@ -8,6 +8,7 @@ Both kinds of run take a function of scaled deviations, (n, k), that returns the
 then the running cost, (n + 1, k).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -99,7 +100,12 @@ class Runs:
             h, start = (self.times[step, run] - self.times[before, run])[:, None], states[:, 0]
             chord = self.states[before, :-1, run] - start
             early, late = ((-h * self.rates[i, :-1, run] - chord)[:, None] for i in (step, before))
-            states = states + s * chord[:, None] + s * (1 - s) * ((1 - s) * early - s * late)
+            moves = s * chord[:, None] + s * (1 - s) * ((1 - s) * early - s * late)
+            # Across a kink the cubic bulges, but a peak is never beyond where the tangents meet.
+            with np.errstate(all="ignore"):
+                meeting = (early + chord[:, None]) * np.nan_to_num(late / (late - early)).clip(0, 1)
+            ends = np.array([0 * meeting, chord[:, None], meeting])
+            states = states + moves.clip(ends.min(axis=0), ends.max(axis=0))
         return states.reshape(-1, states.shape[2]).T, firsts * states.shape[1]
 
 
@@ -124,7 +130,7 @@ class _Deadline:
 
 
 def simulate(
-    update: Rate,
+    update: Callable[..., Array],
     starts: Array,
     poles: Array,
     tolerance: float = 1e-6,
@@ -133,13 +139,15 @@ def simulate(
     fold: Rate = unchanged,
     shared: Stepper | None = None,
     patience: float = np.inf,
+    indexed: bool = False,
 ) -> Runs:
     """Integrate z' = update(z) and its cost until each run settles or fails.
 
     `poles` are those of the loop at the trim, and size the effort. A run whose cost passes
     `ceiling` is abandoned, and one that comes within `home` of the trim has settled. `fold`
     takes whole turns out of angles. Stiff runs use the `shared` matrix, if there is one.
-    With less than endless `patience`, stragglers are given up (see `_Deadline`).
+    With less than endless `patience`, stragglers are given up (see `_Deadline`). If `indexed`,
+    `update` is also told to which run each column belongs.
     """
     count = starts.shape[1]
     ceiling = np.broadcast_to(ceiling, count)
@@ -147,11 +155,12 @@ def simulate(
     implicit_step = shared.attempt if shared else linearly_implicit
 
     def rate(y: Array) -> Array:
-        return update(y[:-1])
+        return update(y[:-1], np.resize(active, y.shape[1])) if indexed else update(y[:-1])
 
     with np.errstate(all="ignore"):
         state, time = np.vstack([starts, np.zeros(count)]), np.zeros(count)
-        slope, reach = update(starts), np.abs(fold(starts)).max(axis=0)
+        active = np.arange(count)
+        slope, reach = rate(state), np.abs(fold(starts)).max(axis=0)
         first_step = 0.05 * reach / np.maximum(np.abs(slope[:-1]).max(axis=0), 1e-200)
         step = np.minimum(first_step, 0.5 / max(np.abs(poles).max(), 1e-200))
         first_step, settled, sizes = step.copy(), reach < home, reach.copy()
@@ -193,30 +202,32 @@ def simulate(
 
 
 def iterate(
-    update: Rate,
+    update: Callable[..., Array],
     starts: Array,
     poles: Array,
     period: float,
+    ceiling: Array | float = np.inf,
     home: float = HOME,
     fold: Rate = unchanged,
     patience: float = np.inf,
+    indexed: bool = False,
 ) -> Runs:
     """Run the discrete-time loop z+ = update(z), as `simulate` runs a continuous one."""
     count, radius = starts.shape[1], float(np.abs(poles).max())
     budget = _FEWEST_STEPS + (int(min(40 / (1 - radius), 200_000)) if radius < 1 else 0)
     state, time = np.vstack([starts, np.zeros(count)]), np.zeros(count)
-    active = np.arange(count)
+    active, ceiling = np.arange(count), np.broadcast_to(ceiling, count)
     history, settled, deadline = [], np.zeros(count, bool), _Deadline(patience)
     with np.errstate(all="ignore"):
         for step in range(budget):
             if step % (1 + 4 * step // _MOST_RECORDED) == 0:
                 history.append((time.copy(), state.copy()))
             size = np.abs(fold(state[:-1, active])).max(axis=0)
-            going = (size >= home) & (size < _ESCAPED)
+            going = (size >= home) & (size < _ESCAPED) & (state[-1, active] <= ceiling[active])
             settled[active] = size < home
             if not (active := deadline.remaining(active[going], step, state[-1], settled)).size:
                 break
-            following = update(state[:-1, active])
+            following = update(state[:-1, active], *[active] * indexed)
             following[-1] += state[-1, active]
             state[:, active], time[active] = following, (step + 1) * period
         settled = np.abs(fold(state[:-1])).max(axis=0) < home

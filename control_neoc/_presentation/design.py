@@ -16,13 +16,14 @@ from .._tuning.family import Family
 from .._tuning.feedback import Feedback
 from .._tuning.scheduling import Scheduling
 from .._types import Params, Tick, no_tick
-from . import systems
 from .law import Law
+from .loops import systems
+from .loops.tuners import Retuning
+from .output_feedback import OutputFeedback
 from .progress import working
 from .reports.comparison import Comparison
 from .reports.plots import ErrorCurve
 from .schedule import Schedule
-from .tuners import Retuning
 
 L = TypeVar("L", bound=Law)
 
@@ -72,8 +73,8 @@ class Design(Generic[L]):
     def neoc(self, params: Params, order: int = 1) -> L:
         """Return the Taylor polynomial of the optimal law in the parameters.
 
-        This is arithmetic and re-trimming only, and so is not checked by simulation: see
-        `max_perturbation` and `Law.verify`.
+        This is arithmetic and re-trimming only. A design by extremals has tested it by
+        simulation, and warns beyond the range that held; see also `Law.verify`.
 
         Parameters
         ----------
@@ -267,6 +268,35 @@ class Design(Generic[L]):
             return Schedule(
                 Scheduling(self._family, ranges, positive_number(tol, "tol"), tick), self._law
             )
+
+    def output_feedback(
+        self,
+        QN: ArrayLike,
+        RN: ArrayLike,
+        *,
+        P0: ArrayLike | None = None,
+        estimate: str | Sequence[str] = (),
+    ) -> OutputFeedback:
+        """Return a controller that works from the plant's outputs, and re-tunes itself.
+
+        Parameters
+        ----------
+        QN, RN : array_like
+            The covariances of the noise on the states and then the estimated parameters, and on
+            the outputs: per step for a discrete or sampled plant, and as in ``ct.lqe`` for a
+            continuous one. A scalar stands for a multiple of the identity.
+        P0 : array_like, optional
+            That of the first estimate, which is the trim and the nominal parameters. By default,
+            its standard deviations are half of the domain, and 15% of each parameter.
+        estimate : str or sequence of str, optional
+            The varied parameters to estimate.
+
+        Raises
+        ------
+        SynthesisError
+            If the outputs cannot reveal a state or a parameter; it is named.
+        """
+        return OutputFeedback(self._family, None, (QN, RN, P0), estimate, self._progress)
 
     def _tuner(self, scheduled: Any) -> Retuning:
         family = self._family

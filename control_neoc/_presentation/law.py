@@ -1,24 +1,27 @@
 """Feedback laws, as users hold them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks.trials import on_drawn_plants, on_one_plant
 from .._export.exporting import exported_law
-from .._reading.arguments import choice, law_states, state_columns
+from .._reading.arguments import choice, law_states, state_columns, whole_number, with_remembered
 from .._reading.parameters import copied, mapping
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.loop import Loop
 from .._types import Array, Params
-from . import systems
+from .loops import systems
+from .loops.tuners import Frozen
 from .portable import PortableLaw
 from .progress import working
+from .reports.certificate import Certificate, certificate, generator, split_ranges
 from .reports.optimality import OptimalityGap, measure_gap
 from .reports.verification import Verification, verify
-from .tuners import Frozen
 
 
 class Law:
@@ -45,24 +48,35 @@ class Law:
         """The parameters that the law was made for."""
         return copied(self._feedback.condition.params, whole=True)
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike, *, remembered: ArrayLike | None = None) -> Array:
         """Return the plant's inputs, within any limits and with uncontrolled ones at trim.
 
         Parameters
         ----------
         x : (n,) or (n, k) array_like
             States in the plant's own coordinates, followed by any integrators.
+        remembered : (samples, m) or (samples, m, k) array_like, optional
+            With a delay or limits on rates, the controlled inputs that were given before,
+            newest first: one for each sample of the delay, or else the last. At trim by default.
 
         Returns
         -------
         (m,) or (m, k) ndarray
         """
-        return self._feedback(law_states(x, self._family.problem.states))
+        return self._feedback(self._states(x, remembered))
 
-    def value(self, x: ArrayLike) -> Any:
+    def _states(self, x: ArrayLike, remembered: ArrayLike | None) -> Array:
+        problem = self._family.problem
+        states = law_states(x, problem.own)
+        if remembered is None and not problem.memory.size:
+            return states
+        trim = problem.memory.of(self._feedback.condition.centre)
+        return with_remembered(states, remembered, trim, problem.memory.width)
+
+    def value(self, x: ArrayLike, *, remembered: ArrayLike | None = None) -> Any:
         """Return the predicted optimal cost: a float for one state, a (k,) array for many."""
         value = self._feedback.value(
-            self._feedback.condition.deviation(law_states(x, self._family.problem.states))
+            self._feedback.condition.deviation(self._states(x, remembered))
         )
         return value if np.ndim(value) else float(value)
 
@@ -75,8 +89,8 @@ class Law:
     ) -> ct.NonlinearIOSystem:
         """Return the law as a system from the plant's state names to its input names.
 
-        It is static, but for any integrators, and frozen: the ``params=`` of a simulation
-        changes the plant only. Warns if the loop is locally unstable.
+        It is static, but for any integrators and remembered inputs, whose zero state is the
+        trim. It is frozen: the ``params=`` of a simulation changes the plant only. Warns if the loop is locally unstable.
 
         Parameters
         ----------
@@ -128,6 +142,34 @@ class Law:
             target = self._family.problem.at(self._plant_params(params))
             return verify(self._feedback, target, self._family.test_points())
 
+    def certify(
+        self, params: Mapping[str, Any] | None = None, *, runs: int = 5000, seed: int = 0
+    ) -> Certificate:
+        """Bound the share of starts from which the law settles and keeps every limit.
+
+        The starts are drawn from the domain (for LQR, the unit ball), and played no part in
+        the design.
+
+        Parameters
+        ----------
+        params : dict, optional
+            New values for the plant alone. A ``(low, high)`` range is drawn anew for each run.
+        runs : int
+            How many to make. 5000 without a failure show 99.9%.
+        seed : int
+            Of the starts and the draws.
+        """
+        family, rng, count = self._family, generator(seed), whole_number(runs, "runs", 1)
+        fixed, ranges = split_ranges(params, family.problem.parameters)
+        plant, starts = self._plant_params(fixed), family.random_points(rng, count)
+        draws = {name: rng.uniform(*ends, count) for name, ends in ranges.items()}
+        with working("certify", None) as tick:
+            if draws:
+                trials = on_drawn_plants(self._feedback, plant, draws, starts, tick)
+            else:
+                trials = on_one_plant(self._feedback, family.problem.at(plant), starts, tick)
+        return certificate(trials, draws, family.problem.own)
+
     def optimality_gap(
         self, params: Params | None = None, *, initial_states: ArrayLike | None = None
     ) -> OptimalityGap:
@@ -144,8 +186,9 @@ class Law:
             problem = self._family.problem
             target, starts = problem.at(self._plant_params(params)), self._family.typical_points()
             if initial_states is not None:
-                states = state_columns(initial_states, problem.states)
-                starts = (states - target.centre[:, None]) / problem.units[:, None]
+                states = state_columns(initial_states, problem.own)
+                dx = problem.padded(states - target.centre[: len(states), None])
+                starts = dx / problem.units[:, None]
             return measure_gap(self._feedback, target, starts)
 
     def export(self) -> PortableLaw:

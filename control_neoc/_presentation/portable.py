@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike
 
 from .._errors import listed, warn
 from .._export import storage
-from .._export.c_source import sources
+from .._export.c.source import sources
 from .._export.tables import Evaluator, Tables
-from .._reading.arguments import law_states, nearest
+from .._reading.arguments import law_states, nearest, with_remembered
 from .._reading.parameters import mapping, real_number
+from .._runtime.filter import Sensed
 from .._types import Array, Params
-from . import systems
+from .loops import estimating, systems
+from .loops.tuners import Placeholders, scheduled_names
 from .reports.tables import as_fields
-from .tuners import Placeholders, scheduled_names
 
 
 class _AtPoint(Evaluator):
@@ -28,6 +29,14 @@ class _AtPoint(Evaluator):
     @property
     def condition(self) -> "_AtPoint":
         return self
+
+    @property
+    def centre(self) -> Array:
+        return self.trim.x
+
+    @property
+    def u(self) -> Array:
+        return self.trim.u
 
     @property
     def drift(self) -> Array:
@@ -41,7 +50,7 @@ class _AtPoint(Evaluator):
     def integrator_update(self, states: Array) -> Array:
         tables = self.tables
         errors = tables.integrated @ self.wrapped(states)[: tables.nplant]
-        return tables.timebase.accumulate(states[tables.nplant :], errors)
+        return tables.timebase.accumulate(states[tables.nplant :][: len(errors)], errors)
 
 
 class _Following:
@@ -49,8 +58,10 @@ class _Following:
 
     def __init__(self, tables: Tables, scheduled: Any) -> None:
         self._tables, self._warned = tables, False
-        self.scheduled = scheduled_names(scheduled, tables.parameters, tables.states)
-        self._latest = tables.defaults.tolist(), _AtPoint(tables, tables.defaults)
+        estimated = tables.sensing.estimated if tables.sensing else ()
+        self.scheduled = [*estimated, *scheduled_names(scheduled, tables.signals, tables.states)]
+        self.nominal = _AtPoint(tables, tables.defaults.clip(*tables.grid.ranges))
+        self._latest = tables.defaults.tolist(), self.nominal
         self._placeholders = Placeholders()
 
     def __call__(self, params: Params, signals: Array, t: float | None = None) -> _AtPoint:
@@ -78,6 +89,14 @@ def _point(tables: Tables, params: Any) -> list[float]:
     return list(values.values())
 
 
+def _sensed(tables: Tables, signals: Params) -> Sensed:
+    assert tables.sensing
+    values = dict(
+        zip(tables.parameters, np.clip(_point(tables, signals), *tables.grid.ranges), strict=True)
+    )
+    return tables.sensing.model(np.array([values[name] for name in tables.signals]))
+
+
 class PortableLaw:
     """A law or a schedule as arrays and names: it needs no plant and no user function.
 
@@ -96,25 +115,34 @@ class PortableLaw:
     def __repr__(self) -> str:
         tables = self._tables
         fields = {
-            "states": listed(tables.states),
+            "states": listed(self._own),
             "inputs": listed(tables.inputs),
-            "parameters": listed(tables.parameters),
+            "parameters": listed(tables.signals),
             "time": str(tables.timebase),
             "error": f"{tables.error:.3g}",
         }
+        if tables.sensing:
+            fields["measures"] = listed(tables.sensing.outputs)
+            fields["estimates"] = listed(tables.sensing.estimated)
         return as_fields("Portable law", fields)
+
+    @property
+    def _own(self) -> tuple[str, ...]:
+        return self._tables.states[: len(self._tables.states) - self._tables.memory.size]
 
     @property
     def parameters(self) -> list[str]:
         """The scheduled names, in the order in which the C takes them."""
-        return list(self._tables.parameters)
+        return self._tables.signals
 
     @property
     def error(self) -> float:
         """The largest difference of its input from its source's, over the domain and the runs."""
         return self._tables.error
 
-    def __call__(self, x: ArrayLike, params: Params | None = None) -> Array:
+    def __call__(
+        self, x: ArrayLike, params: Params | None = None, *, remembered: ArrayLike | None = None
+    ) -> Array:
         """Return the plant's inputs, as the source does.
 
         Parameters
@@ -123,12 +151,19 @@ class PortableLaw:
             States in the plant's own coordinates, followed by any integrators.
         params : dict, optional
             Values of `parameters`, within their ranges; those left out are nominal.
+        remembered : array_like, optional
+            As for a `Law`.
         """
         tables = self._tables
         point = _point(tables, params)
         if fault := tables.grid.outside(tables.parameters, point):
             raise ValueError(fault)
-        return (Evaluator(tables, point) if params else self._nominal)(law_states(x, tables.states))
+        law, memory = Evaluator(tables, point) if params else self._nominal, tables.memory
+        return law(
+            with_remembered(
+                law_states(x, self._own), remembered, memory.of(law.trim.x), memory.width
+            )
+        )
 
     @cached_property
     def _nominal(self) -> Evaluator:
@@ -139,18 +174,26 @@ class PortableLaw:
     ) -> ct.NonlinearIOSystem:
         """As its source's. Outside the ranges it warns, and keeps the edge's law and trim."""
         tables = self._tables
-        moving = tables.trim.reshape(-1, tables.trim.shape[-1])[:, -tables.nplant :].any(axis=0)
-        layout = systems.Layout(
-            list(tables.states), list(tables.inputs), np.asarray(moving), tables.timebase
+        tuner, drifts = (
+            _Following(tables, scheduled),
+            slice(tables.starts.drift, tables.starts.rates),
         )
-        return systems.controller(_Following(tables, scheduled), name, layout)
+        moving = np.asarray(tables.trim.reshape(-1, tables.trim.shape[-1])[:, drifts].any(axis=0))
+        names, rest = (list(tables.states), list(tables.inputs)), (tables.memory, tables.controlled)
+        layout = systems.Layout(*names, moving, tables.timebase, *rest, tuner.nominal.u)
+        if not (sensing := tables.sensing):
+            return systems.controller(tuner, name, layout)
+        link = estimating.Link(
+            sensing.filter, partial(_sensed, tables), sensing.outputs, sensing.estimated
+        )
+        return estimating.controller(estimating.Estimating(tuner, layout, link), layout, name)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` archive to exactly this path, all at once or not at all."""
         storage.save(self._tables, Path(path))
 
     def write_c(self, directory: str | os.PathLike[str], name: str, dtype: Any = "float64") -> None:
-        """Write ``NAME.h`` and ``NAME.c``, which hold ``int NAME_control(x, p, u)``.
+        """Write ``NAME.h`` and ``NAME.c``, with ``NAME_control``, ``NAME_step`` and ``NAME_trim``.
 
         Parameters
         ----------

@@ -1,30 +1,34 @@
 """`Schedule`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Generic, TypeVar
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import qmc
 
+from .._checks.trials import Trials, on_one_plant
 from .._errors import assignments, listed, warn
 from .._export.exporting import exported_schedule
+from .._reading.arguments import whole_number
 from .._tuning.scheduling import Scheduling
-from .._types import Params
-from . import systems
+from .._types import Params, no_tick
 from .law import Law
+from .loops import systems
+from .loops.tuners import Retuning
+from .output_feedback import OutputFeedback
 from .portable import PortableLaw
 from .progress import working
+from .reports.certificate import Certificate, certificate, generator, split_ranges
 from .reports.schedule_verification import ScheduleVerification
 from .reports.tables import as_fields
-from .tuners import Retuning
 
 L = TypeVar("L", bound=Law)
 
 
-def _beyond(scheduling: Scheduling, params: Params) -> str:
-    fault = scheduling.outside(params)
-    return fault and f"{fault}, so the controller keeps the weights of the nearest edge"
+_PLANTS = 16  # at which a certificate's runs are made
 
 
 class Schedule(Generic[L]):
@@ -90,7 +94,7 @@ class Schedule(Generic[L]):
 
     def _tuner(self, scheduled: Any) -> Retuning:
         scheduling = self._scheduling
-        law, beyond = partial(scheduling.law, strict=False), partial(_beyond, scheduling)
+        law, beyond = partial(scheduling.law, strict=False), scheduling.beyond
         return Retuning(law, scheduling.problem.nominal, scheduling.names, scheduled, beyond)
 
     def controller(
@@ -116,6 +120,51 @@ class Schedule(Generic[L]):
                 tick(k / len(points), assignments(scheduling.names, point))
                 checks.append(self.law(scheduling.params(point)).verify())
         return ScheduleVerification(list(scheduling.names), np.array(points).T, checks)
+
+    def certify(
+        self, params: Mapping[str, Any] | None = None, *, runs: int = 5000, seed: int = 0
+    ) -> Certificate:
+        """As `Law.certify`, with each run under the schedule's law for its plant.
+
+        Scheduled parameters that `params` leaves out range over the whole schedule. The runs
+        are shared between 16 plants from across the ranges, and the bound is for those.
+        """
+        scheduling, rng, count = self._scheduling, generator(seed), whole_number(runs, "runs", 1)
+        problem, parts = scheduling.problem, []
+        fixed, ranges = split_ranges(params, problem.parameters)
+        whole = zip(scheduling.names, scheduling.grid.ranges.T, strict=True)
+        ranges = {name: ends for name, ends in whole if name not in fixed} | ranges
+        groups = np.array_split(np.arange(count), min(_PLANTS, count) if ranges else 1)
+        shares = qmc.LatinHypercube(len(ranges) or 1, seed=rng).random(len(groups)).T
+        values = {
+            k: low + s * (high - low)
+            for (k, (low, high)), s in zip(ranges.items(), shares, strict=False)
+        }
+        with working("certify", None) as tick:
+            for k, group in enumerate(groups):
+                tick(k / len(groups), f"plant {k + 1}")
+                plant = problem.parameters.updated(
+                    fixed | {name: float(v[k]) for name, v in values.items()}
+                )
+                law = scheduling.law({name: plant[name] for name in scheduling.names})
+                starts = scheduling.family.random_points(rng, len(group))
+                parts.append(on_one_plant(law, problem.at(plant), starts, no_tick))
+        draws = {name: np.repeat(v, list(map(len, groups))) for name, v in values.items()}
+        remark = f", on {len(groups)} plants from across the ranges" * bool(ranges)
+        return certificate(Trials.joined(parts), draws, problem.own, remark)
+
+    def output_feedback(
+        self,
+        QN: ArrayLike,
+        RN: ArrayLike,
+        *,
+        P0: ArrayLike | None = None,
+        estimate: str | Sequence[str] = (),
+    ) -> OutputFeedback:
+        """As `Design.output_feedback`, with the estimates kept within the schedule's ranges."""
+        return OutputFeedback(
+            self._scheduling.family, self._scheduling, (QN, RN, P0), estimate, None
+        )
 
     def export(self) -> PortableLaw:
         """Return the schedule as arrays that need no plant. Warns if that costs accuracy."""

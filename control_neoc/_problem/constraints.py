@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import TrimError
+from .._model.calls import quantities_of, sizes_of
 from .._model.model import Model
 from .._model.plant import Plant
-from .._model.quantities import quantities_of, sizes_of
 from .._model.rewiring import rewired
 from .._model.tracing import has_symbols
 from .._reading.arguments import intervals, selection

@@ -48,7 +48,7 @@ class Domain:
         if samples is None:
             self.probes = self.in_box(rng.uniform(size=(len(scale), _PROBES)))
         else:
-            self.probes = self._blends(_PROBES, rng)
+            self.probes = self._blends(self._pairs(_PROBES, rng), rng)
 
     @classmethod
     def from_box(cls, domain: Any, names: list[str], trim: Array) -> "Domain":
@@ -90,12 +90,24 @@ class Domain:
         low, high = self.box[:, :, None]
         return low + (high - low) * shares
 
-    def _blends(self, count: int, rng: np.random.Generator) -> Array:
+    def _pairs(self, count: int, rng: np.random.Generator) -> Array:
+        assert self.samples is not None
+        return np.array(
+            [np.resize(rng.permutation(self.samples.shape[1]), count) for _ in range(2)]
+        )
+
+    def _blends(self, pairs: Array, rng: np.random.Generator) -> Array:
         """Return starts like the samples: each is one of them, moved a little towards another."""
         assert self.samples is not None
-        first, second = (np.resize(rng.permutation(self.samples.shape[1]), count) for _ in range(2))
+        (first, second), count = pairs, pairs.shape[1]
         share, size = 0.5 * rng.uniform(size=count) ** 2, rng.uniform(0.85, 1, count)
         return size * ((1 - share) * self.samples[:, first] + share * self.samples[:, second])
+
+    def random(self, count: int, rng: np.random.Generator) -> Array:
+        """Return independent starts: even over the box, or like the samples."""
+        if self.samples is None:
+            return self.in_box(rng.uniform(size=(len(self.scale), count)))
+        return self._blends(rng.integers(self.samples.shape[1], size=(2, count)), rng)
 
     def points(self, count: int, seed: int, outer: int, order: Array) -> Array:
         """Return starts to learn from, the first `outer` of them the most extreme.
@@ -105,7 +117,7 @@ class Domain:
         if self.samples is None:
             return self.in_box(cube_points(len(order), count, seed, outer)[order])
         rng = np.random.default_rng(seed)
-        points = self._blends(count, rng)
+        points = self._blends(self._pairs(count, rng), rng)
         outer = min(3 * outer, count, self.samples.shape[1])
         points[:, :outer] = rng.permutation(self.samples, axis=1)[:, :outer]
         return points

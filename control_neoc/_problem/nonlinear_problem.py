@@ -25,6 +25,7 @@ from .motion import traced_point, traced_step
 from .regulator import Regulator, Setting
 from .state_cost import StateCost
 
+_FAR_INPUT = 20  # times its typical size: the reach of an input without limits
 _BEYOND = 1.5  # runs leave the box, so some probes lie this far out
 
 
@@ -205,7 +206,7 @@ class NonlinearCondition(Condition):
         """Return what a guard needs here, for a law with these limits on its inputs."""
         problem, free = self.problem, np.outer([-np.inf, np.inf], np.ones(len(self.R)))
         inputs, steps = (free if edges is None else edges for edges in (inputs, self.steps))
-        reach = np.minimum(problem.input_scale, (inputs[1] - inputs[0]) / 2)
+        reach = np.minimum(_FAR_INPUT * problem.input_scale, (inputs[1] - inputs[0]) / 2)
         size = np.sqrt((np.diag(self.R) * reach**2).sum())
         metric = size * np.linalg.inv(np.linalg.cholesky(self.R)).T
         trim = self.u[problem.controlled]

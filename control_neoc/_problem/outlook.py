@@ -1,39 +1,49 @@
 """How far a problem's guard can look ahead, and the guard itself at any condition."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._model.model import Model
-from .._runtime.foresight import Foresight, look_ahead, runge_kutta
-from .._runtime.guard import Guard
+from .._runtime.foresight import Dynamics, Foresight, look_ahead
+from .._runtime.guard import Guard, Watch
 from .._types import Array, Params
 from .condition import Condition
 from .regulator import Regulator
 
 _SAMPLES = (1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16, 16)  # in each step, for a sampled plant
-_SPANS = (1, 1, 2, 4, 8, 16)  # of the shortest look ahead, for a continuous one
+_SPANS = (1, 1, 2, 4, 8)  # of the shortest look ahead, for a continuous one
 _MOST_STEPS = 24  # of a discrete plant
-_FEW = 16  # states, for which the overhead of each step outweighs its arithmetic
 _MOST_POINTS = 4  # that a continuous law watches; nearer ones would only make its loop stiff
 _REACH = 1.2  # of a step times the plant's fastest pole
 _PROPORTIONAL = 0.4  # of its effect after two steps, an input has after one if it acts directly
 
 
-def _rates(problem: Regulator, params: Params, held: Array, x: Array, controls: Array) -> Array:
-    return problem.rates(params, x, held + problem.picks @ controls)
+def _under(
+    function: Model, problem: Regulator, params: Params, held: Array, x: Array, u: Array
+) -> Array:
+    return function(params, x, held + problem.picks @ u)
 
 
-def _measure(problem: Regulator, params: Params, held: Array, x: Array, controls: Array) -> Array:
-    return problem.constraints.quantities(params, x, held + problem.picks @ controls)
+def dynamics(problem: Regulator, params: Params, held: Array) -> Dynamics:
+    """`held` is a column of the uncontrolled inputs, and then the unit of a step's length."""
+    models = problem.rates, problem.constraints.quantities
+    update, measure = (partial(_under, model, problem, params, held[:-1]) for model in models)
+    return Dynamics(update, measure, None if problem.plant.discrete else held[-1:])
 
 
-def _step(problem: Regulator, x: Array, controls: Array, held: Array, params: Params) -> Array:
-    """`held` has the other inputs, and then the length of the step."""
-    rates = partial(_rates, problem, params, held[:-1])
-    return (
-        rates(x, controls) if problem.plant.discrete else runge_kutta(rates, x, controls, held[-1])
-    )
+def held_at(condition: Condition) -> Array:
+    return np.append(condition.held, condition.timebase.period or 1)[:, None]
+
+
+def _improved(problem: Regulator, watch: Watch, *arguments: Any) -> Array:
+    *columns, held, params = arguments
+    return watch.improved(dynamics(problem, params, held), *columns)
+
+
+def _bound(model: Model, params: Params, held: Array, *columns: Array) -> Array:
+    return model.quickly(params, *columns, held)
 
 
 class Outlook:
@@ -43,10 +53,9 @@ class Outlook:
     """
 
     def __init__(self, problem: Regulator, shortest: float) -> None:
-        self.problem, nominal, names = problem, problem.nominal, problem.rates.names
-        timebase, delay, n = nominal.timebase, problem.memory.delay, len(nominal.x)
-        self._step = Model(partial(_step, problem), n, "a step", names, True, problem.models)
-        self._looks: dict[int, Model] = {}
+        self.problem, nominal = problem, problem.nominal
+        timebase, delay = nominal.timebase, problem.memory.delay
+        self._passes: dict[bytes | None, tuple[Watch, Model]] = {}
         later = _SAMPLES if timebase.sampled else shortest * np.array(_SPANS)
         later = [1] * _MOST_STEPS if timebase.stepping_plant else later
         self.lengths = np.append(np.ones(delay), later)
@@ -64,7 +73,8 @@ class Outlook:
         u = problem.nudged_inputs(nominal.u, x.shape[1], 1e-4)[problem.controlled]
         past = np.tile(nominal.centre[len(x) :, None], x.shape[1])
         whole = Foresight(self.lengths, self.parts, *np.zeros((3, q), int))
-        values = self._ahead(whole, x, past, u, self._held(nominal), nominal.params)
+        model = dynamics(problem, nominal.params, held_at(nominal))
+        values = look_ahead(model, whole, problem.memory, x, past, u)
         effects = np.subtract(*np.split(values.reshape(-1, q, x.shape[1]), 2, axis=2))
         effects = np.nan_to_num(np.abs(effects), posinf=0).mean(axis=2)
         first = (effects > 1e-9 * effects.max(axis=0)).argmax(axis=0)
@@ -75,14 +85,9 @@ class Outlook:
     @property
     def options(self) -> list[int]:
         """The numbers of points that are worth a try."""
-        counts = (1, 2, 3, 4, 5, 6) if not self.problem.nominal.timebase.discrete else ()
+        counts = (1, 2, 3, 4, 5) if not self.problem.nominal.timebase.discrete else ()
         most = len(self.lengths) - self.problem.memory.delay
         return [count for count in counts or (1, 2, 3, 5, 7, 9, 12, 16, 24) if count <= most]
-
-    def duration(self, count: int) -> float:
-        """Return how far past any delay that many points see."""
-        period, delay = self.problem.nominal.timebase.period, self.problem.memory.delay
-        return float(self.lengths[delay : delay + count].sum() * (period or 1))
 
     def foresight(self, counts: Array | int, backoff: Array | float = 0.0) -> Foresight:
         """Return the look ahead that watches each quantity at so many points."""
@@ -92,35 +97,17 @@ class Outlook:
             first = np.where(first > 0, np.maximum(first, last - _MOST_POINTS + 1), 0)
         return Foresight(self.lengths, self.parts, first, last, backoff + 0.0 * last).shortened()
 
-    def _held(self, condition: Condition) -> Array:
-        return np.append(condition.held, condition.timebase.period or 1)[:, None]
-
-    def _ahead(
-        self, sight: Foresight, x: Array, past: Array, u: Array, held: Array, params: Params
-    ) -> Array:
-        def step(x: Array, u: Array, length: float) -> Array:
-            setting = np.concatenate([held[:-1], length * held[-1:]])
-            return self._step.quickly(params, x, u, setting)
-
-        measure = partial(_measure, self.problem, params, held[:-1])
-        return look_ahead(step, measure, sight, self.problem.memory, x, past, u)
-
-    def look(
-        self, sight: Foresight, held: Array, params: Params, x: Array, past: Array, u: Array
-    ) -> Array:
-        """For one state, the whole look ahead is one trace; for many, each step is compiled."""
-        if x.shape[1] > _FEW:
-            return self._ahead(sight, x, past, u, held, params)
-        if (count := len(sight.lengths)) not in self._looks:
-            size, step = (count + 1) * len(self.exact), self._step
-            self._looks[count] = Model(
-                partial(self._ahead, sight), size, "a look ahead", step.names, True, [step]
-            )
-        return self._looks[count].quickly(params, x, past, u, held)
-
     def guard(self, condition: Condition, inputs: Array | None, sight: Foresight | None) -> Guard:
         """Return the guard of a law with these limits on its inputs."""
-        problem, held, params = self.problem, self._held(condition), condition.params
-        measure = partial(_measure, problem, params, held[:-1])
-        look = partial(self.look, sight, held, params) if sight else None
-        return Guard(condition.guarded(inputs), problem.memory, self.exact, measure, sight, look)
+        problem, key = self.problem, sight and np.concatenate(sight).tobytes()
+        if key not in self._passes:
+            watch, names = Watch(problem.memory, self.exact, sight), problem.rates.names
+            models = [problem.rates, problem.constraints.quantities]
+            function = partial(_improved, problem, watch)
+            self._passes[key] = (
+                watch,
+                Model(function, problem.memory.width, "", names, True, models),
+            )
+        watch, model = self._passes[key]
+        improved = partial(_bound, model, condition.params, held_at(condition))
+        return Guard(watch, condition.guarded(inputs), improved)

@@ -57,6 +57,24 @@ def law_states(x: Any, labels: Sequence[str]) -> Array:
     return array
 
 
+def with_remembered(x: Array, remembered: Any, trim: Array, width: int) -> Array:
+    """Extend the argument of a law by the inputs that it remembers, by default those of `trim`."""
+    if remembered is None:
+        return np.concatenate([x, (np.zeros((*x.shape[1:], 1)) + trim).T]) if len(trim) else x
+    if not len(trim):
+        raise ValueError("this law has no delay and no limits on rates, so it remembers no input")
+    given = real_array(remembered, "remembered")
+    if given.size == len(trim) and given.shape[-1:] in ((), (width,), trim.shape, x.shape[1:]):
+        return with_remembered(x, None, given.ravel(), width)
+    if x.ndim < 2 or given.shape[-1:] != x.shape[1:] or given.size != len(trim) * x.shape[1]:
+        shape = len(trim) // width, width
+        raise ct.ControlDimension(
+            f"remembered has shape {given.shape}, but must be {shape}, with a row of controlled "
+            "inputs for each sample, newest first; or that with a last axis for the states"
+        )
+    return np.concatenate([x, given.reshape(len(trim), -1)])
+
+
 def state_columns(value: Any, labels: Sequence[str]) -> Array:
     """Read `initial_states`, as (n, k)."""
     given = real_array(value, "initial_states")

@@ -1,7 +1,7 @@
 """The model's look ahead: where the limited quantities go if an input is given and held."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,11 +9,20 @@ from .._numerics.steppers import classical_step
 from .._types import Array
 from .memory import Memory
 
-Measure = Callable[[Array, Array], Array]
-"""The plant's states and controlled inputs, by columns -> some function of them."""
 
-Step = Callable[[Array, Array, float], Array]
-"""The same, and a length of time -> the states then."""
+class Dynamics(NamedTuple):
+    """The model at some parameters, as functions of the plant's states and controlled inputs."""
+
+    update: Callable[[Array, Array], Array]
+    measure: Callable[[Array, Array], Array]  # the limited quantities, or a filter's outputs
+    period: Any  # the unit of a step's length; None if `update` gives the next state
+
+    def step(self, x: Array, u: Array, length: float, parts: int) -> Array:
+        if self.period is None:
+            return self.update(x, u)
+        for _ in range(parts):
+            x = classical_step(lambda y: self.update(y, u), x, length / parts * self.period)[1]
+        return x
 
 
 class Foresight(NamedTuple):
@@ -31,17 +40,12 @@ class Foresight(NamedTuple):
         return self._replace(lengths=self.lengths[:count], parts=self.parts[:count])
 
 
-def runge_kutta(rates: Measure, x: Array, u: Array, h: float | Array) -> Array:
-    return classical_step(lambda y: rates(y, u), x, h)[1]
-
-
 def look_ahead(
-    step: Step, measure: Measure, sight: Foresight, memory: Memory, x: Array, past: Array, u: Array
+    model: Dynamics, sight: Foresight, memory: Memory, x: Array, past: Array, u: Array
 ) -> Array:
     """Return the quantities at each point in turn, for the command `u` after the inputs `past`."""
-    values = [measure(x, memory.applied(past, u))]
+    values = [model.measure(x, memory.applied(past, u))]
     for k, (length, parts) in enumerate(zip(sight.lengths, sight.parts, strict=True)):
-        for _ in range(parts):
-            x = step(x, memory.applied(past, u, k), length / parts)
-        values.append(measure(x, memory.applied(past, u, k + 1)))
+        x = model.step(x, memory.applied(past, u, k), length, parts)
+        values.append(model.measure(x, memory.applied(past, u, k + 1)))
     return np.concatenate(values)

@@ -1,27 +1,27 @@
 """The last step of a law: the least move of its input with which the model keeps every limit.
 
-Each limit, at each point of the look ahead, is a row: its excess, as a share of its room. The
-rows are linearised in the input, and the input is projected on them, a fixed number of times.
-Rows that depend on the state share one slack, so there is always an answer.
+Each limit, at each point of the look ahead, is a row: its excess, as a share of its room. A pass
+linearises the rows in the input, and projects the input on them. Rows that depend on the state
+share one slack, so there is always an answer. A pass has no branch, so it is traced whole.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from .._types import Array
-from .foresight import Foresight, Measure
+from .foresight import Dynamics, Foresight, look_ahead
 from .memory import Memory
+from .projection import least_distance
 
 PASSES = 3
 HALVINGS = 30  # of the way to an input that is known to be allowed
-SOFTNESS = 3e-4  # a slack of this size weighs as much as a move of the input by its whole reach
-NUDGE = 0.01  # of that reach, over which a row's slope is taken
+SOFTNESS = 1e-4  # a slack of this size weighs as much as a move of the input by its whole reach
+NUDGE = 0.004  # of that reach, over which a row's slope is taken
 INSIDE = 2e-6  # of its room, so that rounding does not put a projection past an exact limit
-SETTLED = 1e-7  # of a room; a further pass would move the input by no more than rounding does
+SETTLED = 1e-3  # of a nudge: a move after which a further pass would change nothing
+OPEN = 1e20  # stands for an infinite limit
 
 
 class Limits(NamedTuple):
@@ -34,159 +34,164 @@ class Limits(NamedTuple):
     trim: Array  # (m,)
     metric: Array  # (m, m): maps the unit ball to the moves of equal cost in R
 
+    def column(self) -> Array:
+        """Return these as one argument of a trace, with one over its room for each bound."""
+        nearness = 1 / (self.quantities - self.resting)
+        parts = self._replace(quantities=nearness)
+        return np.concatenate([part.ravel() for part in parts]).clip(-OPEN, OPEN)[:, None]
 
-class Guard:
-    """Takes the plant's states, the remembered inputs and a demand, each by columns."""
+    @classmethod
+    def of(cls, column: Array, m: int, q: int) -> "Limits":
+        """Undo `column`, but for the rooms. Each part keeps a last axis."""
+        shapes = (2, m), (2, m), (2, q), (q,), (m,), (m, m)
+        parts = np.split(column, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
+        return cls(
+            *(part.reshape(*s, column.shape[1]) for part, s in zip(parts, shapes, strict=True))
+        )
+
+
+class Rows(NamedTuple):
+    """What a guard watches: first the quantities of the inputs alone, which it keeps exactly."""
+
+    exact: int
+    quantity: Array
+    point: Array  # of the look ahead
+    base: Array  # the last point that the input cannot move
+    backoff: Array
+    fading: Array  # the share of an excess there that may be left
+
+    @classmethod
+    def of(cls, exact: Array, sight: Foresight | None, delay: int) -> "Rows":
+        rows = [(j, 0, 0, INSIDE, 0.0) for j in np.flatnonzero(exact)]
+        for j, (first, last, backoff) in enumerate(zip(*sight[2:], strict=True) if sight else ()):
+            count = last - first + 1
+            for k in range(1, count + 1):
+                fading = (1 - k / (2 * count - 1)) * (first > delay)
+                rows.append((j, first + k - 1, max(first - 1, 0), backoff * k / count, fading))
+        table = np.array(rows).reshape(-1, 5).T
+        return cls(int(np.count_nonzero(exact)), *table[:3].astype(int), *table[3:])
+
+
+class Watch:
+    """A guard's arithmetic for any parameters. All arguments have a column for each state."""
 
     def __init__(
-        self,
-        limits: Limits,
-        memory: Memory,
-        exact: Array,
-        measure: Measure,
-        sight: Foresight | None,
-        look: Callable[[Array, Array, Array], Array] | None,
+        self, memory: Memory, exact: Array, sight: Foresight | None, compiled: bool = True
     ) -> None:
-        """The `exact` quantities depend on the inputs alone. `look` is as `look_ahead`."""
-        self.limits, self._memory, self._measure, self._look = limits, memory, measure, look
-        sides, which = np.nonzero(np.isfinite(limits.quantities))
-        rows = [
-            (side, j, j, j, INSIDE, 0.0) for side, j in zip(sides, which, strict=True) if exact[j]
-        ]
-        self._exact, q = len(rows), len(exact)
-        for side, j in zip(sides, which, strict=True) if sight else ():
-            assert sight
-            count, start = sight.last[j] - sight.first[j] + 1, q * bool(self._exact) + j
-            # A state that is already past its limit is brought back over the whole look ahead.
-            for k in range(1, count + 1):
-                place, base = start + q * (sight.first[j] + k - 1), start + q * (sight.first[j] - 1)
-                fading = (1 - k / (2 * count - 1)) * (sight.first[j] > memory.delay)
-                rows.append(
-                    (side, j, place, max(base, start), sight.backoff[j] * k / count, fading)
-                )
-        table = np.array(rows).reshape(-1, 6).T
-        sides, which, self._places, self._bases = table[:4].astype(int)
-        self._bounds = limits.quantities[sides, which, None]
-        self._rooms = self._bounds - limits.resting[which, None]
-        self._backoff, self._fading = table[4:, :, None]
-        self.rows = len(rows)
-        self._soft = SOFTNESS * (np.arange(len(rows)) >= self._exact)
+        self.memory, self.exact, self.sight, self._compiled = memory, exact, sight, compiled
+        self.rows = Rows.of(exact, sight, memory.delay)
 
-    def box(self, past: Array) -> Array:
+    def box(self, limits: Limits, past: Array) -> tuple[Array, Array]:
         """Return the range of each input. Its own limits come before those on its rate."""
-        box = self.limits.inputs[:, :, None]
-        if not self._memory.rated:
-            return box
-        reach = past[: self._memory.width] + self.limits.rates[:, :, None]
-        return np.minimum(np.maximum(reach, box[0]), box[1])
+        low, high = limits.inputs
+        if self.memory.rated:
+            last = past[: self.memory.width]
+            low, high = (_clip(last + rate, low, high) for rate in limits.rates)
+        return low, high
+
+    def _usage(self, limits: Limits, values: Array, quantity: Array) -> Array:
+        moved = values - limits.resting[quantity]
+        return np.maximum(*(moved * nearness[quantity] for nearness in limits.quantities))
+
+    def linearised(
+        self, model: Dynamics, limits: Limits, x: Array, past: Array, u: Array
+    ) -> tuple[Array, Array]:
+        """Return each row's excess, (rows, k), and its slopes by the inputs, (rows, m, k)."""
+        rows, m, q = self.rows, len(u), len(self.exact)
+        reach = np.sqrt((limits.metric * limits.metric).sum(axis=1))
+        nudges = NUDGE * np.minimum(reach, limits.inputs[1] - limits.inputs[0])
+        nudges = np.where(u + nudges > limits.inputs[1], -nudges, nudges)  # the plant may clip
+        tried = np.concatenate([u + unit[:, None] * nudges for unit in np.eye(m + 1, m)], axis=1)
+        x, past = (np.concatenate([part] * (m + 1), axis=1) for part in (x, past))
+        values = model.measure(x, tried)[rows.quantity[: rows.exact]]
+        allowed = 1 - rows.backoff[:, None]
+        if self.sight and len(rows.point) > rows.exact:
+            ahead, later = (
+                look_ahead(model, self.sight, self.memory, x, past, tried),
+                slice(rows.exact, None),
+            )
+            values = np.concatenate([values, ahead[(q * rows.point + rows.quantity)[later]]])
+            # A state that is already past its limit is brought back over the whole look ahead.
+            base = self._usage(
+                limits, ahead[q * rows.base + rows.quantity, -len(u.T) :], rows.quantity
+            )
+            allowed = allowed + rows.fading[:, None] * np.maximum(base - 1, 0)
+        values = values.reshape(len(values), m + 1, -1)
+        moved = values[:, -1] - limits.resting[rows.quantity]
+        nearness = np.where(moved > 0, *limits.quantities[::-1, rows.quantity])
+        slopes = (values[:, :-1] - values[:, -1:]) * nearness[:, None] / nudges
+        known = np.abs(slopes.sum(axis=1)) < OPEN
+        return np.where(known, moved * nearness - allowed, -1), np.where(known[:, None], slopes, 0)
+
+    def improved(
+        self, model: Dynamics, x: Array, past: Array, wanted: Array, u: Array, column: Array
+    ) -> Array:
+        """Take one pass towards the allowed input nearest to `wanted`, linearising at `u`."""
+        limits = Limits.of(column, len(u), len(self.exact))
+        (low, high), metric = self.box(limits, past), limits.metric + 0 * u[0]
+        excess, slopes = self.linearised(model, limits, x, past, u)
+        excess = excess + (slopes * (wanted - u)).sum(axis=1)
+        rows = np.concatenate([(slopes[:, :, None] * metric).sum(axis=1), -metric, metric])
+        soft = [self.rows.exact <= i < len(excess) for i in range(len(rows))]
+        slack = 0 * rows[:, :1] - SOFTNESS * np.array(soft)[:, None, None]
+        rows = np.concatenate([rows, slack], axis=1) if any(soft) else rows
+        y = least_distance(
+            rows, np.concatenate([excess, low - wanted, wanted - high]), self._compiled
+        )
+        u = _clip(wanted + (metric * y[: len(u)]).sum(axis=1), low, high)
+        if not self.rows.exact:
+            return u
+        u = self._drawn(model, limits, x, u, limits.trim + 0 * u)
+        if not self.memory.rated:
+            return u
+        last = self._drawn(
+            model, limits, x, _clip(past[: len(u)], *limits.inputs), limits.trim + 0 * u
+        )
+        return self._drawn(model, limits, x, _clip(u, low, high), last)
+
+    def _drawn(self, model: Dynamics, limits: Limits, x: Array, u: Array, anchor: Array) -> Array:
+        """Return the furthest input on the way from `anchor` to `u` that keeps the exact limits."""
+        quantity = self.rows.quantity[: self.rows.exact]
+
+        def allowed(u: Array) -> Array:
+            return self._usage(limits, model.measure(x, u)[quantity], quantity).max(axis=0) <= 1
+
+        fine, good, bad = allowed(u), anchor, u
+        if u.dtype != object and fine.all():
+            return u
+        for _ in range(HALVINGS):
+            kept = allowed(middle := (good + bad) / 2)
+            good, bad = np.where(kept, middle, good), np.where(kept, bad, middle)
+        return np.where(fine, u, good)
+
+
+def _clip(value: Array, low: Array, high: Array) -> Array:
+    return np.minimum(np.maximum(value, low), high)
+
+
+class Guard:
+    """A `Watch` at one set of parameters. `improved` is its method of that name, on the model."""
+
+    def __init__(self, watch: Watch, limits: Limits, improved: Callable[..., Array]) -> None:
+        self.watch, self.limits, self._improved = watch, limits, improved
+        self._column = limits.column()
+        self._columns = Limits.of(self._column, len(limits.trim), len(limits.resting))
+        self._settled = SETTLED * NUDGE * np.sqrt((limits.metric**2).sum(axis=1))[:, None]
 
     def __call__(self, x: Array, past: Array, demand: Array) -> Array:
-        box = self.box(past)
-        wanted = np.minimum(np.maximum(demand, box[0]), box[1])
-        if not self.rows:
+        """Take the plant's states, the remembered inputs and the law's demand, by columns."""
+        wanted = _clip(demand, *self.watch.box(self._columns, past))
+        if not len(self.watch.rows.point):
             return wanted
-        values = self._values(x, past, wanted)
-        excess = (values[self._places] - self._bounds) / self._rooms + self._backoff
-        if (passing := np.nonzero((excess > 0).any(axis=0))[0]).size:
-            with np.errstate(all="ignore"):
-                wanted[:, passing] = self._moved(*_take(passing, x, past, wanted))
-        return wanted
-
-    def _values(self, x: Array, past: Array, u: Array) -> Array:
-        if self.rows == self._exact:
-            return self._measure(x, u)
-        assert self._look
-        ahead = self._look(x, past, u)
-        return np.concatenate([self._measure(x, u), ahead]) if self._exact else ahead
-
-    def _excess(self, values: Array) -> Array:
-        past_it = np.maximum((values[self._bases] - self._bounds) / self._rooms, 0)
-        excess = (values[self._places] - self._bounds) / self._rooms
-        return excess + self._backoff - self._fading * past_it
-
-    @cached_property
-    def _nudges(self) -> Array:
-        reach = np.sqrt((self.limits.metric**2).sum(axis=1))
-        return NUDGE * np.minimum(reach, self.limits.inputs[1] - self.limits.inputs[0])[:, None]
-
-    def linearised(self, x: Array, past: Array, u: Array) -> tuple[Array, Array]:
-        """Return each row's excess, (rows, k), and its slopes by the inputs, (k, rows, m)."""
-        m, count = u.shape
-        # The plant may clip at the limits of its inputs.
-        nudges = np.where(u + self._nudges > self.limits.inputs[1, :, None], -1, 1) * self._nudges
-        tried = u[:, None] + np.eye(m, m + 1)[:, :, None] * nudges[:, None]
-        around = (np.concatenate([part] * (m + 1), axis=1) for part in (x, past))
-        excess = self._excess(self._values(*around, tried.reshape(m, -1))).reshape(-1, m + 1, count)
-        slopes = ((excess[:, :-1] - excess[:, -1:]) / nudges).transpose(2, 0, 1)
-        known = np.isfinite(slopes).all(axis=2)
-        return np.where(known.T, excess[:, -1], -1), np.where(known[..., None], slopes, 0)
-
-    def _moved(self, x: Array, past: Array, wanted: Array) -> Array:
-        result, busy = self._allowed(x, past, wanted), np.arange(wanted.shape[1])
-        u, metric = result.copy(), self.limits.metric
-        for _ in range(PASSES):
-            excess, slopes = self.linearised(x, past, u)
-            box = self.box(past)
-            walls = np.concatenate([box[0] - wanted, wanted - box[1]]).T
-            rows = np.zeros((len(busy), len(excess) + len(walls.T), len(u) + 1))
-            rows[:, : len(excess), :-1], rows[:, : len(excess), -1] = slopes @ metric, -self._soft
-            rows[:, len(excess) :, :-1] = np.concatenate([-metric, metric])
-            excess = excess.T + (slopes @ (wanted - u).T[:, :, None])[:, :, 0]
-            move = metric @ least_distance(rows, np.concatenate([excess, walls], axis=1))[:, :-1].T
-            new = self._allowed(x, past, np.minimum(np.maximum(wanted + move, box[0]), box[1]))
-            result[:, busy] = new
-            going = np.nonzero((np.abs(new - u) > SETTLED / NUDGE * self._nudges).any(axis=0))[0]
-            if not going.size:
+        result = self._improved(x, past, wanted, wanted, self._column)
+        busy = np.nonzero((result != wanted).any(axis=0))[0]
+        for _ in range(PASSES - 1):
+            if not busy.size:
                 break
-            busy, (x, past, wanted, u) = busy[going], _take(going, x, past, wanted, new)
+            u = result[:, busy]
+            new = self._improved(x[:, busy], past[:, busy], wanted[:, busy], u, self._column)
+            result[:, busy], busy = new, busy[(np.abs(new - u) > self._settled).any(axis=0)]
         return result
 
-    def _allowed(self, x: Array, past: Array, u: Array) -> Array:
-        """Return inputs that keep the exact limits: towards the trim, or else the last input."""
-        if not self._exact:
-            return u.copy()
-        trim = np.broadcast_to(self.limits.trim[:, None], u.shape)
-        u = self._drawn(x, u, trim)
-        if not self._memory.rated:
-            return u
-        last = past[: len(u)].clip(*self.limits.inputs[:, :, None])
-        return self._drawn(x, u.clip(*self.box(past)), self._drawn(x, last, trim))
-
-    def _drawn(self, x: Array, u: Array, anchor: Array) -> Array:
-        """Return the furthest allowed input on the way from `anchor` to `u`."""
-        exact = slice(self._exact)
-
-        def allowed(x: Array, u: Array) -> Array:
-            values = self._measure(x, u)[self._places[exact]]
-            return ((values - self._bounds[exact]) / self._rooms[exact] <= 0).all(axis=0)
-
-        u = u.copy()
-        if (outside := np.nonzero(~allowed(x, u) & np.isfinite(u).all(axis=0))[0]).size:
-            x, good, bad = _take(outside, x, anchor, u)
-            for _ in range(HALVINGS):
-                kept = allowed(x, middle := (good + bad) / 2)
-                good, bad = np.where(kept, middle, good), np.where(kept, bad, middle)
-            u[:, outside] = good
-        return u
-
-
-def _take(columns: Array, *arrays: Array) -> list[Array]:
-    return [array[:, columns] for array in arrays]
-
-
-def least_distance(rows: Array, excess: Array) -> Array:
-    """Return the shortest y with ``rows @ y + excess <= 0``, for each of some such problems."""
-    lengths = np.sqrt((rows * rows).sum(axis=2)) + 1e-300
-    rows, excess = rows / lengths[:, :, None], np.maximum(excess / lengths, -1e9)
-    each, worst = np.arange(len(rows)), excess.argmax(axis=1)
-    size = np.maximum(excess[each, worst], 0)[:, None]
-    y = -size * rows[each, worst]  # most often, one row is all that binds
-    left = (rows @ y[:, :, None])[:, :, 0] + excess
-    goal = np.append(np.zeros(y.shape[1]), 1)
-    for k in np.nonzero((left > 1e-12 * size).any(axis=1))[0]:
-        # Lawson and Hanson's reduction to non-negative least squares.
-        matrix = np.concatenate([-rows[k].T, excess[k, None] / size[k]])
-        residual = matrix @ nnls(matrix, goal, maxiter=30 * len(rows[k]))[0] - goal
-        if residual[-1] < -1e-15:
-            y[k] = -size[k] * residual[:-1] / residual[-1]
-    return y
+    def linearised(self, model: Dynamics, x: Array, past: Array, u: Array) -> tuple[Array, Array]:
+        return self.watch.linearised(model, self._columns, x, past, u)

@@ -124,6 +124,7 @@ def solve_from(
     effort: Effort,
 ) -> Extremals:
     """Return the extremals from `starts`."""
+    law = law.as_guide()
     runs, guides, shares = guiding_runs(law, target, starts)
     motion = Loop(law, target.params, target.centre).motion(target, starts)
     mesh = plan(law, motion, runs, accuracy, 1.5 if (shares < 1).mean() > 0.05 else 1.1)

@@ -149,10 +149,15 @@ class Transcription:
 
     def _watched(self, values: Array, lateness: Array) -> tuple[Array, Array]:
         """Return the quantities early and late in a step, from those at its three points."""
-        start, middle, end = np.split(values, 3, axis=-2)
-        acting, by_input = start + lateness * (middle - start), self.problem.constraints.on_inputs
+        by_input = self.problem.constraints.on_inputs
+        start, middle, end = (
+            values[..., k * len(by_input) :, :][..., : len(by_input), :] for k in range(3)
+        )
         early = end if self.condition.timebase.stepping_plant else middle
-        return tuple(np.where(by_input[:, None], acting, each) for each in (early, end))
+        if not by_input.any():
+            return early, end
+        acting = start + lateness * (middle - start)
+        return np.where(by_input[:, None], acting, early), np.where(by_input[:, None], acting, end)
 
     def _stiffness(self, h: Array) -> Array:
         return self.penalty.stiffness * self.problem.typical_cost * h / 2

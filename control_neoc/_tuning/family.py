@@ -50,6 +50,10 @@ class Family(ABC):
         """Return the initial deviations, in the problem's units, from which laws are tested."""
 
     @abstractmethod
+    def random_points(self, rng: np.random.Generator, count: int) -> Array:
+        """Return independent initial deviations from across the domain."""
+
+    @abstractmethod
     def input_error(self, feedback: Feedback, reference: Feedback) -> float:
         """Return the largest difference of two laws over the domain of `reference`."""
 

@@ -1,5 +1,6 @@
 """Feedback laws as functions of the state."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -48,6 +49,18 @@ class Feedback(ABC):
         else:
             controls = demand
         return (controls.dot(condition.problem.picks.T) + condition.held).T
+
+    def as_guide(self) -> "Feedback":
+        """Return this law as a first guess: its guard keeps only the limits that it leans on.
+
+        For the sake of any other, a guard may lose a run that would pass it and settle.
+        """
+        if not self.sight:
+            return self
+        other, outlook = copy.copy(self), self.condition.problem.outlook
+        other.sight = outlook.foresight(outlook.direct * 1)
+        vars(other).pop("guard", None)
+        return other
 
     def restrained(self, x: Array, demand: Array) -> Array:
         """Return the controlled inputs nearest to `demand` that keep the limits."""

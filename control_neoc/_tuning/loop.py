@@ -18,6 +18,7 @@ from .._reading.parameters import same
 from .._types import Array, Params
 from .feedback import Feedback, LinearFeedback
 
+_LOST = 20  # times its predicted cost, at which a guarded run has failed
 _BETWEEN = 8  # points in each step of a continuous run, at which a peak is sought
 _CONFIRMED, _WILD = 600, 30  # points of a check, and how far out a run has failed in any case
 _MANY_STATES = 16  # beyond this, stiff runs share one Jacobian, and it is found cheaply
@@ -154,13 +155,19 @@ class Loop:
         def update(z: Array) -> Array:
             return motion(z, self.feedback(motion.states(z)))
 
+        ceiling: Array | float = np.inf
+        if self.feedback.sight:  # a guard keeps a run that is lost from ever escaping
+            predicted = self.feedback.value(problem.wrap(problem.units[:, None] * starts))
+            ceiling = _LOST * (predicted + np.median(predicted))
         if self.discrete:
             period = target.timebase.period
-            runs = iterate(update, starts, self.poles, period, home, problem.fold, patience)
+            runs = iterate(
+                update, starts, self.poles, period, ceiling, home, problem.fold, patience
+            )
         else:
             shared = Stepper(self._rest[1]) if len(starts) > _MANY_STATES else None
             runs = simulate(
-                update, starts, self.poles, tolerance, np.inf, home, problem.fold, shared, patience
+                update, starts, self.poles, tolerance, ceiling, home, problem.fold, shared, patience
             )
         rest = self.feedback.value(problem.wrap(problem.units[:, None] * runs.ends))
         cost = runs.cost + np.nan_to_num(rest, posinf=0, neginf=0)

@@ -232,6 +232,11 @@ class Scheduling:
     def outside(self, params: Params) -> str:
         return self.grid.outside(self.names, [params[name] for name in self.names])
 
+    def beyond(self, params: Params) -> str:
+        """As `outside`, in the words of a controller that goes on."""
+        fault = self.outside(params)
+        return fault and f"{fault}, so the controller keeps the weights of the nearest edge"
+
     def largest_steps(self) -> dict[str, float]:
         """Return the step of each parameter that leaves the old trim inside the new domain."""
         steps = {}

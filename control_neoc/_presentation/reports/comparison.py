@@ -12,8 +12,9 @@ from ..._problem.condition import Condition
 from ..._reading.arguments import selection, vector
 from ..._tuning.family import Family
 from ..._tuning.feedback import Feedback
-from .. import systems
-from ..tuners import Frozen
+from ..._types import Array
+from ..loops import systems
+from ..loops.tuners import Frozen
 from .plots import LABELS, LawSlice, Responses
 from .tables import as_html, as_text
 from .verification import verify
@@ -92,7 +93,7 @@ class Comparison:
             Which of the controlled inputs to show.
         """
         row = selection([input], "input", self._slice.inputs)[0]
-        sliced = len(self._slice.states) < len(self._target.centre)
+        sliced = len(self._slice.states) < len(self._target.problem.own)
         title = f"Laws at {self._target.description}" + sliced * ", other states at trim"
         return self._slice.draw(ax, row, title)
 
@@ -111,8 +112,9 @@ class Comparison:
         target, check = self._target, self.verification["recalculated"]
         timebase = target.timebase
         if initial_state is None:
-            initial_state = (target.centre + check.initial_states[:, check.settled.argmax()]) / 2
-        state = vector(initial_state, "initial_state", target.problem.states)
+            first = check.initial_states[:, check.settled.argmax()]
+            initial_state = (target.centre[: len(first)] + first) / 2
+        state = vector(initial_state, "initial_state", target.problem.own)
         if timepts is None:
             end = 5 / (-growth(check.poles, timebase.discrete).max() or 0.5)
             steps = np.arange(end + 2) * timebase.period
@@ -123,16 +125,34 @@ class Comparison:
             accuracy = {"rtol": 1e-6, "atol": 1e-9 * target.problem.units}
             responses.append(
                 ct.input_output_response(
-                    loop, timepts, 0, state, ignore_errors=True, solve_ivp_kwargs=accuracy
+                    loop,
+                    timepts,
+                    0,
+                    np.pad(state, (0, loop.nstates - len(state))),
+                    ignore_errors=True,
+                    solve_ivp_kwargs=accuracy,
                 )
             )
             responses[-1].title = f"Responses at {target.description}"
+        responses._limits = _limits(target, responses[-1])
         return responses
+
+
+def _limits(target: Condition, run: ct.TimeResponseData) -> Array:
+    """Return the limits of a loop's applied inputs, and of the outputs that are limited states."""
+    problem, bounds, outputs = target.problem, target.limits, np.atleast_2d(np.array(run.y))
+    edges = np.outer([-np.inf, np.inf], np.ones(len(outputs)))
+    if bounds.inputs is not None:
+        edges[:, len(outputs) - len(target.u) + problem.controlled] = bounds.inputs
+    for i in problem.constraints.limited if bounds.states is not None else ():
+        assert bounds.states is not None
+        edges[:, (outputs == np.array(run.x)[i]).all(axis=1)] = bounds.states[:, [i]]
+    return edges
 
 
 def _slice(laws: Mapping[str, Feedback], target: Condition, states: Any) -> LawSlice:
     problem = target.problem
-    shown = selection(slice(2) if states is None else states, "states", problem.states)
+    shown = selection(slice(2) if states is None else states, "states", problem.own)
     if len(shown) > 2:
         raise ValueError("states must pick one or two states to plot along")
     count = 201 if len(shown) == 1 else 41

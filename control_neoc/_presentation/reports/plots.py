@@ -53,6 +53,12 @@ class Canvas:
         axes.grid(visible=True, alpha=0.3)
         self.legend[index] = axes.legend()
 
+    def limits(self, axes: Any, edges: Array, values: Array) -> list[Any]:
+        """Draw those of a signal's limits that are near enough to its values to matter."""
+        low, high = np.nanmin(values), np.nanmax(values)
+        near = edges[(edges >= 2 * low - high) & (edges <= 2 * high - low)]
+        return [axes.axhline(edge, color="0.4", linestyle=":", linewidth=1) for edge in near]
+
     def finish(self, title: str) -> ct.ControlPlot:
         if self.owned:
             self.figure.suptitle(title)
@@ -112,8 +118,10 @@ class LawSlice:
 class Responses(ct.TimeResponseList):
     """The time responses of the nominal, NEOC and recalculated loops, in that order."""
 
+    _limits: Array | None = None  # (2, signals)
+
     def plot(self, ax: Any = None) -> ct.ControlPlot:
-        """Overlay the responses: the plant's outputs, then the applied inputs.
+        """Overlay the responses: the plant's outputs, then the applied inputs, with their limits.
 
         Parameters
         ----------
@@ -127,6 +135,10 @@ class Responses(ct.TimeResponseList):
             for key, run in zip(LABELS, self, strict=True):
                 canvas.lines[row, 0] += axes.plot(
                     run.t, run.y[row], label=LABELS[key], **_STYLES[key]
+                )
+            if self._limits is not None:
+                canvas.limits(
+                    axes, self._limits[:, row], np.concatenate([run.y[row] for run in self])
                 )
             axes.set(ylabel=signal)
             axes.tick_params(labelbottom=row == len(signals) - 1)

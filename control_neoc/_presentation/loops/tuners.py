@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import SynthesisError, TrimError, muted, warn
-from .._problem.condition import Condition
-from .._reading.arguments import nearest
-from .._reading.parameters import same
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
-from .._types import Array, Params
+from ..._errors import SynthesisError, TrimError, muted, warn
+from ..._problem.condition import Condition
+from ..._reading.arguments import nearest
+from ..._reading.parameters import same
+from ..._tuning.feedback import Feedback
+from ..._tuning.loop import Loop
+from ..._types import Array, Params
 
 _RECHECK = 0.01  # the relative move of a scheduled parameter after which stability is checked again
 _HALVINGS = 16  # of the way to a trim that cannot be held
@@ -76,7 +76,10 @@ class Retuning:
         followed: Sequence[str],
         scheduled: Any,
         outside: Callable[[Params], str],
+        tested: Sequence[str] = (),
     ) -> None:
+        """The loop is known to be stable at any value that the `tested` parameters will take."""
+        self._tested = tested
         self._law, self.condition, self._followed, self._outside = law, nominal, followed, outside
         self._parameters = nominal.problem.parameters
         for name in [scheduled] if isinstance(scheduled, str) else scheduled or ():
@@ -127,7 +130,9 @@ class Retuning:
             )
         nominal = self._parameters.nominal
         cell = tuple(
-            round(math.asinh(10 * v / (nominal[k] or 1)) / _RECHECK) for k, v in values.items()
+            round(math.asinh(10 * v / (nominal[k] or 1)) / _RECHECK)
+            for k, v in values.items()
+            if k not in self._tested
         )
         if not (ignored or fault or (self.scheduled and (self._warned or cell in self._stable))):
             self._warned = Loop(feedback, feedback.condition.params).warn_if_unstable(

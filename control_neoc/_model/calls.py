@@ -1,10 +1,13 @@
-"""The quantities that a list of constraints bounds, on numbers or on symbols."""
+"""Functions of ours that call the user's, on numbers or on symbols."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from .._reading.constraint_lists import Entry
-from .._types import Array
-from .model import flat
+from .._types import Array, Params
+from .model import Model, flat
 from .rewiring import rewired
 from .symbols import adopt
 from .tracing import entries, is_symbolic
@@ -42,3 +45,23 @@ def sizes_of(listed: list[Entry], x: Array, u: Array, where: str) -> list[int]:
                 f"the function of {entry.name} raised {error!r} at {where}; it is called as f(x, u)"
             ) from error
     return sizes
+
+
+def with_parameters(model: Model, nstates: int, names: Sequence[str]) -> Model:
+    """Return a model of states and inputs, with these parameters as further states."""
+    function = partial(_with_parameters, model.function, model.batches, nstates, tuple(names))
+    return Model(function, model.size, model.name, model.names)
+
+
+def _with_parameters(
+    function: object,
+    batches: bool,
+    n: int,
+    names: Sequence[str],
+    x: Array,
+    u: Array,
+    params: Params,
+) -> Array:
+    values = x[n:] if is_symbolic(x) else x[n:].tolist()
+    arguments = (x[:n, None], u[:, None]) if batches else (x[:n], u)
+    return vector_of(function, *arguments, params | dict(zip(names, values, strict=True)))

@@ -1,19 +1,20 @@
-"""Controllers and closed loops as python-control systems."""
+"""State feedback, alone or around its plant, as a python-control system."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
 
-from .._model.model import flat
-from .._model.plant import Plant, labels
-from .._problem.condition import Condition
-from .._problem.timebase import Timebase
-from .._reading.parameters import copied
-from .._tuning.feedback import Feedback
-from .._types import Array, Params
+from ..._model.model import flat
+from ..._model.plant import labels
+from ..._problem.condition import Condition
+from ..._problem.regulator import Regulator
+from ..._problem.timebase import Timebase
+from ..._reading.parameters import copied
+from ..._runtime.memory import Memory
+from ..._tuning.feedback import Feedback
+from ..._types import Array, Params
 from .tuners import DIRECT, Frozen, Tuner
 
 
@@ -25,51 +26,65 @@ def signal_names(names: Iterable[str]) -> list[str]:
 class Layout(NamedTuple):
     """What a controller must know besides its law."""
 
-    states: list[str]  # the plant's, then any integrators
+    states: list[str]  # the plant's, then any integrators, then any remembered inputs
     inputs: list[str]
     moving: Array  # for each of the plant's states, whether the trim advances in it
     timebase: Timebase
+    memory: Memory
+    controlled: Array
+    trim: Array  # the inputs at the nominal parameters
 
     @classmethod
     def of(cls, condition: Condition) -> "Layout":
         problem = condition.problem
-        return cls(problem.states, problem.plant.inputs, problem.trim.moving, condition.timebase)
+        names = problem.states, problem.plant.inputs
+        rest = problem.memory, problem.controlled, condition.u
+        return cls(*names, problem.trim.moving, condition.timebase, *rest)
 
 
-class _Wiring:
-    """A law with its own states: any integrators, then how far a scheduled trim has moved."""
+class Wiring:
+    """A law with its own states: any integrators, remembered inputs, and travel of the trim.
+
+    Inputs are remembered relative to the law's trim or, if signals move that, the nominal one.
+    """
 
     def __init__(self, tuner: Any, layout: Layout) -> None:
         self.tuner, self.timebase, self.scheduled = tuner, layout.timebase, tuner.scheduled
-        self.nplant, self.nlaw, self._moves = (
-            len(layout.moving),
-            len(layout.states),
-            layout.moving.any(),
-        )
+        self.nplant, self.nlaw, self._layout = len(layout.moving), len(layout.states), layout
+        self._plain = not (layout.moving.any() or layout.memory.size)
         # With dt=True, the time says nothing of how many steps have been taken.
-        self._tracked = np.flatnonzero(
-            layout.moving & bool(tuner.scheduled or self.timebase.dt is True)
-        )
+        counted = bool(tuner.scheduled or self.timebase.dt is True)
+        self._tracked = np.flatnonzero(layout.moving & counted)
         self.states = layout.states + [f"travel_{layout.states[i]}" for i in self._tracked]
+
+    def _anchor(self, law: Feedback) -> Array:
+        layout = self._layout
+        trim = layout.trim if self.scheduled else law.condition.u
+        return np.tile(trim[layout.controlled], layout.memory.depth)
 
     def relative(self, law: Feedback, t: float, states: Array) -> Array:
         """Return the states that the law reads, in the frame of its trim."""
-        if not self._moves:
+        if self._plain:
             return states
         seen = np.array(states[: self.nlaw], float)
+        self._layout.memory.of(seen)[:] += self._anchor(law)
         if self._tracked.size:
             seen[self._tracked] -= states[self.nlaw :]
         else:
             seen[: self.nplant] -= t * law.condition.velocity
         return seen
 
-    def own_update(self, law: Feedback, t: float, states: Array) -> Array:
-        integrators = law.condition.integrator_update(self.relative(law, t, states))
+    def own_update(self, law: Feedback, t: float, states: Array, command: Array | None) -> Array:
+        seen, memory = self.relative(law, t, states), self._layout.memory
+        parts = [law.condition.integrator_update(seen)]
+        if memory.size:
+            controls = (law(seen) if command is None else command)[self._layout.controlled]
+            parts.append(memory.pushed(seen, controls) - self._anchor(law))
         travel = self.timebase.accumulate(states[self.nlaw :], law.condition.drift[self._tracked])
-        return np.concatenate([integrators, travel])
+        return np.concatenate([*parts, travel])
 
 
-class _Controller(_Wiring):
+class _Controller(Wiring):
     def _law_and_states(
         self, t: float | None, x: Array, u: Array, params: Params
     ) -> tuple[Feedback, Array]:
@@ -79,7 +94,7 @@ class _Controller(_Wiring):
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
         law, states = self._law_and_states(None, x, u, params)
-        return self.own_update(law, t, states)
+        return self.own_update(law, t, states, None)
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
         law, states = self._law_and_states(t, x, u, params)
@@ -87,66 +102,77 @@ class _Controller(_Wiring):
 
 
 class _Tracker:
-    """A law applied to x - xd around ud. Its inputs are xd, ud and x."""
+    """A law applied to x - xd around ud. Its inputs are xd, ud and x; the limits stay put."""
 
     def __init__(self, law: Feedback) -> None:
-        self.law, self.n = law, len(law.condition.x)
+        self.law, self.n, self._problem = law, len(law.condition.x), law.condition.problem
 
-    def _deviation(self, x: Array, u: Array) -> Array:
-        problem = self.law.condition.problem
-        integrals = np.ravel(x)[: len(problem.integrated)]
-        return problem.wrap(np.concatenate([u[-self.n :] - u[: self.n], integrals]))
+    def _states(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """Return all of the law's states, and their deviations from the reference."""
+        problem, centre, n = self._problem, self.law.condition.centre, self.n
+        states = np.append(u[-n:], centre[n:] + np.ravel(x)[: len(centre) - n])
+        remembered = np.tile(u[n:-n], problem.memory.depth)
+        reference = np.concatenate([u[:n], np.zeros(len(problem.integrated)), remembered])
+        return states, problem.wrap(states - reference)
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        return self.law.condition.integrator_update(
-            self.law.condition.centre + self._deviation(x, u)
-        )
+        (states, dx), trim, memory = self._states(x, u), self.law.condition, self._problem.memory
+        pushed = memory.pushed(states, self.output(t, x, u, params)) - memory.of(trim.centre)
+        return np.append(trim.integrator_update(trim.centre + dx), pushed)
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        inputs = u[self.n : -self.n] + self.law.deviation(self._deviation(x, u))
-        limits = self.law.limits
-        return inputs if limits is None else inputs.clip(*limits)
+        (states, dx), trim = self._states(x, u), self.law.condition
+        demand = u[self.n : -self.n] + self.law.deviation(dx)
+        return self.law.restrained(trim.centre + trim.deviation(states), demand)
 
 
-class _ClosedLoop(_Wiring):
-    @cached_property
-    def plant(self) -> Plant:
-        return self.tuner.condition.problem.plant
+def advanced(
+    problem: Regulator, timebase: Timebase, t: float, x: Array, applied: Array, params: Params
+) -> Array:
+    """Return the plant's update, by its own function, in the time base of a law."""
 
+    def rate(time: float, state: Array) -> Array:
+        return flat(problem.plant.update(time, state.astype(float), applied.copy(), params.copy()))
+
+    if not timebase.sampled:
+        return rate(t, x)
+    return timebase.hold(rate, t, x.astype(float), problem.scale, problem.linear)
+
+
+class _ClosedLoop(Wiring):
     def _signals(
         self, t: float, x: Array, u: Array, params: Params, final: bool
-    ) -> tuple[Feedback, Array, Params]:
-        count = len(self.plant.inputs)
+    ) -> tuple[Feedback, Array, Array, Params]:
+        """Return the law, its command, the input that acts, and the plant's parameters."""
+        problem = self.tuner.condition.problem
+        count = len(problem.plant.inputs)
         signals, params = u[count:], params.copy()
         law = self.tuner(params, signals, None if final else t)
         if self.tuner.scheduled:
             params.update(zip(self.tuner.scheduled, signals.tolist(), strict=True))
-        return law, law(self.relative(law, t, x)) + u[:count], params
+        command = law(seen := self.relative(law, t, x))
+        return law, command, problem.applied(seen, command) + u[:count], params
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        law, applied, params = self._signals(t, x, u, params, True)
-        state = x[: self.nplant].astype(float)
-        if self.timebase.sampled:
-            update = self._held(t, state, applied, params)
-        else:
-            update = flat(self.plant.update(t, state, applied, params))
-        return (
-            update
-            if len(x) == self.nplant
-            else np.concatenate([update, self.own_update(law, t, x)])
+        law, command, applied, params = self._signals(t, x, u, params, True)
+        update = advanced(
+            law.condition.problem, self.timebase, t, x[: self.nplant], applied, params
         )
-
-    def _held(self, t: float, x: Array, applied: Array, params: Params) -> Array:
-        def rate(time: float, state: Array) -> Array:
-            return flat(self.plant.update(time, state.copy(), applied.copy(), params.copy()))
-
-        problem = self.tuner.condition.problem
-        return self.timebase.hold(rate, t, x, problem.scale, problem.linear)
+        if len(x) == self.nplant:
+            return update
+        return np.concatenate([update, self.own_update(law, t, x, command)])
 
     def output(self, t: float, x: Array, u: Array, params: Params) -> Array:
-        _, applied, params = self._signals(t, x, u, params, False)
-        outputs = self.plant.output(t, x[: self.nplant].astype(float), applied.copy(), params)
+        law, _, applied, params = self._signals(t, x, u, params, False)
+        plant = law.condition.problem.plant
+        outputs = plant.output(t, x[: self.nplant].astype(float), applied.copy(), params)
         return np.concatenate([flat(outputs), applied])
+
+
+def loop_names(inputs: list[str], outputs: list[str]) -> tuple[list[str], list[str]]:
+    """Return those of a closed loop's disturbances, and of its outputs."""
+    applied = (f"applied_{u}" if u in outputs else u for u in inputs)
+    return [f"d_{u}" for u in inputs], [*outputs, *applied]
 
 
 def _is_linear(tuner: Tuner) -> bool:
@@ -169,7 +195,7 @@ class ScheduledSystem(ct.NonlinearIOSystem):
             DIRECT.reset(token)
 
 
-def _system(functions: Any, linear: bool, params: Params | None, **names: Any) -> Any:
+def system(functions: Any, linear: bool, params: Params | None, **names: Any) -> Any:
     """Return the system with these `update` and `output` functions."""
     count = len(names["states"])
     names |= {key: signal_names(names[key]) for key in ("inputs", "outputs")}
@@ -196,7 +222,7 @@ def controller(tuner: Any, name: str | None, layout: Layout | None = None) -> An
         "outputs": layout.inputs,
         "states": functions.states[n:],
     }
-    return _system(functions, linear, None, dt=layout.timebase.dt, name=name, **names)
+    return system(functions, linear, None, dt=layout.timebase.dt, name=name, **names)
 
 
 def tracker(law: Feedback, name: str | None) -> Any:
@@ -208,7 +234,7 @@ def tracker(law: Feedback, name: str | None) -> Any:
     inputs = [*labels("xd", n), *labels("ud", len(problem.controls)), *measured]
     names = {"inputs": inputs, "outputs": problem.controls, "states": problem.states[n:]}
     linear = law.is_linear and not len(problem.angles)
-    return _system(_Tracker(law), linear, None, dt=law.condition.timebase.dt, name=name, **names)
+    return system(_Tracker(law), linear, None, dt=law.condition.timebase.dt, name=name, **names)
 
 
 def _outputs_are_states(trim: Condition) -> bool:
@@ -227,10 +253,11 @@ def closed_loop(tuner: Tuner, params: Params, name: str | None) -> Any:
     functions = _ClosedLoop(
         tuner, Layout.of(tuner.condition)._replace(timebase=problem.timebase(params))
     )
+    disturbances, outputs = loop_names(plant.inputs, outputs)
     names = {
         "states": functions.states,
-        "inputs": [*(f"d_{signal}" for signal in plant.inputs), *tuner.scheduled],
-        "outputs": [*outputs, *(f"applied_{u}" if u in outputs else u for u in plant.inputs)],
+        "inputs": [*disturbances, *tuner.scheduled],
+        "outputs": outputs,
     }
     own = copied(params, whole=True)
-    return _system(functions, _is_linear(tuner), own, dt=functions.timebase.dt, name=name, **names)
+    return system(functions, _is_linear(tuner), own, dt=functions.timebase.dt, name=name, **names)

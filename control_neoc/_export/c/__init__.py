@@ -1,0 +1,1 @@
+"""C for a portable law: its tables, in front of fixed code that has a part for each link."""

@@ -1,0 +1,67 @@
+"""The comment at the head of NAME.h: the order, trim and limits of every signal."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..tables import Evaluator, Tables
+from .text import quoted
+
+
+def description(tables: Tables) -> Iterator[str]:
+    law, timebase = Evaluator(tables, tables.defaults.clip(*tables.grid.ranges)), tables.timebase
+    period = f"{timebase.period:.10g}" if timebase.dt is not True else "one step of the plant"
+    yield f"Sample time: {period if timebase.discrete else 'none; the law is for continuous time'}"
+    if tables.course:
+        yield "The law follows a trajectory, and p[0] is the time."
+    elif tables.parameters:
+        yield "The trim, ranges and limits below are those at the nominal parameters,"
+        yield "or at the nearest values within their ranges."
+    yield from ("", "States, with their trim and tested range:", *_states(tables, law))
+    yield "Parameters, with their nominal value and range:" + " none" * (not tables.parameters)
+    for name, value, ends in zip(
+        tables.parameters, tables.defaults, tables.grid.ranges.T, strict=True
+    ):
+        place = f"p[{tables.signals.index(name)}]" if name in tables.signals else "estimated"
+        yield f"  {place} {quoted(name)}: {value:.6g} in {_range(ends)}"
+    yield "Inputs, with their trim and limits:"
+    for i, name in enumerate(tables.inputs):
+        extent = "always"
+        for j in np.flatnonzero(tables.controlled == i):
+            extent = f"in {_range(law.limits[:, j])}"
+            if tables.rate_limited[:, j].any():
+                extent += f", moving by {_range(law.guard.limits.rates[:, j])} a sample"
+        yield f"  u[{i}] {quoted(name)}: {law.trim.u[i]:.6g} {extent}"
+    if tables.memory.delay:
+        yield f"  They act {tables.memory.delay} samples after they are given."
+    if guarding := tables.guarding:
+        yield "State limits and constraints:"
+        for j, name in enumerate(guarding.names):
+            kept = guarding.exact[j] or guarding.sight.last[j] >= 0
+            ends = _range(law.guard.limits.quantities[:, j])
+            yield f"  {quoted(name)} in {ends}" + ", with no guard" * (not kept)
+    if tables.sensing:
+        yield "The step's measurements:"
+        yield from (f"  y[{k}] {quoted(name)}" for k, name in enumerate(tables.sensing.outputs))
+    else:
+        yield f"The step's measurements are the first {tables.measured} states."
+
+
+def _range(ends: np.ndarray) -> str:
+    return "[{:.6g}, {:.6g}]".format(*ends)
+
+
+def _states(tables: Tables, law: Evaluator) -> Iterator[str]:
+    stepping = tables.timebase.stepping_plant
+    gathers, tick = ("sums", "step") if stepping else ("integrates", "unit of time")
+    for i, (name, trim) in enumerate(zip(tables.states, law.trim.x, strict=True)):
+        extent = _range(trim + tables.region[:, i] * tables.scale[i])
+        yield f"  x[{i}] {quoted(name)}: {trim:.6g} in {extent}" + ", modulo a turn" * bool(
+            tables.angles[i]
+        )
+        if tables.nplant <= i < tables.nplant + len(tables.integrated):
+            row = tables.integrated[i - tables.nplant]
+            terms = " ".join(f"{c:+.6g} dx[{k}]" for k, c in enumerate(row) if c)
+            yield f"    the caller {gathers} {terms}, where dx is x less the trim"
+        elif i < tables.nplant and law.trim.drift[i]:
+            yield f"    the caller subtracts the trim's travel, {law.trim.drift[i]:.6g} per {tick}"

@@ -1,0 +1,1 @@
+"""Controllers and closed loops as python-control systems."""
