@@ -11,11 +11,14 @@ from ._presentation.portable import PortableLaw, load
 from ._presentation.reports.certificate import Certificate
 from ._presentation.reports.comparison import Comparison
 from ._presentation.reports.estimation import EstimationVerification
+from ._presentation.reports.flights import TrajectoryVerification
 from ._presentation.reports.optimality import OptimalityGap
 from ._presentation.reports.plots import ErrorCurve, Responses
 from ._presentation.reports.schedule_verification import ScheduleVerification
 from ._presentation.reports.verification import Verification
 from ._presentation.schedule import Schedule
+from ._presentation.trajectory_design import TrajectoryNEOC
+from ._presentation.trajectory_law import TrajectoryLaw
 from ._tuning.solution import Iteration
 
 __all__ = [
@@ -38,6 +41,9 @@ __all__ = [
     "Schedule",
     "ScheduleVerification",
     "SynthesisError",
+    "TrajectoryLaw",
+    "TrajectoryNEOC",
+    "TrajectoryVerification",
     "Verification",
     "load",
     "lqr_sensitivity",

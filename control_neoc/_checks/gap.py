@@ -1,4 +1,6 @@
-"""The optimal cost from given states, accurately enough to judge a law by."""
+"""The optimal cost from many states at once, by the solver that the design itself uses."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from .._trajectories.direct import Extremals, lqr_guess, solve_from
 from .._trajectories.ilqr import Effort, through
 from .._trajectories.mesh import Accuracy, halved
 from .._trajectories.routes import Rivals, RouteSearch, has_routes
-from .._trajectories.transcription import Penalty, Transcription
+from .._trajectories.transcription import Paths, Penalty, Transcription
 from .._tuning.feedback import Feedback
 from .._types import Array
 
@@ -22,13 +24,30 @@ QUICK = Accuracy(loss=2e-3, intervals=40, tail=2e-3, directions=16, refined=True
 CRUDE = Accuracy(
     loss=5e-3, intervals=40, tail=3e-3, directions=16
 )  # enough to tell what is possible
-_STIFF = Penalty(stiffness=3e5, onset=1.0)
+_STIFF = Penalty(stiffness=1.2e6, onset=1.0)
 _UNAVOIDABLE = SLACK  # an overshoot that so stiff a penalty leaves is not a choice
 
 
-def optimal_costs(
+class Guess(NamedTuple):
+    times: Array
+    states: Array  # with a row for each time
+    inputs: Array  # and for each interval
+
+
+class Direct(NamedTuple):
+    costs: Array
+    guesses: list[list[Guess]]  # the solutions that were found from each start
+    S: Array  # of the cost after them
+    exact: bool = False
+
+
+def optimal_costs(law: Feedback, target: Condition, starts: Array, accuracy: Accuracy) -> Array:
+    return direct_solutions(law, target, starts, accuracy).costs
+
+
+def direct_solutions(
     law: Feedback, target: Condition, starts: Array, accuracy: Accuracy = FINE
-) -> Array:
+) -> Direct:
     """Return the least cost found from each start; infinite where no run keeps the limits.
 
     The solutions are local ones, found from the runs of `law` or, if those fail, of LQR.
@@ -41,28 +60,34 @@ def optimal_costs(
         and not (problem.outlook or target.limits.inputs is not None)
         and not len(problem.angles)
     ):
-        return quadratic_form(riccati.S, problem.units[:, None] * starts)
+        return Direct(
+            quadratic_form(riccati.S, problem.units[:, None] * starts), [], riccati.S, True
+        )
     S = riccati.S if riccati else quadratic_part(law.value, problem.units)
     costs = np.where(
         np.abs(problem.fold(starts)).max(axis=0) < HOME,
         quadratic_form(S, problem.wrap(problem.units[:, None] * starts)),
         np.nan,
     )
-    causes = []
+    causes, guesses = [], [list[Guess]() for _ in costs]
     for guide in (law, None):
         # From a law that ignores a dead input, nothing shows that using it would pay.
         wanted = np.flatnonzero(np.isnan(costs) | (target.dead_bands.any() & (guide is None)))
         if not wanted.size or not (guide := guide or lqr_guess(target)):
             continue
         try:
-            found = _extrapolated(guide, target, starts[:, wanted], S, accuracy)
+            found, (stages, paths) = _extrapolated(guide, target, starts[:, wanted], S, accuracy)
         except SynthesisError as cause:
             causes.append(cause)
         else:
             costs[wanted] = np.fmin(costs[wanted], found)
+            for k in np.flatnonzero(np.isfinite(found)):
+                guesses[wanted[k]].append(
+                    Guess(stages.mesh.times, paths.states[..., k], paths.inputs[..., k])
+                )
     if len(causes) == 2:
         raise causes[0]
-    return np.where(np.isnan(costs), np.inf, costs)
+    return Direct(np.where(np.isnan(costs), np.inf, costs), guesses, S)
 
 
 def hopeless(law: Feedback, target: Condition, starts: Array) -> Array:
@@ -74,7 +99,7 @@ def hopeless(law: Feedback, target: Condition, starts: Array) -> Array:
 
 def _extrapolated(
     law: Feedback, target: Condition, starts: Array, S: Array, accuracy: Accuracy
-) -> Array:
+) -> tuple[Array, tuple[Transcription, Paths]]:
     """Solve on a mesh and on its halves; the loss falls as the square of the intervals.
 
     The cost is infinite where the limits are in the way, and NaN where the search got lost.
@@ -107,4 +132,7 @@ def _extrapolated(
         cost - np.where(np.abs(gain) < 30 * accuracy.loss * cost, gain / 3, 0), 1.01 * rough
     )
     kept = np.fmin(fine.overshoot, coarse.overshoot) < _UNAVOIDABLE
-    return np.where(kept, np.where(np.isfinite(cost), cost, np.nan), np.inf)
+    return np.where(kept, np.where(np.isfinite(cost), cost, np.nan), np.inf), (
+        fine.stages,
+        fine.paths,
+    )

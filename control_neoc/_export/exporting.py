@@ -19,7 +19,7 @@ from .._tuning.scheduling import Blend, Scheduling
 from .._types import Array, Params, Tick
 from .links import guarding_of, table_of
 from .pieces import PieceFeedback, extra_cost, piece_of
-from .tables import Evaluator, Guarding, Operating, Piece, Tables
+from .tables import Evaluator, Guarding, Operating, Piece, Tables, closed
 
 _PROMISED = 1e-4  # the share of extra cost beyond which the user is told
 _TRIM_ERROR = 1e-10  # in units of the domain, at which a Chebyshev series is long enough
@@ -100,20 +100,16 @@ def _exported(source: Source, pieces: list[Piece], tick: Tick) -> Tables:
     )
 
 
-def _closed(edges: Array) -> Array:
-    return np.where(np.isfinite(edges), edges, 0)
-
-
 def _operating(law: Feedback) -> Operating:
     condition, problem, none = law.condition, law.condition.problem, np.zeros(0)
-    low, high = np.zeros((2, len(problem.controls))) if law.limits is None else _closed(law.limits)
+    low, high = np.zeros((2, len(problem.controls))) if law.limits is None else closed(law.limits)
     found = Operating(condition.centre, condition.u, low, high, condition.drift, *[none] * 4)
     if law.guard and problem.memory.rated:
-        found = found._replace(rates=_closed(law.guard.limits.rates).ravel())
+        found = found._replace(rates=closed(law.guard.limits.rates).ravel())
     if law.guard and problem.constraints.names:
         _, _, bounds, resting, _, metric = law.guard.limits
         found = found._replace(
-            bounds=_closed(bounds).ravel(), resting=resting, metric=metric.ravel()
+            bounds=closed(bounds).ravel(), resting=resting, metric=metric.ravel()
         )
     return found
 
@@ -204,7 +200,7 @@ def _tables(law: Feedback, source: Source, trim: Array, pieces: list[Piece]) -> 
         pieces=tuple(pieces),
         memory=problem.memory,
         rate_limited=np.isfinite(
-            np.inf + 0 * _closed(limits) if condition.steps is None else condition.steps
+            np.inf + 0 * closed(limits) if condition.steps is None else condition.steps
         ),
     )
 

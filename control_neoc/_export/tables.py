@@ -263,5 +263,10 @@ class Evaluator:
         return u.T
 
 
+def closed(edges: Array) -> Array:
+    """Return limits as `Operating` holds them."""
+    return np.where(np.isfinite(edges), edges, 0)
+
+
 def _opened(limited: Array, values: Array) -> Array:
     return np.where(limited, np.resize(values, limited.shape), [[-np.inf], [np.inf]])

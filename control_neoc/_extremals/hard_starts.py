@@ -11,7 +11,6 @@ from .coordinates import MOST_COORDINATES
 _TRIED = 4  # runs for each start that is wanted; a third as many for a large plant
 _NEAR_LIMIT = 0.97  # of a limit's room, from where a run counts as hard
 _PAST = 0.01  # of it, beyond which a run has nothing to teach
-_CAP = 0.05
 _NEAR_REST = 0.4  # of a usual start
 _SCATTER = 0.1  # of each state's usual size; runs crowd on thin sets, and say nothing beside them
 
@@ -40,7 +39,7 @@ def hard_starts(start: Start, law: Feedback, seed: int, count: int, failing: Arr
         inside = np.logical_and.accumulate(usage <= 1 + _PAST)
         worst = np.fmax.reduce(usage)
         # Runs that leave the limits far behind mostly start where nothing could keep them.
-        pressing = badness + 10 * np.clip(worst - _NEAR_LIMIT, 0, _CAP)
+        pressing = badness + 10 * np.clip(worst - _NEAR_LIMIT, 0, 0.05)
         badness = np.where((worst > 1.3) | ~runs.settled, np.quantile(pressing, 0.4), pressing)
     badness[len(badness) - known :] += 10
     chosen = np.argsort(-badness * rng.uniform(0.2, 1, len(badness)))[:count]

@@ -22,8 +22,7 @@ RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to g
 _LESSER, _SLIGHT = 0.003, 0.003  # they have this weight, unless they pass it by less than this
 _SPENT = 3e-6  # of a run's cost; what follows is LQR, which the law is there by construction
 _CONVERGED = 3e-4  # of its cost: a run that could save more says little of its neighbours
-_SM=1e9
-_UN = 10
+_NEARING = 0.6  # of a limit's room
 _MARGIN = 0.5  # of its reach: the most by which the law is asked to go past a bound that binds
 _MOST_PRESSURE = 10  # margins, beyond which a point's weight stops growing
 _STIFFEST = 100  # times the usual curvature; more lets a few points at a limit rule a fit
@@ -88,7 +87,7 @@ class Lesson:
             trusted = trusted * (_LESSER + 1 / (1 + (beyond / _SLIGHT) ** 4))
             self.cost = cost = paths.cost - stages.penalties(paths).sum(axis=0)
             self._unfinished = np.abs(near.sweep.expected) / (_CONVERGED * cost)
-            trusted = trusted / (1 + self._unfinished / _UN)
+            trusted = trusted / (1 + self._unfinished / 10)
             usual = curvature[:, None] * h / (stages.condition.timebase.period or 1)
             self._weight = usual * trusted / (cost + 0.02 * np.median(cost))
             sound = np.isfinite(self._z.sum(axis=1) + (self._stiffness * self._weight).sum(axis=1))
@@ -137,7 +136,9 @@ class Lesson:
         if not len(guard.watch.rows.point):
             return 0 * inputs
         model = dynamics(problem, condition.params, held_at(condition))
-        excess, slopes = guard.linearised(model, x[: len(condition.x)], problem.memory.of(x), u)
+        excess, slopes = guard.watch.linearised(
+            model, guard.limits.as_columns(), x[: len(condition.x)], problem.memory.of(x), u
+        )
         slopes = (
             slopes.transpose(2, 0, 1) * problem.input_scale * (excess.T > -_TOUCHING)[..., None]
         )
@@ -172,13 +173,15 @@ class Lesson:
         sizes = np.abs([stages.along(z) for z in self._z])
         sizes = sizes + np.nanmedian(sizes, axis=2, keepdims=True)
         with np.errstate(all="ignore"):
-            moves, inputs, pressures = self._near.response(_ASIDE * sizes * rng.normal(size=sizes.shape))
+            moves, inputs, pressures = self._near.response(
+                _ASIDE * sizes * rng.normal(size=sizes.shape)
+            )
             moves, changes = self._rows(moves), self._rows(inputs + self._softened(pressures))
             shares = 1 / np.maximum(np.abs(changes / self._reach).max(axis=1) / _LINEAR, 1)
         smooth = np.isfinite(shares + moves.sum(axis=1)) & ~samples.normal.any(axis=1)
-        # The gain before a limit holds only for as long as the run touches it at the same step.
-        pressed = np.logical_or.accumulate(self.extremals.paths.usages[::-1] > stages.penalty.onset)
-        smooth &= ~self._rows(pressed[::-1].any(axis=1)) & (self._rows(self._stiffness).max(axis=1) < _SM)
+        # A limit ahead makes a steep corner in the law, which du/dx on either side knows nothing of.
+        nearing = np.logical_or.accumulate(self.extremals.paths.usages[::-1] > _NEARING)[::-1]
+        smooth &= ~self._rows(nearing.any(axis=1))
         moved = samples._replace(
             z=samples.z + shares[:, None] * moves,
             demand=samples.demand + shares[:, None] * changes,

@@ -116,12 +116,14 @@ class Model:
             if np.isfinite(result.sum()):
                 return result
             # The function may catch what a table turns into NaN.
+            arrays = tuple(np.broadcast_to(a, (len(a), result.shape[1])) for a in arrays)
             lost = ~np.isfinite(result).all(axis=0) & (np.abs(np.vstack(arrays)) < 1e9).all(axis=0)
             if self.confirm(params, *(array[:, np.flatnonzero(lost)[:2]] for array in arrays)):
                 return result
-        return self._plain(params, arrays)
+        return self.plain(params, arrays)
 
-    def _plain(self, params: Params, arrays: Sequence[Array]) -> Array:
+    def plain(self, params: Params, arrays: Sequence[Array]) -> Array:
+        """Evaluate by the function itself."""
         count = max(array.shape[1] for array in arrays) * bool(arrays[0].size)
         arrays = [a if a.shape[1] == count else np.repeat(a, count, axis=1) for a in arrays]
         with np.errstate(all="ignore"):
@@ -144,7 +146,7 @@ class Model:
 
     def matches(self, values: Array, params: Params, *arrays: Array) -> bool:
         """Return whether these are the function's own values, to rounding."""
-        truth = self._plain(params, arrays)
+        truth = self.plain(params, arrays)
         defined = np.isfinite(truth).all(axis=0)
         sizes = np.abs(truth[:, defined]).max(axis=1, initial=0)[:, None]
         allowed = _AGREEMENT * sizes + 1e-12 * np.abs(np.vstack(arrays)).max(axis=0)
@@ -227,14 +229,14 @@ class Model:
         if is_symbolic(arrays[0]):
             return self._inlined(params, arrays)
         rows = self._kernel(params, arrays, 0, 0)
-        return self._plain(params, arrays) if rows is None else rows.T
+        return self.plain(params, arrays) if rows is None else rows.T
 
     def tabled(self, params: Params, *arrays: Array) -> Array:
         """As `quickly`, without CasADi."""
         if is_symbolic(arrays[0]):
             return self._inlined(params, arrays)
         found = self.trace(params, arrays)
-        return found.table(*arrays, found.column(params)) if found else self._plain(params, arrays)
+        return found.table(*arrays, found.column(params)) if found else self.plain(params, arrays)
 
     def jacobian(self, params: Params, steps: Array, *arrays: Array) -> tuple[Array, Array]:
         """Return the results, (size, k), and their slopes, (k, size, len(steps)).

@@ -159,8 +159,10 @@ def _identical(first: Array, second: Array) -> bool:
     return next(slots) == next(slots)
 
 
-def require_double_precision(plant: Plant, params: Params, x: Array, u: Array) -> None:
-    result = plant.update(0.0, x.copy(), u.copy(), params.copy())
+def require_double_precision(
+    plant: Plant, params: Params, x: Array, u: Array, t: float = 0.0
+) -> None:
+    result = plant.update(t, x.copy(), u.copy(), params.copy())
     if getattr(result, "dtype", None) in (np.float16, np.float32):
         raise ValueError(
             f"the plant's update returns {result.dtype}, which is too coarse to differentiate; "

@@ -131,7 +131,7 @@ class _Rewiring:
         if isinstance(value, ModuleType):
             ours = value.__name__ in ("math", "numpy", "numpy.linalg", "scipy", "scipy.linalg")
             return _Namespace(value, self) if ours or _is_users(value.__name__) else value
-        if isinstance(value, FunctionType):
+        if isinstance(value, FunctionType) and type(value.__globals__) is not _Globals:
             return self._function(value) if _is_users(value.__globals__.get("__name__")) else value
         if isinstance(value, MethodType):
             return MethodType(self(value.__func__), self(value.__self__))

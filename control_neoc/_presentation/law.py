@@ -182,14 +182,14 @@ class Law:
         initial_states : (n, k) array_like, optional
             By default, about 20 states from across the domain (for LQR, the unit ball).
         """
-        with working("optimality_gap"):
+        with working("optimality_gap", None) as tick:
             problem = self._family.problem
             target, starts = problem.at(self._plant_params(params)), self._family.typical_points()
             if initial_states is not None:
                 states = state_columns(initial_states, problem.own)
                 dx = problem.padded(states - target.centre[: len(states), None])
                 starts = dx / problem.units[:, None]
-            return measure_gap(self._feedback, target, starts)
+            return measure_gap(self._feedback, target, starts, tick)
 
     def export(self) -> PortableLaw:
         """Return the law as arrays that need no plant. Warns if that costs accuracy."""

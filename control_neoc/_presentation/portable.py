@@ -18,7 +18,7 @@ from .._reading.arguments import law_states, nearest, with_remembered
 from .._reading.parameters import mapping, real_number
 from .._runtime.filter import Sensed
 from .._types import Array, Params
-from .loops import estimating, systems
+from .loops import estimating, systems, timed
 from .loops.tuners import Placeholders, scheduled_names
 from .reports.tables import as_fields
 
@@ -100,7 +100,8 @@ def _sensed(tables: Tables, signals: Params) -> Sensed:
 class PortableLaw:
     """A law or a schedule as arrays and names: it needs no plant and no user function.
 
-    `Law.export`, `Schedule.export` and `load` make these.
+    `load` and every ``export`` make these. That of a `TrajectoryLaw` is called as ``law(t, x)``,
+    and its one parameter in C is the time.
 
     Examples
     --------
@@ -210,6 +211,23 @@ class PortableLaw:
             storage.write_atomically(Path(directory, filename), text.encode("ascii"))
 
 
+class _PortableTrajectory(PortableLaw):
+    """A portable law of the time and the state."""
+
+    def __call__(self, t: float, x: ArrayLike) -> Array:  # type: ignore[override]
+        tables = self._tables
+        return Evaluator(tables, np.clip([t], *tables.grid.ranges))(law_states(x, tables.states))
+
+    def controller(self, *, name: str | None = None) -> ct.NonlinearIOSystem:  # type: ignore[override]
+        return timed.controller(
+            self, self._tables.states, self._tables.inputs, self._tables.timebase.dt, name
+        )
+
+
+def portable_law(tables: Tables) -> PortableLaw:
+    return (_PortableTrajectory if tables.course else PortableLaw)(tables)
+
+
 def load(path: str | os.PathLike[str]) -> PortableLaw:
     """Read a law that `PortableLaw.save` wrote. Nothing in the file is run.
 
@@ -223,4 +241,4 @@ def load(path: str | os.PathLike[str]) -> PortableLaw:
     ValueError
         If the file is damaged, of another kind, or from a newer release.
     """
-    return PortableLaw(storage.load(Path(path)))
+    return portable_law(storage.load(Path(path)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._model.model import Model
-from .._runtime.foresight import Dynamics, Foresight, look_ahead
+from .._runtime.foresight import Dynamics, Foresight, look_ahead, responses
 from .._runtime.guard import Guard, Watch
 from .._types import Array, Params
 from .condition import Condition
@@ -17,7 +17,6 @@ _SPANS = (1, 1, 2, 4, 8)  # of the shortest look ahead, for a continuous one
 _MOST_STEPS = 24  # of a discrete plant
 _MOST_POINTS = 4  # that a continuous law watches; nearer ones would only make its loop stiff
 _REACH = 1.2  # of a step times the plant's fastest pole
-_PROPORTIONAL = 0.4  # of its effect after two steps, an input has after one if it acts directly
 
 
 def _under(
@@ -64,23 +63,19 @@ class Outlook:
         if not timebase.stepping_plant:
             self.parts = np.ceil(self.lengths * fastest / _REACH).astype(int).clip(1)
         self.exact = problem.constraints.on_inputs & ~problem.constraints.on_states
-        self.first, self.direct = self._responses(nominal)
-
-    def _responses(self, nominal: Condition) -> tuple[Array, Array]:
-        """Return the first point at which an input moves each quantity, and if it does at once."""
-        problem, q = self.problem, len(self.exact)
-        x = np.tile(nominal.x[:, None] + problem.scale[:, None] * problem.probes / 3, 2)
-        u = problem.nudged_inputs(nominal.u, x.shape[1], 1e-4)[problem.controlled]
+        x, q = nominal.x[:, None] + problem.scale[:, None] * problem.probes / 3, len(self.exact)
         past = np.tile(nominal.centre[len(x) :, None], x.shape[1])
         whole = Foresight(self.lengths, self.parts, *np.zeros((3, q), int))
         model = dynamics(problem, nominal.params, held_at(nominal))
-        values = look_ahead(model, whole, problem.memory, x, past, u)
-        effects = np.subtract(*np.split(values.reshape(-1, q, x.shape[1]), 2, axis=2))
-        effects = np.nan_to_num(np.abs(effects), posinf=0).mean(axis=2)
-        first = (effects > 1e-9 * effects.max(axis=0)).argmax(axis=0)
-        now, later = (effects[np.minimum(first + k, len(effects) - 1), range(q)] for k in (0, 1))
-        self._movable = effects.any(axis=0) & ~self.exact
-        return first, (now > _PROPORTIONAL * later) & self._movable
+        tried = problem.nudged_inputs(nominal.u, 2 * x.shape[1], 1e-4)[problem.controlled]
+        with np.errstate(all="ignore"):
+            looks = [
+                look_ahead(model, whole, problem.memory, x, past, u)
+                for u in np.split(tried, 2, axis=1)
+            ]
+        self.first, direct, moved = responses(looks[0], looks[1], q)
+        self._movable = moved & ~self.exact
+        self.direct = direct & self._movable
 
     @property
     def options(self) -> list[int]:

@@ -9,6 +9,8 @@ from .._numerics.steppers import classical_step
 from .._types import Array
 from .memory import Memory
 
+_PROPORTIONAL = 0.4  # of its effect after two steps, an input has after one if it acts directly
+
 
 class Dynamics(NamedTuple):
     """The model at some parameters, as functions of the plant's states and controlled inputs."""
@@ -49,3 +51,16 @@ def look_ahead(
         x = model.step(x, memory.applied(past, u, k), length, parts)
         values.append(model.measure(x, memory.applied(past, u, k + 1)))
     return np.concatenate(values)
+
+
+def responses(before: Array, after: Array, count: int) -> tuple[Array, Array, Array]:
+    """Compare two looks ahead, under slightly different inputs, at `count` quantities.
+
+    Return for each the first point at which it differs, whether it grows from there in proportion
+    to the time, as it does if the input drives it directly, and whether it differs at all.
+    """
+    effects = np.nan_to_num(np.abs(after - before), posinf=0).mean(axis=1)
+    effects = effects.reshape(len(effects) // count if count else 1, count)
+    first = (effects > 1e-9 * effects.max(axis=0)).argmax(axis=0)
+    now, later = (effects[np.minimum(first + k, len(effects) - 1), range(count)] for k in (0, 1))
+    return first, now > _PROPORTIONAL * later, effects.any(axis=0)

@@ -40,6 +40,9 @@ class Limits(NamedTuple):
         parts = self._replace(quantities=nearness)
         return np.concatenate([part.ravel() for part in parts]).clip(-OPEN, OPEN)[:, None]
 
+    def as_columns(self) -> "Limits":
+        return Limits.of(self.column(), len(self.trim), len(self.resting))
+
     @classmethod
     def of(cls, column: Array, m: int, q: int) -> "Limits":
         """Undo `column`, but for the rooms. Each part keeps a last axis."""
@@ -192,6 +195,3 @@ class Guard:
             new = self._improved(x[:, busy], past[:, busy], wanted[:, busy], u, self._column)
             result[:, busy], busy = new, busy[(np.abs(new - u) > self._settled).any(axis=0)]
         return result
-
-    def linearised(self, model: Dynamics, x: Array, past: Array, u: Array) -> tuple[Array, Array]:
-        return self.watch.linearised(model, self._columns, x, past, u)

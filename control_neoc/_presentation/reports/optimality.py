@@ -6,11 +6,11 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..._checks.gap import optimal_costs
+from ..._checks.judge import judged_costs
 from ..._checks.verdicts import Verdict
 from ..._problem.condition import Condition
 from ..._tuning.feedback import Feedback
-from ..._types import Array
+from ..._types import Array, Tick
 from .plots import Canvas
 
 
@@ -18,7 +18,7 @@ from .plots import Canvas
 class OptimalityGap:
     """A law's closed-loop cost beside direct optimal control, from k states.
 
-    The direct solutions are local optima, found from the law's own runs and from one another.
+    The direct solutions are local optima, found from several guesses.
 
     Attributes
     ----------
@@ -28,11 +28,14 @@ class OptimalityGap:
         The law's cost; infinite where it does not settle, or breaks a state limit.
     optimal_cost : (k,) ndarray
         The least cost found; infinite where no input was found that keeps the limits.
+    judge : str
+        What found those: IPOPT, unless this says why not.
     """
 
     initial_states: Array
     cost: Array
     optimal_cost: Array
+    judge: str = ""
 
     @property
     def percent(self) -> Array:
@@ -51,7 +54,7 @@ class OptimalityGap:
             text += f"; the law fails from {np.isinf(percent).sum()}, which those leave out"
         if np.isnan(percent).any():
             text += f"; {np.isnan(percent).sum()} cannot be saved by any input that was found"
-        return text
+        return text + f". Judged by {self.judge}" * bool(self.judge)
 
     def plot(self, ax: Any = None) -> ct.ControlPlot:
         """Draw each state's gap against its optimal cost.
@@ -77,11 +80,14 @@ class OptimalityGap:
         return canvas.finish("Optimality gap")
 
 
-def measure_gap(feedback: Feedback, target: Condition, starts: Array) -> OptimalityGap:
+def measure_gap(feedback: Feedback, target: Condition, starts: Array, tick: Tick) -> OptimalityGap:
     verdict = Verdict(feedback, target, starts)
     cost = np.where(verdict.within_limits, verdict.cost, np.inf)
-    optimal = optimal_costs(feedback, target, starts)
+    optimal, judge = judged_costs(feedback, target, starts, tick)
     # Where the direct method finds nothing, a run of the law that works is the best known.
     return OptimalityGap(
-        verdict.states[: len(target.problem.own)], cost, np.where(np.isinf(optimal), cost, optimal)
+        verdict.states[: len(target.problem.own)],
+        cost,
+        np.where(np.isinf(optimal), cost, optimal),
+        judge,
     )

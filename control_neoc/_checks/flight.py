@@ -1,0 +1,221 @@
+"""A law along a trajectory, with its guard, and what it does on the user's own plant."""
+
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from .._model.model import Model
+from .._problem.manoeuvre import Manoeuvre
+from .._runtime.course import Course
+from .._runtime.foresight import Dynamics, Foresight, look_ahead, responses
+from .._runtime.guard import Guard, Limits, Watch
+from .._runtime.memory import Memory
+from .._trajectories.accurate.refining import excesses
+from .._trajectories.accurate.variations import Variations
+from .._types import Array, Params
+
+_TOLERATED = (
+    4e-4  # of a quantity's range; a guard that minded the mesh's error would spoil the cost
+)
+_POINTS, _LOOKS = 3, (1 / 40, 1 / 120, 1 / 400)  # of the look ahead, and its shares of the horizon
+_SAMPLES = 4  # in each interval, at which a run is examined
+_MOST_CALLS = 400  # of the plant, for each interval
+
+
+class Foreseer:
+    """The guard of a problem's laws. It looks as far ahead as leaves the optimum alone."""
+
+    def __init__(self, problem: Manoeuvre, variations: Variations) -> None:
+        optimum, n, m = variations.optimum, len(problem.start), len(problem.plant.inputs)
+        names, self._discrete, q = (
+            problem.parameters.varied,
+            problem.plant.discrete,
+            len(problem.path_names),
+        )
+        self.models = (
+            Model(problem.timed_update, n + 1, "the plant's update", names),
+            Model(problem.timed_quantities, q, "trajectory_constraints", names),
+        )
+        (low, high), room = problem.path, variations.path_ranges
+        bounds = np.where(low < high, problem.path, [[-np.inf], [np.inf]])
+        with np.errstate(invalid="ignore"):
+            resting = np.where(
+                high - low < 2 * room,
+                (low + high) / 2,
+                np.where(high < np.inf, high - room, low + room),
+            )
+        curvatures = (variations.input_curvatures / optimum.nodes.weights)[:, :-1].mean(axis=1)
+        reach = curvatures**-0.5 if (curvatures > 0).all() else optimum.scale[n:]
+        reach = reach * np.linalg.norm(optimum.scale[n:] / reach)
+        free = np.outer([-np.inf, np.inf], np.ones(m))
+        self.limits = Limits(problem.box, free, bounds, resting, np.zeros(m), np.diag(reach))
+        x, u = np.vstack([optimum.w[:n], optimum.nodes.times])[:, :-1], optimum.w[n:, :-1]
+        model, memory = self._dynamics(optimum.task.params), Memory(m)
+        for share in _LOOKS:
+            count = _POINTS + n * self._discrete
+            lengths = (
+                np.ones(count)
+                if self._discrete
+                else np.full(count, share * np.ptp(problem.times) / count)
+            )
+            ahead = partial(
+                look_ahead,
+                model,
+                Foresight(lengths, np.ones(count, int), *np.zeros((3, q), int)),
+                memory,
+                x,
+                x[:0],
+            )
+            first, _, movable = responses(
+                ahead(u),
+                ahead(u + 1e-4 * optimum.scale[n:, None] * np.cos(np.arange(m))[:, None]),
+                q,
+            )
+            last = np.where(first > 0, first + (_POINTS - 1) * (not self._discrete), 0).clip(
+                0, count
+            )
+            self.sight = Foresight(
+                lengths,
+                np.ones(count, int),
+                first,
+                np.where(movable & (low < high), last, -1),
+                np.full(q, -_TOLERATED),
+            ).shortened()
+            self._watch = Watch(memory, np.zeros(q, bool), self.sight)
+            if (
+                not len(self._watch.rows.point)
+                or self._watch.linearised(model, self.limits.as_columns(), x, x[:0], u)[0].max() < 0
+            ):
+                break
+        self._pass = Model(self._improved, m, "", names, True, self.models)
+
+    def _dynamics(self, params: Params) -> Dynamics:
+        return Dynamics(
+            *(partial(model, params) for model in self.models), None if self._discrete else 1
+        )
+
+    def _improved(self, *arguments: Any) -> Array:
+        return self._watch.improved(self._dynamics(arguments[-1]), *arguments[:-1])
+
+    def at(self, params: Params) -> Guard | None:
+        if not len(self._watch.rows.point):
+            return None
+        return Guard(self._watch, self.limits, partial(self._pass.quickly, params))
+
+
+class Flight(NamedTuple):
+    """One run; after a failure, the rest is NaN."""
+
+    times: Array
+    states: Array
+    inputs: Array
+    cost: float
+    path: Array  # (q,): the most by which each quantity passes its bounds, as a share of its range
+    ends: Array  # and the same at the end
+
+
+class Pilot:
+    """A `course` for the plant at `params`, with the input limits and any guard."""
+
+    def __init__(
+        self, problem: Manoeuvre, variations: Variations, course: Course, params: Params
+    ) -> None:
+        self.problem, self.variations, self.course, self.params = (
+            problem,
+            variations,
+            course,
+            params,
+        )
+
+    @cached_property
+    def foreseer(self) -> Foreseer | None:
+        return Foreseer(self.problem, self.variations) if self.problem.path_names else None
+
+    @cached_property
+    def _guard(self) -> Guard | None:
+        return self.foreseer and self.foreseer.at(self.params)
+
+    def moved(self, course: Course, params: Params) -> "Pilot":
+        other = Pilot(self.problem, self.variations, course, params)
+        other.foreseer = self.foreseer
+        return other
+
+    def planned(self, times: Array) -> tuple[Array, Array]:
+        """Return the states and the inputs of the trajectory, by columns."""
+        states, inputs, _ = zip(*map(self.course.at, times.tolist()), strict=True)
+        return np.transpose(states), np.clip(inputs, *self.problem.box).T
+
+    def __call__(self, t: float, x: Array) -> Array:
+        demand, (low, high) = self.course(t, x), self.problem.box
+        if not self._guard:
+            return np.minimum(np.maximum(demand.T, low), high).T
+        both = np.empty((len(x) + 1, x.size // len(x)))
+        both[:-1], both[-1] = (
+            x.reshape(len(x), -1),
+            min(max(t, self.problem.times[0]), self.problem.times[-1]),
+        )
+        return self._guard(both, both[:0], demand.reshape(len(demand), -1)).reshape(demand.shape)
+
+    def fly(self, start: Array, params: Params) -> Flight:
+        """Close the loop on the user's own functions, at these parameters."""
+        optimum, problem, n = self.variations.optimum, self.problem, len(start)
+        breaks, task = (
+            optimum.nodes.breaks,
+            optimum.task._replace(
+                theta=problem.parameters.offset(params) + problem.parameters.values
+            ),
+        )
+        calls = iter(range(_MOST_CALLS * (len(breaks) + 50)))
+
+        def rows(t: float, y: Array) -> Array:
+            both = (
+                np.concatenate([y[:n], self(t, y[:n])]),
+                task.theta,
+                task.given(np.array([t]))[:, 0],
+            )
+            return (
+                problem.point.each([(*both, params.copy())])[0, : n + 1]
+                if next(calls, -1) >= 0
+                else np.nan * y
+            )
+
+        times = (
+            breaks
+            if task.discrete
+            else np.interp(
+                np.arange(_SAMPLES * (len(breaks) - 1) + 1) / _SAMPLES, range(len(breaks)), breaks
+            )
+        )
+        y = np.full((n + 1, len(times)), np.nan)
+        with np.errstate(all="ignore"):
+            y[:, 0] = np.append(start, 0)
+            if task.discrete:
+                for k, t in enumerate(times[:-1].tolist()):
+                    y[:, k + 1] = rows(t, y[:, k]) + np.append(0 * start, y[n, k])
+            else:
+                sizes = 1e-7 * np.append(optimum.scale[:n], self.variations.unit)
+                run = solve_ivp(
+                    rows,
+                    times[[0, -1]],
+                    y[:, 0].copy(),
+                    "LSODA",
+                    times,
+                    rtol=1e-6,
+                    atol=sizes,
+                    max_step=2 * optimum.nodes.lengths.max(),
+                )
+                y[:, : len(run.t)] = run.y
+            inputs = np.transpose(
+                [self(t, x) for t, x in zip(times.tolist(), y[:n].T, strict=True)]
+            )
+            arguments = task.arguments(np.vstack([y[:n], inputs]), times)
+            path = excesses(self.variations, problem.point.plain(params, arguments)[n + 1 :])
+            end = problem.final.plain(params, [part[:, -1:] for part in arguments])[:, 0]
+            missed = (
+                np.maximum(task.ends[0] - end[1:], end[1:] - task.ends[1])
+                / self.variations.end_ranges
+            )
+        watched = path[:, :-1] if task.discrete and not self.variations.uses_last_input else path
+        return Flight(times, y[:n], inputs, float(y[n, -1] + end[0]), watched.max(axis=1), missed)

@@ -1,0 +1,149 @@
+"""The optimal cost by IPOPT, which had no part in making the law, from several guesses."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._errors import SynthesisError
+from .._model.model import Model
+from .._numerics.sampling import quadratic_form
+from .._problem.condition import Condition
+from .._problem.motion import Motion
+from .._trajectories.accurate.program import solve
+from .._trajectories.accurate.refining import refined
+from .._trajectories.accurate.task import Nodes, Task
+from .._trajectories.accurate.variations import Variations
+from .._trajectories.mesh import sampled_runs
+from .._tuning.feedback import Feedback
+from .._tuning.loop import Loop
+from .._types import Array, Params, Tick
+from .gap import Direct, Guess, direct_solutions
+
+_MOST_STATES, _MOST_STEPS = 24, 3000  # beyond either, one start takes IPOPT many seconds
+_INTERVALS, _TOLERANCE, _ITERATIONS = 40, 1e-3, 100
+_DISTINCT = 2e-3  # of its cost: a guess that costs as nearly the same leads to the same optimum
+
+
+def judged_costs(law: Feedback, target: Condition, starts: Array, tick: Tick) -> tuple[Array, str]:
+    """Return the least cost found from each start, and who found it."""
+    direct, problem = direct_solutions(law, target, starts), target.problem
+    if direct.exact:
+        return direct.costs, "the Riccati equation"
+    own = "the design's own solver, not IPOPT, since "
+    if problem.pointwise:
+        return direct.costs, own + f"the plant has no trace ({problem.pointwise})"
+    if len(problem.own) > _MOST_STATES:
+        return direct.costs, own + f"the plant has over {_MOST_STATES} states"
+    judge, costs, missed = _Judge(law, target, starts, direct), direct.costs.copy(), 0
+    for k in filter(direct.guesses.__getitem__, range(len(costs))):
+        tick(0.3 + 0.7 * k / len(costs), "IPOPT")
+        if (cost := judge(k)) <= (1 + _DISTINCT) * costs[k]:
+            costs[k] = cost
+        else:
+            missed += 1
+    return costs, "IPOPT" + f"; from {missed} starts by {own}that found no better" * bool(missed)
+
+
+def _point(motion: Motion, w: Array, theta: Array, given: Array, params: Params) -> Array:
+    problem, timebase = motion.problem, motion.timebase
+    z, v = np.split(w, [len(problem.states)])
+    inputs = motion.target.u[:, None] + (problem.picks * problem.input_scale) @ v
+    if timebase.discrete:
+        rows = motion.interval(z, inputs, timebase.period, motion.parts)
+        parts = [rows[: len(z)], rows[2 * len(z) :][: 1 + len(problem.constraints.names)]]
+    else:
+        parts = [
+            motion.plant_update(z, inputs),
+            motion.running_cost(z, inputs).reshape(1, -1),
+            motion.watched(z, inputs),
+        ]
+    if problem.memory.rated:
+        parts.append(inputs[problem.controlled] - problem.memory.of(motion.states(z))[: len(v)])
+    return np.concatenate(parts)
+
+
+def _final(motion: Motion, S: Array, w: Array, *rest: Any) -> Array:
+    return quadratic_form(S, motion.wrap(motion.problem.units[:, None] * w[: len(S)])).reshape(
+        1, -1
+    )
+
+
+def _nothing(times: Array) -> Array:
+    return np.zeros((0, len(times)))
+
+
+class _Judge:
+    """Starts from each direct solution, and from the law's own run."""
+
+    def __init__(self, law: Feedback, target: Condition, starts: Array, direct: Direct) -> None:
+        self._law, self._starts, self._direct, problem = law, starts, direct, target.problem
+        self._motion = motion = Motion(target, target, target.centre, balanced=True)
+        motion.calibrate(starts, law(motion.states(starts)))
+        self._runs = Loop(law, target.params, target.centre).run(target, starts)
+        path = np.hstack(
+            [target.limits.quantities, *([] if target.steps is None else [target.steps])]
+        )
+        point = Model(
+            partial(_point, motion), len(starts) + 1 + path.shape[1], "", (), True, problem.models
+        )
+        final = Model(partial(_final, motion, direct.S), 1, "", batches=True)
+        box, none = target.authority / problem.input_scale, np.zeros((2, 0))
+        names = [""] * (path.shape[1] + box.shape[1])
+        self._task = Task(
+            point,
+            final,
+            {},
+            none[0],
+            _nothing,
+            starts[:, 0],
+            box,
+            path,
+            none,
+            target.timebase.discrete,
+            names,
+        )
+
+    def __call__(self, k: int) -> float:
+        guesses, runs, found = list(self._direct.guesses[k]), self._runs, []
+        best, times = self._direct.costs[k], guesses[0].times
+        if runs.settled[k] and abs(runs.cost[k] / best - 1) > _DISTINCT:
+            states, inputs = sampled_runs(self._law, self._motion, runs, np.array([k]), times)
+            guesses.append(Guess(times, states[..., 0], inputs[..., 0]))
+        for guess in guesses:
+            try:
+                found.append(
+                    self._solved(self._task._replace(start=self._starts[:, k]), guess, best)
+                )
+            except (SynthesisError, np.linalg.LinAlgError):
+                continue
+        return min(found, default=np.inf)
+
+    def _solved(self, task: Task, guess: Guess, cost: float) -> float:
+        times, period = guess.times, self._motion.timebase.period
+        if period and times[-1] > _MOST_STEPS * period:
+            raise SynthesisError("too many samples")
+        places = np.linspace(0, len(times) - 1, _INTERVALS + 1)
+        breaks = (
+            period * np.arange(round(times[-1] / period) + 1)
+            if period
+            else np.interp(places, range(len(times)), times)
+        )
+        nodes = Nodes(breaks, bool(period))
+        held = times[1:-1].searchsorted(nodes.times + period / 2)
+        w = np.vstack(
+            [[np.interp(nodes.times, times, row) for row in guess.states.T], guess.inputs[held].T]
+        )
+        optimum = solve(
+            task,
+            nodes,
+            w,
+            np.abs(w).max(axis=1).clip(1e-2 * np.abs(w).max()),
+            cost if np.isfinite(cost) else None,
+            _ITERATIONS,
+        )
+        return (
+            optimum.cost
+            if period
+            else refined(Variations(optimum), _TOLERANCE, gains=False).optimum.cost
+        )

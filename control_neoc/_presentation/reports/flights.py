@@ -1,0 +1,133 @@
+"""The picture of a trajectory, and the report of its check."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..._checks.flight import Flight, Pilot
+from ..._checks.planning import KEPT, broken
+from ..._errors import assignments, listed
+from ..._types import Array, Params
+from .plots import Canvas
+from .tables import as_fields
+
+_OTHER_STARTS, _SPREAD = 6, 0.01  # and how far they lie from the law's own, in each state's range
+_STRAYED = 0.5  # of a state's range, by which a run has left the trajectory
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TrajectoryVerification:
+    """How a trajectory's law fares on a plant, from k starts.
+
+    Attributes
+    ----------
+    initial_states : (n, k) ndarray
+        Where the runs start: the range in which the law has been tested.
+    cost : (k,) ndarray
+        The cost of each run; infinite if it diverges.
+    predicted_cost : float
+        The law's own.
+    deviation : (k,) ndarray
+        How far each run strays from the trajectory, as a share of a state's range.
+    within_limits : (k,) ndarray of bool
+        Which runs keep every constraint, along the way and at the end, to 0.1% of its range.
+    """
+
+    initial_states: Array
+    cost: Array
+    predicted_cost: float
+    deviation: Array
+    within_limits: Array
+    _pilot: Pilot
+    _flights: list[Flight]
+
+    @property
+    def stable(self) -> bool:
+        """Whether every run follows the trajectory, within the constraints."""
+        return bool((self.within_limits & (self.deviation < _STRAYED)).all())
+
+    def __repr__(self) -> str:
+        problem, good = self._pilot.problem, self.within_limits & (self.deviation < _STRAYED)
+        spread = np.abs(self.initial_states.T - self._pilot.planned(problem.times[:1])[0].T).max(
+            axis=0
+        )
+        fields = {
+            "starts within": assignments(
+                problem.plant.states, map(float, np.char.mod("%.2g", spread))
+            ),
+            "cost": f"{self.cost.min():.6g} to {self.cost.max():.6g}, against {self.predicted_cost:.6g} predicted",
+            "strays by": f"up to {self.deviation.max():.2%} of a state's range",
+        }
+        if names := [name for flight in self._flights for name in broken(problem, flight, KEPT)]:
+            worst = max(np.append(flight.path, flight.ends).max() for flight in self._flights)
+            fields["broken"] = (
+                f"{listed(list(dict.fromkeys(names)))}, by up to {worst:.2%} of the range"
+            )
+        counts = f"{good.sum()} of {len(good)} runs follow the trajectory within its constraints"
+        return as_fields(f"{'Stable' if self.stable else 'Not stable'}: {counts}", fields)
+
+    def plot(self, ax: Any = None) -> ct.ControlPlot:
+        """Draw the runs over the trajectory.
+
+        Parameters
+        ----------
+        ax : array of matplotlib.axes.Axes, optional
+            Where to draw, one for each state and input; a new figure by default.
+        """
+        return draw_trajectory(self._pilot, self._flights, ax, "Runs under the trajectory's law")
+
+
+def verify_flights(
+    pilot: Pilot, cost: float, params: Params, starts: Array | None
+) -> TrajectoryVerification:
+    problem = pilot.problem
+    scale = pilot.variations.optimum.scale[: len(problem.start), None]
+    if starts is None:
+        shares = np.random.default_rng(0).uniform(
+            -_SPREAD, _SPREAD, (len(scale), 1 + _OTHER_STARTS)
+        )
+        starts = pilot.planned(problem.times[:1])[0] + scale * shares * (
+            np.arange(1 + _OTHER_STARTS) > 0
+        )
+    flights = [pilot.fly(start, params) for start in starts.T]
+    planned = pilot.planned(flights[0].times)[0]
+    costs, deviations = np.nan_to_num(
+        [
+            [flight.cost for flight in flights],
+            [np.abs((flight.states - planned) / scale).max() for flight in flights],
+        ],
+        nan=np.inf,
+    )
+    kept = np.array([not broken(problem, flight, KEPT) for flight in flights])
+    return TrajectoryVerification(starts, costs, cost, deviations, kept, pilot, flights)
+
+
+def draw_trajectory(pilot: Pilot, flights: list[Flight], ax: Any, title: str) -> ct.ControlPlot:
+    problem, breaks = pilot.problem, pilot.variations.optimum.nodes.breaks
+    times = (
+        breaks if problem.plant.discrete else np.union1d(breaks, np.linspace(*breaks[[0, -1]], 400))
+    )
+    names, values = [*problem.plant.states, *problem.plant.inputs], np.vstack(pilot.planned(times))
+    canvas = Canvas(ax, (len(names), 1), (6.4, 1.2 + 1.1 * len(names)))
+    style = {"drawstyle": "steps-post" if problem.plant.discrete else "default"}
+    for i, (axes, lines) in enumerate(zip(canvas.axes[:, 0], canvas.lines[:, 0], strict=True)):
+        for k, flight in enumerate(flights):
+            row = np.vstack([flight.states, flight.inputs])[i]
+            lines += axes.plot(
+                flight.times, row, "C1", linewidth=0.8, label="runs" * (not k), **style
+            )
+        if problem.reference:
+            lines += axes.plot(
+                times, problem.reference(times)[i], "k--", linewidth=1, label="reference", **style
+            )
+        lines += axes.plot(times, values[i], "C0", label="optimum", **style)
+        canvas.limits(axes, problem.signal_limits[:, i], values[i])
+        axes.set(ylabel=names[i])
+        axes.tick_params(labelbottom=i == len(names) - 1)
+        axes.grid(visible=True, alpha=0.3)
+    canvas.axes[-1, 0].set(xlabel="time")
+    if flights or problem.reference:
+        canvas.legend[0, 0] = canvas.axes[0, 0].legend()
+    return canvas.finish(title)

@@ -1,0 +1,1 @@
+"""One optimal run, accurately: for users, and to judge a regulator by."""

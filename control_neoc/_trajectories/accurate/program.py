@@ -1,0 +1,255 @@
+"""A task on some nodes as a nonlinear program, solved by IPOPT through CasADi."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._errors import Infeasible, SynthesisError, listed
+from ..._model.kernels import LOCK, casadi
+from ..._types import Array
+from .task import Nodes, Optimum, Task
+
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+}
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-9,
+    "acceptable_tol": 1e-7,
+    "bound_relax_factor": 1e-10,
+}
+_IPOPT |= {"acceptable_constr_viol_tol": 1e-7, "option_file_name": "", "mumps_pivot_order": 0}
+_WARM = {
+    "mu_init": 1e-5,
+    "bound_push": 1e-5,
+    "bound_frac": 1e-5,
+    "bound_mult_init_method": "mu-based",
+}
+
+
+def solve(
+    task: Task, nodes: Nodes, guess: Array, scale: Array, cost: float | None = None, most: int = 500
+) -> Optimum:
+    """Return a stationary point near `guess`, (n + m, nodes). With a `cost`, that is a good one."""
+    program, ca = _Program(task, nodes, scale, abs(cost or 1)), casadi()
+    box = np.hstack([np.outer([-np.inf, np.inf], np.ones(program.n)), task.box]) / scale
+    options = _IPOPT | {"max_iter": most} | ({} if cost is None else _WARM)
+    with LOCK, np.errstate(all="ignore"):
+        functions = program.functions()
+        x = ca.MX.sym("x", guess.size)
+        problem = {"x": x, "f": functions["f"](x), "g": functions["g"](x)}
+        derivatives = {name: functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
+        solver = ca.nlpsol("task", "ipopt", problem, _OPTIONS | derivatives | {"ipopt": options})
+        low, high = program.bounds
+        lbx, ubx = np.tile(box, nodes.count)
+        found = solver(x0=(guess.T / scale).ravel(), lbx=lbx, ubx=ubx, lbg=low, ubg=high)
+        found = {name: value.full().ravel() for name, value in found.items()}
+    if program.interruption:
+        raise program.interruption
+    if not solver.stats()["success"]:
+        raise program.failure(solver.stats()["return_status"], found)
+    return program.optimum(found)
+
+
+class _Program:
+    """The variables are each node's scaled states and inputs in turn. So are the constraints."""
+
+    def __init__(self, task: Task, nodes: Nodes, scale: Array, unit: float) -> None:
+        self.task, self.nodes, self.scale, self.unit = task, nodes, scale, unit
+        self.n, self.q, self.size = len(task.start), task.path.shape[1], len(scale)
+        self._given, self._steps = task.given(nodes.times), task.steps(scale)
+        self._latest: tuple[bytes, list[Array]] = b"", []
+        self.interruption: BaseException | None = None
+        path = np.repeat(task.path[:, None], nodes.count, axis=1)
+        if not nodes.discrete:  # the last node is the one before it again
+            path[:, -1] = [[-np.inf], [np.inf]]
+        self.bounds = np.hstack(
+            [np.zeros((2, nodes.count * self.n)), path.reshape(2, -1), task.ends]
+        )
+
+    def _arguments(self, x: Array) -> list[tuple[Any, list[Array]]]:
+        both = [(x.reshape(-1, self.size) * self.scale).T, self.task.theta[:, None], self._given]
+        return [(self.task.point, both), (self.task.final, [part[:, -1:] for part in both])]
+
+    def _at(self, x: Array) -> list[Array]:
+        """Return the values along the path and their slopes, then the same at the end."""
+        if self._latest[0] != x.tobytes():
+            values = [model.quickly(self.task.params, *rest) for model, rest in self._arguments(x)]
+            self._latest = x.tobytes(), values
+        return self._latest[1]
+
+    def _slopes(self, x: Array) -> list[Array]:
+        if len(known := self._at(x)) == 2:
+            for model, rest in self._arguments(x):
+                slopes = model.jacobian(self.task.params, self._steps, *rest)[1]
+                known.append(np.nan_to_num(slopes, posinf=0, neginf=0) * self.scale)
+        return known[2:]
+
+    def _objective(self, x: Array) -> Array:
+        along, end = self._at(x)[:2]
+        return (along[self.n] @ self.nodes.weights + end[0]) / self.unit
+
+    def _constraints(self, x: Array) -> Array:
+        (along, end), n = self._at(x)[:2], self.n
+        (states, updates, first), scale = self.nodes.equations, self.scale[:n]
+        known = updates @ along[:n].T + np.outer(first, self.task.start)
+        defects = states @ x.reshape(-1, self.size)[:, :n] - known / scale
+        return np.concatenate([defects.ravel(), along[n + 1 :].T.ravel(), end[1:, 0]])
+
+    def _gradient(self, x: Array) -> Array:
+        along, end = self._slopes(x)
+        gradient = along[:, self.n] * self.nodes.weights[:, None]
+        gradient[-1] += end[0, 0]
+        return gradient.ravel() / self.unit
+
+    def _jacobian_places(self) -> list[tuple[Array, Array]]:
+        n, q, count, ends = self.n, self.q, self.nodes.count, self.task.ends.shape[1]
+        states, updates = (matrix.tocoo() for matrix in self.nodes.equations[:2])
+        self._couplings = (
+            np.repeat(states.data, n),
+            updates.col,
+            -updates.data[:, None, None] / self.scale[:n, None],
+        )
+
+        def blocks(first: Array, rows: int, nodes: Array) -> tuple[Array, Array]:
+            places = (
+                first[:, None, None] + np.arange(rows)[:, None],
+                nodes[:, None, None] * self.size + np.arange(self.size),
+            )
+            return tuple(part.ravel() for part in np.broadcast_arrays(*places))  # type: ignore[return-value]
+
+        own, each = np.arange(n), np.arange(count)
+        return [
+            (
+                (states.row[:, None] * n + own).ravel(),
+                (states.col[:, None] * self.size + own).ravel(),
+            ),
+            blocks(updates.row * n, n, updates.col),
+            blocks(count * n + each * q, q, each),
+            blocks(np.array([count * (n + q)]), ends, each[-1:]),
+        ]
+
+    def _jacobian(self, x: Array) -> Array:
+        (along, end), (constant, nodes, factors) = self._slopes(x), self._couplings
+        parts = constant, along[nodes, : self.n] * factors, along[:, self.n + 1 :], end[:, 1:]
+        return np.concatenate([part.ravel() for part in parts])
+
+    def _forces(self, multipliers: Array) -> tuple[Array, Array, Array]:
+        """Return those of the dynamics, of the path and of the end."""
+        count = self.nodes.count
+        costates, path, ends = np.split(multipliers, [count * self.n, count * (self.n + self.q)])
+        return (
+            (costates.reshape(count, -1) / self.scale[: self.n]).T,
+            path.reshape(count, self.q).T,
+            ends,
+        )
+
+    def _hessian(self, x: Array, factor: Array, multipliers: Array) -> Array:
+        (costates, path, ends), factor = self._forces(multipliers), factor / self.unit
+        along = np.vstack([-costates @ self.nodes.equations[1], factor * self.nodes.weights, path])
+        pairs = zip(self._arguments(x), (along, np.append(factor, ends)[:, None]), strict=True)
+        hessians, last = (
+            m.hessian(self.task.params, self._steps, w, *rest) for (m, rest), w in pairs
+        )
+        hessians[-1] += last[0]
+        scaled = np.nan_to_num(hessians, posinf=0, neginf=0) * np.outer(self.scale, self.scale)
+        return scaled[:, np.tri(self.size, dtype=bool)].ravel()
+
+    def functions(self) -> dict[str, Any]:
+        ca, count = casadi(), self.nodes.count
+        rows, columns = map(np.concatenate, zip(*self._jacobian_places(), strict=True))
+        height, width = self.bounds.shape[1], count * self.size
+        places, owners = np.unique(columns.astype(np.int64) * height + rows, return_inverse=True)
+        starts = np.searchsorted(places // height, np.arange(width + 1))
+        jacobian = ca.Sparsity(height, width, starts.tolist(), (places % height).tolist())
+        hessian = ca.diagcat(*[ca.Sparsity.upper(self.size)] * count)
+        one, none, x, g = (ca.Sparsity.dense(size, 1) for size in (1, 0, width, height))
+        signatures: dict[str, tuple[list[Any], list[Any], Callable[..., list[Array]]]] = {
+            "f": ([x], [one], lambda x: [self._objective(x)]),
+            "g": ([x], [g], lambda x: [self._constraints(x)]),
+            "grad_f": ([x, none], [one, x], lambda x, p: [self._objective(x), self._gradient(x)]),
+            "jac_g": ([x, none], [g, jacobian], lambda x, p: [self._constraints(x), np.bincount(owners, self._jacobian(x))]),
+            "hess_lag": ([x, none, one, g], [hessian], lambda x, p, *more: [self._hessian(x, *more)]),
+        }  # fmt: skip
+        return {name: _callback(self, name, *signature) for name, signature in signatures.items()}
+
+    def optimum(self, found: dict[str, Array]) -> Optimum:
+        x, n = found["x"], self.n
+        w = (x.reshape(-1, self.size) * self.scale).T
+        w[n:] = w[n:].clip(*self.task.box[:, :, None])
+        along, end = self._at(x)[:2]
+        cost = float(along[n, :-1] @ self.nodes.weights[:-1] + end[0, 0])
+        bounds = (self.unit * found["lam_x"].reshape(-1, self.size) / self.scale).T[n:]
+        return Optimum(
+            self.task, self.nodes, w, cost, *self._forces(self.unit * found["lam_g"]), bounds
+        )
+
+    def failure(self, status: str, found: dict[str, Array]) -> SynthesisError:
+        """Name the constraints that are broken where the solver stopped, or that hold it there."""
+        cause, last = status.replace("_", " ").lower(), self.optimum(found)
+        excess = np.nan_to_num(np.maximum(self.bounds[0] - found["g"], found["g"] - self.bounds[1]))
+        _, path, ends = self._forces(excess)
+        broken = np.concatenate([path.max(axis=1), ends, 0 * self.task.box[0]]) > 1e-6
+        pulls = (
+            np.abs(last.path_forces).sum(axis=1),
+            np.abs(last.end_forces),
+            np.abs(last.input_forces).sum(axis=1),
+        )
+        pressed = np.concatenate(pulls) > 1e-4 * np.concatenate(pulls).max(initial=0)
+        names = np.array(self.task.names)
+        culprits = list(dict.fromkeys([*names[broken].tolist(), *names[pressed].tolist()]))
+        if "infeasible" in cause:
+            return Infeasible(
+                f"the problem is infeasible: no trajectory near the guess meets {listed(culprits)} "
+                "with the dynamics. Relax them, allow more time, or give a better initial_guess"
+            )
+        broke = f", with {listed(names[broken].tolist())} still broken" * bool(broken.any())
+        return SynthesisError(
+            f"the solver stalled ({cause}){broke}; the problem may be infeasible, unbounded or not "
+            "smooth. Give a better initial_guess, or put a cost or limits on every input"
+        )
+
+
+def _callback(
+    program: _Program,
+    name: str,
+    inputs: Sequence[Any],
+    outputs: Sequence[Any],
+    function: Callable[..., Any],
+) -> Any:
+    class Callback(casadi().Callback):  # type: ignore[misc]
+        def get_n_in(self) -> int:
+            return len(inputs)
+
+        def get_n_out(self) -> int:
+            return len(outputs)
+
+        def get_sparsity_in(self, i: int) -> Any:
+            return inputs[i]
+
+        def get_sparsity_out(self, i: int) -> Any:
+            return outputs[i]
+
+        def has_eval_buffer(self) -> bool:
+            return True
+
+        def eval_buffer(self, arguments: Any, results: Any) -> int:
+            values: list[Any] = [np.nan] * len(outputs)
+            try:
+                if not program.interruption:
+                    values = function(*(np.frombuffer(part or b"").copy() for part in arguments))
+            except BaseException as error:  # CasADi would print it, and go on
+                program.interruption = error
+            for result, value in zip(results, values, strict=True):
+                if result:
+                    np.frombuffer(result)[:] = value
+            return 0
+
+    callback = Callback()
+    callback.construct(name, {})
+    return callback

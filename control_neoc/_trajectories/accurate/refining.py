@@ -1,0 +1,112 @@
+"""A mesh that is as fine as accuracy needs, and the law along the optimum on it."""
+
+import numpy as np
+
+from ..._runtime.course import Course
+from ..._types import Array
+from .program import solve
+from .task import Nodes, Optimum
+from .variations import Variations
+
+_TRIED = np.linspace(0, 1, 9)  # the shares of an interval at which it is examined
+_ROUNDS, _GAIN_ROUNDS = 10, 3
+_MOST_PIECES, _MOST_INTERVALS = 6, 20_000
+_BETWEEN, _GAIN = 0.3, 10  # times the tolerance: for a constraint between nodes, and for a gain
+_UNEVEN = 3  # a gain that varies by this factor within an interval follows no polynomial
+
+
+def course_of(variations: Variations, change: Array | None = None) -> Course:
+    """Return the law along an optimum, after a `change` of its start and its parameters."""
+    optimum, (inputs, factors), gains = variations.optimum, variations.demands, variations.gains
+    nodes, start, n = optimum.nodes, optimum.task.start, len(optimum.task.start)
+    states = optimum.w[:n]
+    if change is not None:
+        moves = np.einsum("ijk,j->ik", variations.sensitivities, change)
+        start, states, inputs = start + change[:n], states + moves[:n], inputs + factors * moves[n:]
+    gains, scale = gains.copy(), optimum.scale
+    sizes = np.linalg.norm(gains[..., :-1] * scale[:n, None] / scale[n:, None, None], axis=(0, 1))
+    sizes = sizes.reshape(-1, nodes.each)
+    for k in np.flatnonzero(
+        (sizes.max(axis=1) > _UNEVEN * sizes.min(axis=1)) & (sizes.argmax(axis=1) > 0)
+    ):
+        gains[..., 3 * k : 3 * k + 3] = gains[..., [3 * k + sizes[k].argmin()]]
+    rest = np.vstack([inputs, gains.reshape(-1, nodes.count)])
+    parts = np.concatenate([nodes.polynomials(states, start), nodes.polynomials(rest)], axis=2)
+    after = np.zeros_like(parts[:1])  # an interval of its own, for the end
+    after[0, 0] = np.append(
+        states[:, -1], rest[:, -1] if variations.uses_last_input else parts[-1, :, n:].sum(axis=0)
+    )
+    breaks = np.append(nodes.breaks, nodes.breaks[-1] + nodes.lengths[-1])
+    return Course(breaks, np.concatenate([parts, after])[:, : 1 if nodes.discrete else 4], n)
+
+
+def examined(optimum: Optimum, course: Course, theta: Array) -> tuple[Array, Array, Array]:
+    """Return a course's states and inputs, their defects, and its quantities, within each interval.
+
+    Each is (rows, intervals, points). A defect is what the states drift by over the interval.
+    """
+    task, nodes, n = optimum.task._replace(theta=theta), optimum.nodes, course.nstates
+    shares, coefficients = (
+        _TRIED[: 1 if nodes.discrete else None],
+        course.coefficients[:, :, : len(optimum.w)],
+    )
+    powers = np.arange(coefficients.shape[1])
+    w = np.einsum("jp,kpi->ikj", shares[:, None] ** powers, coefficients[:-1])
+    w[n:] = w[n:].clip(*task.box[:, :, None, None])
+    times = nodes.breaks[:-1, None] + nodes.lengths[:, None] * shares
+    values = task.point.quickly(task.params, *task.arguments(w.reshape(len(w), -1), times.ravel()))
+    values = values.reshape(len(values), *times.shape)
+    if nodes.discrete:
+        return w, coefficients[1:, 0, :n].T[..., None] - values[:n], values[n + 1 :]
+    slopes = np.einsum(
+        "jp,kpi->ikj", powers * shares[:, None] ** (powers - 1).clip(0), coefficients[:-1, :, :n]
+    )
+    return w, slopes - values[:n] * nodes.lengths[:, None], values[n + 1 :]
+
+
+def excesses(variations: Variations, quantities: Array) -> Array:
+    """Return by what share of its range each quantity, (q, ...), is beyond its bounds."""
+    (low, high), values = variations.optimum.task.path, quantities.T
+    return (np.maximum(low - values, values - high) / variations.path_ranges).T
+
+
+def _errors(variations: Variations, tolerance: float, gains: bool) -> Array:
+    """Return each interval's error, as a multiple of what is allowed."""
+    optimum, course = variations.optimum, course_of(variations)
+    (_, defects, quantities), n, scale = (
+        examined(optimum, course, optimum.task.theta),
+        course.nstates,
+        optimum.scale,
+    )
+    drift = np.abs(np.cumsum(defects[..., 1:] + defects[..., :-1], axis=2)) / (2 * len(_TRIED) - 2)
+    errors = (drift / scale[:n, None, None]).max(axis=(0, 2))
+    unequal = optimum.task.path[0] < optimum.task.path[1]
+    errors = np.maximum(
+        errors, excesses(variations, quantities)[unequal].max(axis=(0, 2), initial=0) / _BETWEEN
+    )
+    if gains:
+        both = (
+            course.coefficients[:-1, :, len(scale) :] * np.outer(1 / scale[n:], scale[:n]).ravel()
+        )
+        jumps = np.linalg.norm(both[1:, 0] - both[:-1].sum(axis=1), axis=1)
+        sizes = np.linalg.norm(both[:, 0], axis=1)
+        jumps /= np.maximum(np.maximum(sizes[1:], np.median(sizes)), 1e-300) * _GAIN
+        errors = np.maximum(errors, np.minimum(np.append(jumps[:1], jumps), 15 * tolerance))
+    return np.nan_to_num(errors / tolerance, nan=np.inf)
+
+
+def refined(variations: Variations, tolerance: float, gains: bool = True) -> Variations:
+    """Split intervals until the states drift by less than `tolerance` of their range in each."""
+    for done in range(_ROUNDS * (not variations.optimum.task.discrete)):
+        optimum = variations.optimum
+        # Along a limit on a state a gain is never smooth, however fine the mesh.
+        most = 1 if optimum.task.path.size else _GAIN_ROUNDS
+        errors = _errors(variations, tolerance, gains and done < most)
+        if errors.max() <= 1 or len(errors) > _MOST_INTERVALS:
+            break
+        pieces = np.ceil((3 * errors).clip(1, _MOST_PIECES**3) ** (1 / 3) - 1e-9).astype(int)
+        places = np.append(0, np.cumsum(pieces))
+        nodes = Nodes(np.interp(np.arange(places[-1] + 1), places, optimum.nodes.breaks), False)
+        guess = optimum.at(nodes.times)
+        variations = Variations(solve(optimum.task, nodes, guess, optimum.scale, variations.unit))
+    return variations

@@ -1,0 +1,250 @@
+"""The optimum's own linearised conditions: its sensitivities, its gains, and whether it is a minimum.
+
+Each interval's states are eliminated by its dynamics, and a Riccati sweep does the rest. A
+constraint enters as a spring, as stiff as its multiplier over its slack: stiff where it binds.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import SynthesisError
+from ..._types import Array
+from .task import SLOPES, Optimum, ranges
+
+# The most by which a constraint, passed by its range, multiplies the cost: in truth, and for a
+# gain, which would otherwise have no bound on the way to a fixed end, or along a state's limit.
+_RIGID, _AT_THE_END, _ALONG_THE_PATH = 1e9, 1e5, 1e3
+_NEGATIVE = 1e-6  # of the curvature: more than rounding, in a direction in which the cost falls
+
+
+class Field(NamedTuple):
+    """By the state at the start of each node's interval, and then by the parameters."""
+
+    responses: Array  # (nodes, n + m, n + P)
+    onward: Array  # (intervals, n + P, n + P): of the same at the next interval
+    curvature: Array  # of the cost, at the first
+
+
+class Variations:
+    def __init__(self, optimum: Optimum) -> None:
+        task, nodes, w = optimum.task, optimum.nodes, optimum.w
+        self.optimum, self._n, self._size, n = optimum, len(task.start), len(w), len(task.start)
+        steps, arguments = task.steps(optimum.scale, by_theta=True), task.arguments(w, nodes.times)
+        last = [part[:, -1:] for part in arguments]
+        self._along, self._slopes = task.point.jacobian(task.params, steps, *arguments)
+        self._end, self._end_slopes = task.final.jacobian(task.params, steps, *last)
+        weights = np.vstack(
+            [-optimum.costates @ nodes.equations[1], nodes.weights, optimum.path_forces]
+        )
+        self._hessians = task.point.hessian(task.params, steps, weights, *arguments)
+        self._hessians[-1] += task.final.hessian(
+            task.params, steps, np.append(1, optimum.end_forces)[:, None], *last
+        )[0]
+        for part in (self._slopes, self._end_slopes, self._hessians):
+            np.nan_to_num(part, copy=False, posinf=0, neginf=0)
+        inputs = np.arange(n, len(w))
+        self.input_curvatures = self._hessians[:, inputs, inputs].T
+        # What a move of any one state or input by its range costs, should the cost itself be nil.
+        bends = np.abs(np.einsum("kii->i", self._hessians))[: len(w)] * optimum.scale**2
+        self.unit = max(
+            abs(optimum.cost),
+            1e-3 * bends.min(initial=np.inf, where=bends > 0) if bends.any() else 1,
+            1e-300,
+        )
+        self.path_ranges = ranges(self._along[n + 1 :])
+        self.end_ranges = np.abs(self._end_slopes[0, 1:, : len(w)]) @ optimum.scale + 1e-150
+        self._input_springs = self._springs(
+            w[n:], task.box, optimum.input_forces, optimum.scale[n:], _RIGID
+        )
+
+    @property
+    def uses_last_input(self) -> bool:
+        return bool(
+            self._end_slopes[0, :, self._n : self._size].any()
+            or self.input_curvatures[:, -1].max() > 1e-6 * self.input_curvatures[:, :-1].mean()
+        )
+
+    def _springs(
+        self, values: Array, bounds: Array, forces: Array, sizes: Array, most: Array | float
+    ) -> Array:
+        slack = np.minimum(values - bounds[0, :, None], bounds[1, :, None] - values).clip(0)
+        forces = np.where((bounds[0] == bounds[1])[:, None], np.inf, np.abs(forces))
+        with np.errstate(all="ignore"):
+            return np.fmin(
+                np.nan_to_num(forces / slack, posinf=np.inf), most * self.unit / sizes[:, None] ** 2
+            )
+
+    def _stiffened(self, along: Array | float, end: float) -> Array:
+        """Return each node's Hessian, with the constraints as springs no stiffer than these."""
+        optimum, task, n, size = self.optimum, self.optimum.task, self._n, self._size
+        hessians, inputs, path, ends = (
+            self._hessians.copy(),
+            np.arange(n, size),
+            self._slopes[:, n + 1 :],
+            self._end_slopes[0, 1:],
+        )
+        faint = (
+            1e-10
+            * self.unit
+            / optimum.scale[n:, None] ** 2
+            * (optimum.nodes.weights / optimum.nodes.weights.sum() + 1e-6)
+        )
+        hessians[:, inputs, inputs] += (self._input_springs + faint).T
+        springs = self._springs(
+            self._along[n + 1 :], task.path, optimum.path_forces, self.path_ranges, along
+        )
+        if not optimum.nodes.discrete:
+            springs[:, -1] = 0
+        hessians += path.mT @ (springs.T[..., None] * path)
+        springs = self._springs(
+            self._end[1:], task.ends, optimum.end_forces[:, None], self.end_ranges, end
+        )
+        hessians[-1] += ends.T @ (springs * ends)
+        return hessians
+
+    @cached_property
+    def _maps(self) -> tuple[Array, Array]:
+        """Return how each node, and each next interval's state, follow an interval's variables.
+
+        Those are its state, the parameters, and the inputs at its nodes.
+        """
+        nodes, n, size = self.optimum.nodes, self._n, self._size
+        m, P, count = size - n, len(self.optimum.task.theta), len(nodes.lengths)
+        width = n + P + nodes.each * m
+        maps = np.zeros((count + 1, nodes.each, size + P, width))
+        maps[:, :, size:, n : n + P] = np.eye(P)
+        maps[:, :, n:size, n + P :] = np.eye(nodes.each * m).reshape(nodes.each, m, -1)
+        updates = self._slopes[:-1, :n].reshape(count, nodes.each, n, -1)
+        if nodes.discrete:
+            maps[:, 0, :n, :n] = np.eye(n)
+            following = updates[:, 0] @ maps[:-1, 0]
+        else:
+            updates = updates * nodes.lengths[:, None, None, None]
+            right = (updates @ maps[:-1]).reshape(count, 3 * n, width) - np.kron(
+                SLOPES[:, :1], np.eye(n, width)
+            )
+            left = np.kron(SLOPES[:, 1:], np.eye(n)) - np.einsum(
+                "kjab,jl->kjalb", updates[..., :n], np.eye(3)
+            ).reshape(count, 3 * n, -1)
+            maps[:-1, :, :n] = np.linalg.solve(left, right).reshape(count, 3, n, width)
+            maps[-1, :, :n, :n], following = np.eye(n), maps[:-1, -1, :n]
+        return maps, np.concatenate([following, maps[:-1, 0, size:]], axis=1)
+
+    def _sweep(self, hessians: Array) -> Field | None:
+        """Return None if the cost falls in some direction that the springs allow."""
+        (maps, following), nodes, size = self._maps, self.optimum.nodes, self._size
+        known, m = following.shape[1], size - self._n
+        inner = maps[:-1].reshape(-1, *maps.shape[2:])
+        stages = (
+            (inner.mT @ hessians[:-1] @ inner)
+            .reshape(len(following), nodes.each, -1, maps.shape[3])
+            .sum(axis=1)
+        )
+        last = maps[-1, 0, :, : known + m]
+        policies, P = np.zeros((len(maps), maps.shape[3], known)), np.zeros((known, known))
+        policies[:, :known] = np.eye(known)
+        for k in reversed(range(len(maps))):
+            H = (
+                stages[k] + following[k].T @ P @ following[k]
+                if k < len(stages)
+                else last.T @ hessians[-1] @ last
+            )
+            sizes = np.sqrt(np.abs(np.diag(H)[known:])) + 1e-150
+            values, vectors = np.linalg.eigh(H[known:, known:] / np.outer(sizes, sizes))
+            if values[0] < -_NEGATIVE and k < len(stages):
+                return None
+            vectors /= sizes[:, None]
+            gain = -vectors / np.abs(values).clip(1e-14) @ (vectors.T @ H[known:, :known])
+            policies[k, known : len(H)], P = gain, H[:known, :known] + H[:known, known:] @ gain
+            P = (P + P.T) / 2
+        responses = (maps[:, :, :size] @ policies[:, None]).reshape(-1, size, known)[: nodes.count]
+        return Field(responses, following @ policies[:-1], P)
+
+    @cached_property
+    def _rigid(self) -> Field:
+        if not (field := self._sweep(self._stiffened(_RIGID, _RIGID))):
+            raise SynthesisError(
+                "the solver stopped at a stationary point that is no minimum, such as a saddle "
+                "between two equally good ways; give an initial_guess that favours one of them"
+            )
+        return field
+
+    def require_minimum(self) -> None:
+        assert self._rigid
+
+    def released(self, change: Array) -> Array:
+        """Return the share of each constraint's force, along the path, that a change would reverse."""
+        optimum, n = self.optimum, self._n
+        moves = np.einsum("ijk,j->ki", self.sensitivities, change)
+        moves = np.einsum("kqi,ki->qk", self._slopes[:, n + 1 :, : self._size], moves)
+        springs = self._springs(
+            self._along[n + 1 :], optimum.task.path, optimum.path_forces, self.path_ranges, _RIGID
+        )
+        before, after = (
+            optimum.path_forces.sum(axis=1),
+            (optimum.path_forces + springs * moves).sum(axis=1),
+        )
+        felt = (np.abs(before) * self.path_ranges > 1e-5 * self.unit) & np.less(*optimum.task.path)
+        return np.where(felt, -after / np.where(felt, before, 1), 0)
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        """Of each node's states and inputs, by the start and the parameters: (n + m, n + P, nodes)."""
+        field, nodes = self._rigid, self.optimum.nodes
+        starts = [np.eye(len(field.curvature))]
+        for onward in field.onward:
+            starts.append(onward @ starts[-1])
+        return (field.responses @ np.repeat(starts, nodes.each, axis=0)[: nodes.count]).transpose(
+            1, 2, 0
+        )
+
+    def cost(self, change: Array) -> float:
+        """Return the optimal cost after a change of the start and the parameters, to second order."""
+        moves, size = np.einsum("ijk,j->ki", self.sensitivities, change), self._size
+        first = (self._slopes[:-1, self._n, :size] * moves[:-1]).sum(
+            axis=1
+        ) @ self.optimum.nodes.weights[:-1]
+        first += self._end_slopes[0, 0, :size] @ moves[-1]
+        return float(self.optimum.cost + first + change @ self._rigid.curvature @ change / 2)
+
+    @cached_property
+    def _yielding(self) -> Array:
+        """One over each input's own curvature, where it has one; otherwise zero."""
+        least = (
+            1e-7
+            * self.unit
+            / self.optimum.scale[self._n :, None] ** 2
+            * self.optimum.nodes.weights
+            / self.optimum.nodes.weights.sum()
+        )
+        curved = (self.input_curvatures > least)[:, :-1].all(axis=1, keepdims=True) & (
+            self.input_curvatures > 0
+        )
+        curved[:, -1] &= self.uses_last_input
+        return curved / np.where(curved, self.input_curvatures, 1)
+
+    @cached_property
+    def demands(self) -> tuple[Array, Array]:
+        """What each input would be but for its bounds, and the factor from its change to that's.
+
+        This is smooth where the input has a corner, so the corner can lie anywhere in an interval.
+        """
+        inputs = self.optimum.w[self._n :] + self.optimum.input_forces * self._yielding
+        return inputs, 1 + self._input_springs * self._yielding
+
+    @cached_property
+    def gains(self) -> Array:
+        """Of the demands by the state, (m, n, nodes)."""
+        nodes, n, field = self.optimum.nodes, self._n, None
+        along, end = _ALONG_THE_PATH * nodes.weights / nodes.weights.sum(), _AT_THE_END
+        for factor in (1, 100, 1e4):  # only a constraint may be what makes it a minimum
+            field = field or self._sweep(self._stiffened(factor * along, factor * end))
+        responses, scale = (field or self._rigid).responses[:, :, :n], self.optimum.scale[:n]
+        inverse = (
+            np.linalg.pinv(responses[:, :n] * scale / scale[:, None], 1e-12)
+            * scale[:, None]
+            / scale
+        )
+        return (responses[:, n:] @ inverse).transpose(1, 2, 0) * self.demands[1][:, None]
