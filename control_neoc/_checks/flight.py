@@ -16,9 +16,7 @@ from .._trajectories.accurate.refining import excesses
 from .._trajectories.accurate.variations import Variations
 from .._types import Array, Params
 
-_TOLERATED = (
-    4e-4  # of a quantity's range; a guard that minded the mesh's error would spoil the cost
-)
+_TOLERATED = 4e-4  # of a quantity's range; minding the mesh's error would spoil the cost
 _POINTS, _LOOKS = 3, (1 / 40, 1 / 120, 1 / 400)  # of the look ahead, and its shares of the horizon
 _SAMPLES = 4  # in each interval, at which a run is examined
 _MOST_CALLS = 400  # of the plant, for each interval
@@ -92,9 +90,8 @@ class Foreseer:
         self._pass = Model(self._improved, m, "", names, True, self.models)
 
     def _dynamics(self, params: Params) -> Dynamics:
-        return Dynamics(
-            *(partial(model, params) for model in self.models), None if self._discrete else 1
-        )
+        update, measure = (partial(model, params) for model in self.models)
+        return Dynamics(update, measure, None if self._discrete else 1)
 
     def _improved(self, *arguments: Any) -> Array:
         return self._watch.improved(self._dynamics(arguments[-1]), *arguments[:-1])
@@ -135,7 +132,7 @@ class Pilot:
 
     @cached_property
     def _guard(self) -> Guard | None:
-        return self.foreseer and self.foreseer.at(self.params)
+        return self.foreseer.at(self.params) if self.foreseer else None
 
     def moved(self, course: Course, params: Params) -> "Pilot":
         other = Pilot(self.problem, self.variations, course, params)

@@ -21,9 +21,7 @@ from .._types import Array
 
 FINE = Accuracy(loss=2e-4, intervals=120, tail=2e-4, directions=32, refined=True)
 QUICK = Accuracy(loss=2e-3, intervals=40, tail=2e-3, directions=16, refined=True)
-CRUDE = Accuracy(
-    loss=5e-3, intervals=40, tail=3e-3, directions=16
-)  # enough to tell what is possible
+CRUDE = Accuracy(loss=5e-3, intervals=40, tail=3e-3, directions=16)  # tells what is possible
 _STIFF = Penalty(stiffness=1.2e6, onset=1.0)
 _UNAVOIDABLE = SLACK  # an overshoot that so stiff a penalty leaves is not a choice
 

@@ -18,13 +18,13 @@ _MOST_TRIED = 60  # states; with more, only the modes that do not decay are exam
 
 
 def require_observable(sensors: Sensors, kalman: Filter, law: Feedback, starts: Array) -> None:
-    """Refuse what no run reveals and does not die away by itself; warn of what is hidden at rest."""
+    """Refuse what no run reveals, unless it dies away; warn of what is hidden at rest."""
     trim, scale, n = law.condition, sensors.scale, kalman.nplant
     model, stepping = sensors.model(trim.params), trim.timebase.stepping_plant
     A = np.zeros((len(scale),) * 2)
     A[:n] = model.update(sensors.start, trim.u)[1] - stepping * np.eye(n, len(scale))
     A, C = A * scale / scale[:, None], _unit_rows(model.outputs(sensors.start, trim.u)[1] * scale)
-    size, lasting, fading = np.abs(A).max() or 1, [], []
+    size, lasting, fading = np.abs(A).max() or 1, list[Array](), list[Array]()
     for pole in np.unique(np.round(np.linalg.eigvals(A) / size, 9)):
         decays = growth(np.array(pole * size + stepping), stepping) < -1e-6 * size
         if pole.imag >= 0 and not (decays and n > _MOST_TRIED):
@@ -45,8 +45,8 @@ def require_observable(sensors: Sensors, kalman: Filter, law: Feedback, starts: 
     _, values, vectors = np.linalg.svd(np.vstack([np.nan_to_num(shown), 0 * hidden]))
     if (never := hidden @ vectors[values < 100 * _HIDDEN].T).size:
         raise Infeasible(
-            f"the outputs cannot reveal {_named(sensors, never)}: it is not observable, at the trim "
-            "or in motion. Add a sensor, or estimate fewer parameters"
+            f"the outputs cannot reveal {_named(sensors, never)}: it is not observable, at the "
+            "trim or in motion. Add a sensor, or estimate fewer parameters"
         )
     warn(
         f"the outputs reveal {_named(sensors, hidden)} only in motion, and it is not observable at "

@@ -125,8 +125,8 @@ def _require_feasible_start(problem: Manoeuvre, task: Task, u: Array) -> None:
         (np.ptp(values, axis=1) == 0) & (beyond > 1e-9 * (1 + np.abs(values[:, 0])))
     ):
         raise Infeasible(
-            f"the problem is infeasible: at the initial state, {task.names[j]} is {values[j, 0]:.6g}, "
-            f"outside ({task.path[0, j]:g}, {task.path[1, j]:g})"
+            f"the problem is infeasible: at the initial state, {task.names[j]} is "
+            f"{values[j, 0]:.6g}, outside ({task.path[0, j]:g}, {task.path[1, j]:g})"
         )
 
 
@@ -183,5 +183,6 @@ def too_large(pilot: Pilot, change: Array) -> str:
         return f"{listed(names[: len(released)][released].tolist())} would stop being active"
     drift = np.abs(np.cumsum(defects.mean(axis=2), axis=1)).max(axis=1) / optimum.scale[:n]
     if not drift.max() <= _DRIFTED:
-        return f"the predicted {pilot.problem.plant.states[np.nan_to_num(drift, nan=np.inf).argmax()]} is far from obeying the plant"
+        worst = pilot.problem.plant.states[np.nan_to_num(drift, nan=np.inf).argmax()]
+        return f"the predicted {worst} is far from obeying the plant"
     return ""

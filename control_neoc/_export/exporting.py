@@ -154,7 +154,7 @@ def _trim_series(source: Source) -> Array:
             grid.between(j, ends[0], ends[1], (nodes + 1) / 2).clip(*ends).tolist()
             for j, ends in enumerate(grid.ranges.T)
         ]
-        laws = map(source, product(*axes))
+        laws = (source(point) for point in product(*axes))
         series = np.reshape(
             [np.concatenate(_operating(law)) for law in laws], (*[order] * count, -1)
         )

@@ -20,13 +20,9 @@ def exported_pilot(pilot: Pilot) -> Tables:
     (states, inputs), none = pilot.planned(optimum.nodes.times), np.zeros(0)
     n, m, scale = len(states), len(inputs), optimum.scale[: len(states)]
     low, high = problem.box
-    box = np.array(
-        [low, np.where(low < high, high, np.nextafter(low, np.inf))]
-    )  # a file needs room
-    operating, guarding = (
-        Operating(0 * scale, np.zeros(m), *closed(box), 0 * scale, *[none] * 4),
-        None,
-    )
+    box = np.array([low, np.maximum(high, np.nextafter(low, np.inf))])  # a file needs room
+    operating = Operating._make([0 * scale, np.zeros(m), *closed(box), 0 * scale, *[none] * 4])
+    guarding = None
     if foreseer := pilot.foreseer:
         limits, timed = foreseer.limits, np.vstack([states, optimum.nodes.times])
         operating = operating._replace(

@@ -46,10 +46,6 @@ def chosen_sight(law: Callable[[Foresight], Feedback], extremals: Extremals) -> 
     scores = np.maximum(prices - prices.min() - _AFFORDABLE, 0)[:, None] + 3 * _AFFORDABLE * faults
     best = len(scores) - 1 - scores[::-1].argmin(axis=0)
     left = np.array([np.quantile(overshoots[k, j], 0.99) for j, k in enumerate(best)])
-    import os
-
-    if os.environ.get("V"):
-        print("guard", counts, prices, faults.T, overshoots.max(axis=2).T, best, left, len(optimal))
     return outlook.foresight(counts[best], np.clip(1.5 * left, 0, _MOST_BACKOFF))
 
 

@@ -1,4 +1,4 @@
-"""The weights at other parameters: the nominal extremals solved again, and a fit on the frozen basis."""
+"""The weights at other parameters: the extremals solved again, and a fit on the frozen basis."""
 
 import math
 from functools import cached_property

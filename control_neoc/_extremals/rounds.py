@@ -121,16 +121,6 @@ class Rounds:
         wanted = -samples.errors(LinearFeedback(problem.nominal, partial(column, [local])))
         wanted[:, :-1] = samples.demand + linear[:, None] * (wanted[:, :-1] - samples.demand)
         loss = self._learner.learn(samples, wanted, linear, steps, tick) / self._runs
-        import os
-        import time
-
-        if os.environ.get("V"):
-            print(
-                "round",
-                len(history),
-                f"gap {gap:.5f} loss {loss:.5f} runs {self._runs} pts {len(samples.z)} t {time.process_time():.1f}",
-                self._learner.widths,
-            )
         history.append(Iteration(None, loss if steps else gap, gap))
         basis, heads = self._learner.network(problem.units, self._fade)
         heads = heads / np.append(1, self._spans)[:, None, None]
@@ -202,11 +192,4 @@ class Rounds:
             beyond = nominal.usage(loop.extremes(nominal, runs)).max(axis=(0, 1)) - 1
             gaps += np.maximum(beyond - _KEPT, 0)
         simulated = np.fmin(gaps, _BLUNDER).mean()
-        import os
-        import time
-
-        if os.environ.get("V"):
-            print(
-                f"   expected {expected:.5f} simulated {simulated:.5f} N {len(extremals.stages.weights)} t {time.process_time():.1f}"
-            )
         return max(expected, float(simulated) - _MESH_LOSS * extremals.stages.lateness.mean())

@@ -179,9 +179,9 @@ class Lesson:
             moves, changes = self._rows(moves), self._rows(inputs + self._softened(pressures))
             shares = 1 / np.maximum(np.abs(changes / self._reach).max(axis=1) / _LINEAR, 1)
         smooth = np.isfinite(shares + moves.sum(axis=1)) & ~samples.normal.any(axis=1)
-        # A limit ahead makes a steep corner in the law, which du/dx on either side knows nothing of.
+        # A limit ahead makes a steep corner in the law, of which du/dx knows nothing.
         nearing = np.logical_or.accumulate(self.extremals.paths.usages[::-1] > _NEARING)[::-1]
-        smooth &= ~self._rows(nearing.any(axis=1))
+        smooth &= ~self._rows(np.asarray(nearing.any(axis=1)))
         moved = samples._replace(
             z=samples.z + shares[:, None] * moves,
             demand=samples.demand + shares[:, None] * changes,

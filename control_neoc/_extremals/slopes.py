@@ -73,7 +73,8 @@ def correction(
 ) -> Unknowns:
     """Return the change of the weights that best removes these errors of the law and the value."""
     shares = np.sqrt(samples.weight.mean(axis=1) * (samples.ahead + 1e-3))
-    law = [_least_squares(curved, *pair) for pair in zip(errors.T[:-1], weight.T, strict=True)]
+    rows = zip(errors.T[:-1], weight.T, strict=True)
+    law = np.array([_least_squares(curved, *pair) for pair in rows])
     return Unknowns(
         np.zeros(()), np.zeros(()), _least_squares(plain, errors[:, -1], shares), law * scale
     )

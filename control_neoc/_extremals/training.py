@@ -24,7 +24,7 @@ _WARM_UP = 60  # steps
 _RATE = 0.007
 _WIDTHS, _WIDER, _WIDEST = (32, 32, 48), 12, 56  # three layers follow corners better than two
 _OUTLIER = 15  # times the usual loss; beyond, a point counts in proportion to its error
-_WILD = 0.75
+_WILD = 0.75  # the power that takes the place of a square root, for an outlier among the slopes
 _SLOPE_WEIGHT = 0.3  # of an error in NEOC's law a span away, beside one in the nominal law
 _VALUE_WEIGHT = 1e-2  # the value only informs, so it must not take the basis from the law
 

@@ -149,7 +149,7 @@ class LQRSolution(Solution):
 
     @property
     def input_curvature(self) -> Array:
-        """What an error in each scaled input adds to the cost, squared, per step or unit of time."""
+        """What the squared error in each scaled input costs, per step or unit of time."""
         return np.diag(self.riccati.input_hessian) * self.condition.problem.input_scale**2
 
     def excess(self, feedback: Feedback) -> float:

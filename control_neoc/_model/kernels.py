@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import tempfile
 import threading
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -145,7 +146,7 @@ def differentiated(table: Table, count: int) -> Table:
     """Return what `Kernel` computes at order 1 as a table, which needs no CasADi."""
     ca, tape = casadi(), Tape(table.width, {})
     codes = {getattr(ca, f"OP_{_NAMES.get(n, n).upper()}", None): n for n in OPERATIONS}
-    derived = {
+    derived: dict[int, Callable[..., Any]] = {
         ca.OP_SQ: SCALAR[np.square],
         ca.OP_INV: SCALAR[np.reciprocal],
         ca.OP_NOT: SCALAR[np.logical_not],

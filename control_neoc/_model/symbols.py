@@ -198,7 +198,7 @@ class Symbols(_Dispatch, np.ndarray):
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         return _dot(self, other)
 
-    def clip(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+    def clip(self, *args: Any, **options: Any) -> Any:
         return _clip(self, *args, **options)
 
 
@@ -234,7 +234,7 @@ def weighted_sum(weights: Array, items: Array) -> Any:
         return sum(map(operator.mul, items, weights.tolist()), 0.0)
     tape = items[traced][0].tape
     slot = tape.record(DOT, tuple(slot_of(tape, s) for s in items[traced]), weights[traced])
-    return Symbol(tape, slot) + float(weights[~traced] @ items[~traced].astype(float))
+    return operator.add(Symbol(tape, slot), float(weights[~traced] @ items[~traced].astype(float)))
 
 
 def _matmul(first: Any, second: Any) -> Any:

@@ -75,5 +75,5 @@ class Tape:
             row[:2] = count, (count := count + len(constants))
             numbers.append(constants)
             terms.append(places[list(slots)] if slots else np.zeros(1, int))
-        names, gathered = tuple(row[0] for row in rows), map(np.concatenate, (numbers, terms))
-        return Table(self.width, names, operands, *gathered, places[list(results)])
+        names, (values, reads) = tuple(r[0] for r in rows), map(np.concatenate, (numbers, terms))
+        return Table(self.width, names, operands, values, reads, places[list(results)])

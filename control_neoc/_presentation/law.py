@@ -90,7 +90,8 @@ class Law:
         """Return the law as a system from the plant's state names to its input names.
 
         It is static, but for any integrators and remembered inputs, whose zero state is the
-        trim. It is frozen: the ``params=`` of a simulation changes the plant only. Warns if the loop is locally unstable.
+        trim. It is frozen: the ``params=`` of a simulation changes the plant only. Warns if
+        the loop is locally unstable.
 
         Parameters
         ----------
@@ -162,7 +163,7 @@ class Law:
         family, rng, count = self._family, generator(seed), whole_number(runs, "runs", 1)
         fixed, ranges = split_ranges(params, family.problem.parameters)
         plant, starts = self._plant_params(fixed), family.random_points(rng, count)
-        draws = {name: rng.uniform(*ends, count) for name, ends in ranges.items()}
+        draws = {name: rng.uniform(low, high, count) for name, (low, high) in ranges.items()}
         with working("certify", None) as tick:
             if draws:
                 trials = on_drawn_plants(self._feedback, plant, draws, starts, tick)

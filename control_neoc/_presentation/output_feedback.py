@@ -71,13 +71,15 @@ class OutputFeedback:
                     + nearest(name, self._followed)
                 )
         self._sensors = sensors = Sensors(problem, names)
-        roots, timebase = sensors.roots(*covariances), problem.nominal.timebase
+        (first, process, noise), timebase = sensors.roots(*covariances), problem.nominal.timebase
         with working("output_feedback", progress) as tick:
             period, unbounded = (
                 timebase.period * timebase.sampled,
                 np.outer([-np.inf, np.inf], np.ones(len(names))),
             )
-            kalman = Filter(sensors.start, *roots, unbounded, period, sensors.parts())
+            kalman = Filter(
+                sensors.start, first, process, noise, unbounded, period, sensors.parts()
+            )
             sensors.confirm(problem.nominal.params, *self._probes(kalman, 0.01))
             require_observable(sensors, kalman, family.origin.law(), family.typical_points())
             kalman = replace(kalman, ranges=self._ranges(kalman, tick))
@@ -100,13 +102,14 @@ class OutputFeedback:
             if min(value - low, high - value) < _NEEDED * doubt:
                 warn(
                     f"P0 gives {name} the range ({value - _NEEDED * doubt:.4g}, "
-                    f"{value + _NEEDED * doubt:.4g}), but NEOC held only in ({low:.4g}, {high:.4g}), "
-                    "where the estimate will stay; for more, use schedule().output_feedback()"
+                    f"{value + _NEEDED * doubt:.4g}), but NEOC held only in ({low:.4g}, "
+                    f"{high:.4g}), where the estimate will stay; for more, use "
+                    "schedule().output_feedback()"
                 )
         return np.reshape(rows, (-1, 2)).T
 
     def _probes(self, kalman: Filter, reach: float) -> tuple[Array, Array]:
-        """Return estimates and inputs across the domain, and `reach` deviations of each parameter."""
+        """Return estimates and inputs across the domain, and that share of the ranges."""
         problem, n, z = self._family.problem, kalman.nplant, self._family.test_points()[:, :64]
         states = problem.nominal.centre[:, None] + problem.units[:, None] * z
         shares = np.random.default_rng(0).uniform(-_TRIED, _TRIED, (len(z.T), len(kalman.widest)))
@@ -242,19 +245,12 @@ class OutputFeedback:
                 }
                 for name, ends in ranges.items():
                     if (held := self._family.held_range(name, *ends)) != ends:
-                        warn(
-                            f"NEOC held only for {name} in ({held[0]:.4g}, {held[1]:.4g}); use a schedule()"
-                        )
+                        within = f"({held[0]:.4g}, {held[1]:.4g})"
+                        warn(f"NEOC held only for {name} in {within}; use a schedule()")
                 widened = {
                     k: (low, max(high, low + 1e-9 * (1 + abs(low))))
                     for k, (low, high) in self.ranges.items()
                 }
                 tables = exported_neoc(self._family, ranges | widened, tick)
-            return PortableLaw(
-                replace(
-                    tables,
-                    sensing=sensing_of(
-                        self._sensors, self._filter, tables, self._probes(self._filter, 1)
-                    ),
-                )
-            )
+            sensing = sensing_of(self._sensors, self._filter, tables, self._probes(self._filter, 1))
+            return PortableLaw(replace(tables, sensing=sensing))

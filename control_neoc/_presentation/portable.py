@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import listed, warn
 from .._export import storage
+from .._export.archive import write_atomically
 from .._export.c.source import sources
 from .._export.tables import Evaluator, Tables
 from .._reading.arguments import law_states, nearest, with_remembered
@@ -208,7 +209,7 @@ class PortableLaw:
         texts = sources(self._tables, name, dtype)
         Path(directory).mkdir(parents=True, exist_ok=True)
         for filename, text in texts.items():
-            storage.write_atomically(Path(directory, filename), text.encode("ascii"))
+            write_atomically(Path(directory, filename), text.encode("ascii"))
 
 
 class _PortableTrajectory(PortableLaw):

@@ -232,8 +232,8 @@ class TrajectoryNEOC:
         problem, optimum = self._problem, self._pilot.variations.optimum
         pairs = zip(problem.parameters.varied, problem.parameters.values, strict=True)
         fields = {
-            "time": f"{problem.times[0]:g} to {problem.times[-1]:g}, in {len(optimum.nodes.lengths)} "
-            + ("steps" if optimum.task.discrete else "intervals"),
+            "time": f"{problem.times[0]:g} to {problem.times[-1]:g}, in "
+            f"{len(optimum.nodes.lengths)} {'steps' if optimum.task.discrete else 'intervals'}",
             "cost": f"{optimum.cost:.8g}",
             "varied": listed([assignments([name], [value]) for name, value in pairs]),
         }

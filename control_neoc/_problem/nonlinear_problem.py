@@ -147,10 +147,8 @@ class NonlinearProblem(Regulator):
             self.rates.require(params, states[:, k], u, where=partial(self._where, dx[:, k]))
 
     def _require_room(self, condition: Condition) -> None:
-        u, resting = (
-            condition.u[self.controlled],
-            condition.resting if self.constraints.names else 0,
-        )
+        u = condition.u[self.controlled]
+        resting = condition.resting if self.constraints.names else np.zeros(0)
         self.constraints.require_room(condition.limits, u, resting, lambda: condition.description)
 
     def running_cost(self, params: Params) -> Callable[[Array, Array], Array]:

@@ -10,6 +10,7 @@ from .._runtime.foresight import Dynamics, Foresight, look_ahead, responses
 from .._runtime.guard import Guard, Watch
 from .._types import Array, Params
 from .condition import Condition
+from .nonlinear_problem import NonlinearCondition
 from .regulator import Regulator
 
 _SAMPLES = (1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16, 16)  # in each step, for a sampled plant
@@ -92,7 +93,9 @@ class Outlook:
             first = np.where(first > 0, np.maximum(first, last - _MOST_POINTS + 1), 0)
         return Foresight(self.lengths, self.parts, first, last, backoff + 0.0 * last).shortened()
 
-    def guard(self, condition: Condition, inputs: Array | None, sight: Foresight | None) -> Guard:
+    def guard(
+        self, condition: NonlinearCondition, inputs: Array | None, sight: Foresight | None
+    ) -> Guard:
         """Return the guard of a law with these limits on its inputs."""
         problem, key = self.problem, sight and np.concatenate(sight).tobytes()
         if key not in self._passes:

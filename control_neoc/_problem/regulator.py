@@ -115,7 +115,7 @@ class Regulator(ABC):
         self.box = self.padded(box.T).T
 
     def padded(self, z: Array) -> Array:
-        """Extend deviations of the user's states, by columns, with remembered inputs at the trim."""
+        """Extend deviations of the user's states, by columns, with a memory at the trim."""
         return np.pad(z, ((0, self.memory.size), (0, 0))) if self.memory.size else z
 
     def applied(self, states: Array, inputs: Array) -> Array:

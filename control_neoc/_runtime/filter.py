@@ -119,5 +119,5 @@ class Filter:
 
 def triangular(wide: Array) -> Array:
     """Return the lower triangular L, with no negative diagonal, for which L L' = wide wide'."""
-    lower = np.linalg.qr(wide.T, mode="r").T
+    lower = np.transpose(np.linalg.qr(wide.T, mode="r"))
     return lower * np.where(np.diag(lower) < 0, -1, 1)

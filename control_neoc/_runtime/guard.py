@@ -65,7 +65,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, exact: Array, sight: Foresight | None, delay: int) -> "Rows":
-        rows = [(j, 0, 0, INSIDE, 0.0) for j in np.flatnonzero(exact)]
+        rows = [(j, 0, 0, INSIDE, 0.0) for j in np.flatnonzero(exact).tolist()]
         for j, (first, last, backoff) in enumerate(zip(*sight[2:], strict=True) if sight else ()):
             count = last - first + 1
             for k in range(1, count + 1):
@@ -121,7 +121,8 @@ class Watch:
             allowed = allowed + rows.fading[:, None] * np.maximum(base - 1, 0)
         values = values.reshape(len(values), m + 1, -1)
         moved = values[:, -1] - limits.resting[rows.quantity]
-        nearness = np.where(moved > 0, *limits.quantities[::-1, rows.quantity])
+        low, high = limits.quantities[:, rows.quantity]
+        nearness = np.where(moved > 0, high, low)
         slopes = (values[:, :-1] - values[:, -1:]) * nearness[:, None] / nudges
         known = np.abs(slopes.sum(axis=1)) < OPEN
         return np.where(known, moved * nearness - allowed, -1), np.where(known[:, None], slopes, 0)

@@ -141,7 +141,8 @@ def sweep(
     found = Sweep(
         np.empty(inputs.shape),
         np.empty((length, m, r, count)),
-        *np.empty((2, *inputs.shape)),
+        np.empty(inputs.shape),
+        np.empty(inputs.shape),
         np.zeros(count),
         np.empty((kept, m, r, count)),
         np.empty((kept, r, r, count)),
@@ -185,7 +186,7 @@ def _convex(bend: Array, H: Array, inputs: Array) -> Array:
     """Drop the second derivatives of a run that is no minimum, as one that has not converged."""
     block = inputs[:, None], inputs
     trial = ((1 - _CONVEX) * H + bend)[:, block[0], block[1]]
-    finite = np.isfinite(trial).all(axis=(1, 2)) & np.isfinite(bend).all(axis=(1, 2))
+    finite = np.isfinite(trial.sum(axis=(1, 2)) + bend.sum(axis=(1, 2)))
     least = np.linalg.eigvalsh(np.where(finite[:, None, None], trial, 0))[:, 0]
     return np.where((least > 0)[:, None, None], bend, 0)
 
@@ -206,7 +207,7 @@ def _bounded_minimum(
         identity = np.eye(m)
         finite = np.isfinite(H).all(axis=(1, 2), keepdims=True)
         H = np.where(finite, H * (1 + 1e-10 * identity) + 1e-200 * identity, identity)
-        step, held = 0 * q, np.zeros(0)
+        step, held = 0 * q, np.zeros(0, bool)
         for _ in range(2 + m):  # projected Newton steps
             slope = q + H @ step
             pressed = ((step <= low) & (slope > 0)) | ((step >= high) & (slope < 0))

@@ -65,7 +65,8 @@ class Grid:
     def scattered(self, count: int, seed: int) -> list[tuple[float, ...]]:
         """Return random points, about equally many in each cell, and some near their faces."""
         rng, cells = np.random.default_rng(seed), self.cells
-        shares = rng.beta(*[1 / len(self.axes) ** 0.5] * 2, (count, len(self.axes)))
+        spread = len(self.axes) ** -0.5
+        shares = rng.beta(spread, spread, (count, len(self.axes)))
         chosen = (cells[k] for k in np.resize(rng.permutation(len(cells)), count))
         return [
             tuple(float(self.between(j, *edges, row[j])) for j, edges in enumerate(cell))

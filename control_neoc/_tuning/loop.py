@@ -175,7 +175,7 @@ class Loop:
 
     def extremes(self, target: Condition, runs: Runs) -> Array:
         """Return the least and the greatest of each limited quantity on each run, (2, q, k)."""
-        problem, by_inputs = self.problem, self.problem.constraints.on_inputs.any()
+        problem, by_inputs = self.problem, bool(self.problem.constraints.on_inputs.any())
         z, firsts = runs.between(_BETWEEN // (1 + 3 * by_inputs))
         x = target.centre[:, None] + problem.units[:, None] * z
         with np.errstate(all="ignore"):

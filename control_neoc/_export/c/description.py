@@ -27,7 +27,7 @@ def description(tables: Tables) -> Iterator[str]:
     yield "Inputs, with their trim and limits:"
     for i, name in enumerate(tables.inputs):
         extent = "always"
-        for j in np.flatnonzero(tables.controlled == i):
+        for j in np.flatnonzero(tables.controlled == i).tolist():
             extent = f"in {_range(law.limits[:, j])}"
             if tables.rate_limited[:, j].any():
                 extent += f", moving by {_range(law.guard.limits.rates[:, j])} a sample"

@@ -28,7 +28,8 @@ def sources(tables: Tables, name: Any, dtype: Any) -> dict[str, str]:
     valid = isinstance(name, str) and re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name)
     if not valid or name in _KEYWORDS.split() or re.match(r"_($|_|[A-Z])", name):
         raise ValueError(
-            f"name must be a C identifier that C does not reserve, such as 'cart_pole', not {name!r:.60}"
+            "name must be a C identifier that C does not reserve, such as 'cart_pole', "
+            f"not {name!r:.60}"
         )
     if name.lower() in _HEADERS:
         raise ValueError(f"name {name!r} would hide C's own {name}.h; choose another identifier")

@@ -37,9 +37,15 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, condition: Condition) -> "Layout":
         problem = condition.problem
-        names = problem.states, problem.plant.inputs
-        rest = problem.memory, problem.controlled, condition.u
-        return cls(*names, problem.trim.moving, condition.timebase, *rest)
+        return cls(
+            problem.states,
+            problem.plant.inputs,
+            problem.trim.moving,
+            condition.timebase,
+            problem.memory,
+            problem.controlled,
+            condition.u,
+        )
 
 
 class Wiring:

@@ -57,7 +57,8 @@ class TrajectoryVerification:
             "starts within": assignments(
                 problem.plant.states, map(float, np.char.mod("%.2g", spread))
             ),
-            "cost": f"{self.cost.min():.6g} to {self.cost.max():.6g}, against {self.predicted_cost:.6g} predicted",
+            "cost": f"{self.cost.min():.6g} to {self.cost.max():.6g}, "
+            f"against {self.predicted_cost:.6g} predicted",
             "strays by": f"up to {self.deviation.max():.2%} of a state's range",
         }
         if names := [name for flight in self._flights for name in broken(problem, flight, KEPT)]:
@@ -107,7 +108,9 @@ def verify_flights(
 def draw_trajectory(pilot: Pilot, flights: list[Flight], ax: Any, title: str) -> ct.ControlPlot:
     problem, breaks = pilot.problem, pilot.variations.optimum.nodes.breaks
     times = (
-        breaks if problem.plant.discrete else np.union1d(breaks, np.linspace(*breaks[[0, -1]], 400))
+        breaks
+        if problem.plant.discrete
+        else np.union1d(breaks, np.linspace(breaks[0], breaks[-1], 400))
     )
     names, values = [*problem.plant.states, *problem.plant.inputs], np.vstack(pilot.planned(times))
     canvas = Canvas(ax, (len(names), 1), (6.4, 1.2 + 1.1 * len(names)))

@@ -42,8 +42,9 @@ class Verification:
         The starts from which a direct solution does not keep the state limits either. They
         do not count against the law.
     limit_margins : dict
-        For each limited state or row of `constraints`, by name, how far the runs from the other starts stay inside
-        its limits, as ``(low, high)``: negative where a limit is passed, infinite if it is open.
+        For each limited state or row of `constraints`, by name, how far the runs from the other
+        starts stay inside its limits, as ``(low, high)``: negative where a limit is passed,
+        infinite if it is open.
     """
 
     initial_states: Array

@@ -169,13 +169,17 @@ class _Program:
         jacobian = ca.Sparsity(height, width, starts.tolist(), (places % height).tolist())
         hessian = ca.diagcat(*[ca.Sparsity.upper(self.size)] * count)
         one, none, x, g = (ca.Sparsity.dense(size, 1) for size in (1, 0, width, height))
+
+        def constraints_with_slopes(x: Array, _: Array) -> list[Array]:
+            return [self._constraints(x), np.bincount(owners, self._jacobian(x))]
+
         signatures: dict[str, tuple[list[Any], list[Any], Callable[..., list[Array]]]] = {
             "f": ([x], [one], lambda x: [self._objective(x)]),
             "g": ([x], [g], lambda x: [self._constraints(x)]),
             "grad_f": ([x, none], [one, x], lambda x, p: [self._objective(x), self._gradient(x)]),
-            "jac_g": ([x, none], [g, jacobian], lambda x, p: [self._constraints(x), np.bincount(owners, self._jacobian(x))]),
-            "hess_lag": ([x, none, one, g], [hessian], lambda x, p, *more: [self._hessian(x, *more)]),
-        }  # fmt: skip
+            "jac_g": ([x, none], [g, jacobian], constraints_with_slopes),
+            "hess_lag": ([x, none, one, g], [hessian], lambda x, p, *w: [self._hessian(x, *w)]),
+        }
         return {name: _callback(self, name, *signature) for name, signature in signatures.items()}
 
     def optimum(self, found: dict[str, Array]) -> Optimum:

@@ -1,4 +1,4 @@
-"""The optimum's own linearised conditions: its sensitivities, its gains, and whether it is a minimum.
+"""The optimum's own linearised conditions: sensitivities, gains, and whether it is a minimum.
 
 Each interval's states are eliminated by its dynamics, and a Riccati sweep does the rest. A
 constraint enters as a spring, as stiff as its multiplier over its slack: stiff where it binds.
@@ -175,7 +175,7 @@ class Variations:
         assert self._rigid
 
     def released(self, change: Array) -> Array:
-        """Return the share of each constraint's force, along the path, that a change would reverse."""
+        """Return the share of each path constraint's force that a change would reverse."""
         optimum, n = self.optimum, self._n
         moves = np.einsum("ijk,j->ki", self.sensitivities, change)
         moves = np.einsum("kqi,ki->qk", self._slopes[:, n + 1 :, : self._size], moves)
@@ -191,7 +191,7 @@ class Variations:
 
     @cached_property
     def sensitivities(self) -> Array:
-        """Of each node's states and inputs, by the start and the parameters: (n + m, n + P, nodes)."""
+        """Of the states and inputs, by the start and the parameters: (n + m, n + P, nodes)."""
         field, nodes = self._rigid, self.optimum.nodes
         starts = [np.eye(len(field.curvature))]
         for onward in field.onward:
@@ -201,7 +201,7 @@ class Variations:
         )
 
     def cost(self, change: Array) -> float:
-        """Return the optimal cost after a change of the start and the parameters, to second order."""
+        """Return the optimal cost after a change of start and parameters, to second order."""
         moves, size = np.einsum("ijk,j->ki", self.sensitivities, change), self._size
         first = (self._slopes[:-1, self._n, :size] * moves[:-1]).sum(
             axis=1
