@@ -13,6 +13,7 @@ from .network_feedback import Frame
 from .samples import Lesson, Samples
 
 _SPAN = 0.2  # of a parameter, or of the problem if that moves more: a usual change
+_NUDGE = 0.3  # of a stencil's step; over less, the differences of a large plant are noisy
 _RIDGE = 1e-4  # relative; the learned functions are far from independent
 _ORDINARY, _OUTLIER = 0.97, 3  # a point with so many times that quantile of the losses counts half
 
@@ -47,11 +48,9 @@ class Nudge:
         here, stages = self._local.condition, lesson.stages
         if not self._stencil.change:
             return np.zeros((len(lesson.samples.z), len(unknowns.law) + 1))
-        # No run may leave a limit that it presses on; but a large plant's slopes are noisy.
-        share = 1e-3 if here.problem.constraints.names and stages.directions is None else 0.3
         offset = here.problem.parameters.offset
-        move = share * (offset(self._stencil.samples[2].params) - offset(here.params))
-        there, step = self._local.differencing.moved(here, move), share * self._stencil.step
+        move = _NUDGE * (offset(self._stencil.samples[2].params) - offset(here.params))
+        there, step = self._local.differencing.moved(here, move), _NUDGE * self._stencil.step
         moved = unknowns._replace(
             K=unknowns.K + step * self.slope.K, S=unknowns.S + step * self.slope.S
         )

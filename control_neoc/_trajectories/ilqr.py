@@ -132,11 +132,15 @@ def sweep(
     states: Array,
     inputs: Array,
     drag: Array | None = None,
-    second: Array | bool = False,
+    pressed: Array | None = None,
+    bends: Array | None = None,
 ) -> Sweep:
-    """Sweep backwards; if `second`, with second derivatives, or with those of an earlier sweep."""
+    """Sweep backwards. Given the `pressed` penalties, (N, 2 q, k), use second derivatives too.
+
+    Those are the `bends` of an earlier sweep, if there are any.
+    """
     (length, m, count), n, r = inputs.shape, states.shape[1], stages.rank
-    exact, diagonal = second is not False, r + np.arange(m)
+    exact, diagonal = pressed is not None, r + np.arange(m)
     kept = length * exact
     found = Sweep(
         np.empty(inputs.shape),
@@ -146,7 +150,7 @@ def sweep(
         np.zeros(count),
         np.empty((kept, m, r, count)),
         np.empty((kept, r, r, count)),
-        second if isinstance(second, np.ndarray) else np.empty((kept, count, r + m, r + m)),
+        np.empty((kept, count, r + m, r + m)) if bends is None else bends,
     )
     parts = list(blocks(count, max(_BLOCK_NUMBERS // (n * (r + m + 1)), 16)))
     with np.errstate(all="ignore"):
@@ -154,10 +158,13 @@ def sweep(
         p = p.T[:, :, None]
         for i in reversed(range(length)):
             z, v = states[i], inputs[i]
-            pieces = [stages.expansion(i, z[:, part], v[:, part], exact) for part in parts]
+            pieces = [
+                stages.expansion(i, z[:, k], v[:, k], None if pressed is None else pressed[i][:, k])
+                for k in parts
+            ]
             local = pieces[0] if len(parts) == 1 else pieces[0].joined(pieces)
             q, H = local.gradient + local.F.mT @ p, local.hessian + local.F.mT @ (P @ local.F)
-            if second is True:
+            if exact and bends is None:
                 found.bends[i] = _convex(stages.curvature(i, v, local, p[:, :, 0]), H, diagonal)
             if exact:
                 H += found.bends[i]

@@ -23,7 +23,8 @@ class Neighbourhood:
 
     def __init__(self, extremals: Extremals) -> None:
         stages, paths = extremals.stages, extremals.paths
-        self.extremals, self.sweep = extremals, sweep(stages, *paths[:2], second=True)
+        self.extremals, self._pressed = extremals, paths.usages > stages.penalty.onset
+        self.sweep = sweep(stages, *paths[:2], pressed=self._pressed)
         self.course = Course(stages, paths._replace(gains=self.sweep.gains), self.sweep.pressures)
 
     def moved(self, stages: Transcription) -> Course:
@@ -34,7 +35,7 @@ class Neighbourhood:
         """
         starts, own = self.extremals.starts, self.sweep
         held = track(stages, starts, self.course.paths)
-        found = sweep(stages, *held[:2], second=own.bends)
+        found = sweep(stages, *held[:2], pressed=self._pressed, bends=own.bends)
         paths = track(stages, starts, held, found.steps - own.steps)
         moves = np.array([stages.along(move) for move in paths.states[:-1] - held.states[:-1]])
         pressures = found.pressures + np.einsum("tjrk,trk->tjk", own.pressure_gains, moves)

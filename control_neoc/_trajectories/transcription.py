@@ -190,8 +190,11 @@ class Transcription:
         s, start, end = self.lateness / 2, paths.states[:-1], paths.states[1:]
         return start + s * (end - start) + 4 * s * (1 - s) * (paths.middles - (start + end) / 2)
 
-    def expansion(self, i: int, z: Array, v: Array, exact: bool) -> Expansion:
-        """Unless `exact`, a cost that is not quadratic gets a safe guess at its curvature."""
+    def expansion(self, i: int, z: Array, v: Array, pressed: Array | None) -> Expansion:
+        """The exact one is told which penalties are `pressed`, (2 q, k), and keeps to that.
+
+        In the other, a cost that is not quadratic gets a safe guess at its curvature.
+        """
         n, r, h = len(z), self.rank, self.weights[i]
         if self.directions is None and self.motion.is_traced(self._lengths[i] / self.mesh.parts[i]):
             values, slopes = self._traced_slopes(i, z, v)
@@ -201,7 +204,7 @@ class Transcription:
             slopes[~np.isfinite(slopes)] = 0
         M, gradient, middle = slopes[:, r : 2 * r], slopes[:, 2 * r, :, None], values[n : 2 * n]
         hessian = _between(h * self._hessian, M)
-        if not (exact or self.problem.quadratic_cost):
+        if pressed is None and not self.problem.quadratic_cost:
             point = np.vstack([self.fold(middle), v])
             half = self._W @ point
             modelled, lean = h * (point * half).sum(axis=0), 2 * h * (self._both.T @ half).T
@@ -215,16 +218,15 @@ class Transcription:
             )
         forces = np.zeros((len(z.T), len(self.condition.resting)))
         if forces.size:
-            both = (values[2 * n + 1 :], slopes[:, 2 * r + 1 :])
-            for value, slope in zip(
-                *(self._watched(x, self.lateness[i]) for x in both), strict=True
-            ):
-                beyond = np.maximum(self.condition.usage(value) - self.penalty.onset, 0)
-                if beyond.any():
-                    nearness = np.where(
-                        value > self.condition.resting[:, None], *self.condition.nearness[::-1]
-                    )
-                    stiffness, lean = 2 * self._stiffness(h), (nearness * (beyond > 0)).T
+            condition, lateness = self.condition, self.lateness[i]
+            watched = self._watched(values[2 * n + 1 :], lateness)
+            for j, slope in enumerate(self._watched(slopes[:, 2 * r + 1 :], lateness)):
+                beyond = condition.usage(watched[j]) - self.penalty.onset
+                active = beyond > 0 if pressed is None else np.split(pressed, 2)[j]
+                if active.any():
+                    low, high = condition.nearness
+                    nearness = np.where(watched[j] > condition.resting[:, None], high, low)
+                    stiffness, lean = 2 * self._stiffness(h), (nearness * active).T
                     force = stiffness * lean * beyond.T
                     gradient, forces = gradient + slope.mT @ force[..., None], forces + force
                     hessian += stiffness * slope.mT @ (lean[..., None] ** 2 * slope)

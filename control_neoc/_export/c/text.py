@@ -16,7 +16,7 @@ def literal(number: float, real: Any) -> str:
     if np.isfinite(number) and not np.isfinite(rounded):
         raise ValueError('the law holds numbers too large for float32; use dtype="float64"')
     if not np.isfinite(number):
-        return "NAN" if np.isnan(number) else "-" * bool(number < 0) + "INFINITY"
+        return "(real)NAN" if np.isnan(number) else "-" * bool(number < 0) + "(real)INFINITY"
     return np.format_float_scientific(rounded, trim="0") + "f" * (real is np.float32)
 
 

@@ -65,7 +65,7 @@ def _guard(family: Refinement) -> str:
     times = np.append(0, np.cumsum(sight.lengths)) * (problem.nominal.timebase.period or 1)
     rows = zip(problem.constraints.names, sight.last, sight.backoff, strict=True)
     return "looks ahead by " + listed([
-        f"{times[last]:.3g} for {name}" + f", keeping {backoff:.2%} in hand" * (backoff > 5e-5)
+        f"{times[last]:.3g} for {name}" + f", keeping {backoff:.2%} in hand" * bool(backoff > 5e-5)
         for name, last, backoff in rows
         if last >= 0
     ])  # fmt: skip
