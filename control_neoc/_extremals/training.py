@@ -177,14 +177,16 @@ class Learner:
         errors = self._forward(batch) - batch.wanted
         law = errors[: self._m]
         law *= batch.sides * law <= 0
-        if len(batch.normals):
-            law -= batch.normals * np.maximum((batch.normals * law).sum(axis=0), 0)
+        free = batch.normals * ((batch.normals * law[: len(batch.normals)]).sum(axis=0) > 0)
+        _drop(law, free)
         weighted = batch.weights * errors
         excess = 1 + weighted * errors / (_OUTLIER * usual)
         # A slope may be any size beside a jump of the law, so a wild one must not pull at all.
         np.sqrt(excess[: self._m + 1], out=excess[: self._m + 1])
         excess[self._m + 1 :] **= _WILD
-        return weighted / excess, errors
+        weighted /= excess
+        _drop(weighted[: self._m], free)  # uneven weights would push ever further along it
+        return weighted, errors
 
     def _forward(self, batch: _Batch) -> Array:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""
@@ -213,3 +215,9 @@ class Learner:
                 back /= self._roots[k - 1]
             layer.step(gradient, rate, self._count)
         self._count += 1
+
+
+def _drop(vectors: Array, directions: Array) -> None:
+    """Take from each column its part along a unit direction, if there are any."""
+    if len(directions):
+        vectors -= directions * (directions * vectors).sum(axis=0)
