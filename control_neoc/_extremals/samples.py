@@ -104,8 +104,9 @@ class Lesson:
         normal, margin = self._normal(z, inputs) * (side == 0), self._margin[:, 0]
         normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
         demand = inputs + side * margin * pressure / (1 + pressure)
-        plain, stiffness = self._rows(self._weight), self._rows(self._stiffness)
-        guarded = normal.any(axis=1, keepdims=True)
+        # Where the guard is in charge, the penalty's stiffness is its business, not the law's.
+        stiffness = np.where(normal.any(axis=1, keepdims=True), 1, self._rows(self._stiffness))
+        weight = self._rows(self._weight) * stiffness
         unfinished = self._unfinished[np.nonzero(self._kept)[1], None]
         return Samples(
             z,
@@ -113,11 +114,11 @@ class Lesson:
             side,
             normal,
             # Leaving a bound costs in proportion to the pressure on it, not only its square.
-            plain * stiffness * (1 + np.minimum(pressure, _MOST_PRESSURE)),
+            weight * (1 + np.minimum(pressure, _MOST_PRESSURE)),
             (to_go / self.cost[np.nonzero(self._kept)[1]]).clip(0, 1),
             to_go,
             np.zeros((len(z), 0, len(margin) + 1)),
-            plain * np.where(guarded, 1, stiffness) / (1 + pressure) ** 2 / (1 + unfinished**2),
+            weight / (1 + pressure) ** 2 / (1 + unfinished**2),
         )
 
     def _normal(self, z: Array, inputs: Array) -> Array:

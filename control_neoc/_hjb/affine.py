@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.input_shapes import affine_steps
 from .._problem.condition import Condition
-from .._problem.inputs import affine_steps
 from .._problem.nonlinear_problem import NonlinearCondition
 from .._types import Array
 from .equation.hamiltonian import Hamiltonian

@@ -14,7 +14,7 @@ from .._hjb.affine import affine_gain
 from .._hjb.hjb_family import HJBFamily, obstacle
 from .._hjb.options import Options
 from .._lqr.refinement import Refinement, Start
-from .._problem.inputs import NotAffine
+from .._model.input_shapes import NotAffine
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._types import Tick
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._model.input_shapes import Response, clip_levels, dead_bands
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._types import Array, Params
 from .constraints import Bounds
-from .inputs import Response, clip_levels, dead_bands
 from .timebase import Timebase
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ import control as ct
 import numpy as np
 
 from .._errors import Infeasible, assignments, warn
+from .._model.input_shapes import Response
 from .._model.matrices import MatrixFunction
 from .._model.model import Model
 from .._model.plant import read_system
@@ -20,7 +21,6 @@ from .._runtime.guard import Limits
 from .._types import Array, Params
 from .condition import Condition
 from .domain import Domain, require_size
-from .inputs import Response
 from .motion import traced_point, traced_step
 from .regulator import Regulator, Setting
 from .state_cost import StateCost
