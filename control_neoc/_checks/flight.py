@@ -87,7 +87,7 @@ class Foreseer:
                 or self._watch.linearised(model, self.limits.as_columns(), x, x[:0], u)[0].max() < 0
             ):
                 break
-        self._pass = Model(self._improved, m, "", names, True, self.models)
+        self._pass = Model(self._improved, 2 * m, "", names, True, self.models)
 
     def _dynamics(self, params: Params) -> Dynamics:
         update, measure = (partial(model, params) for model in self.models)

@@ -187,7 +187,9 @@ class Tables:
         if self.guarding:
             exact, sight = self.guarding.exact, self.guarding.sight
         watch = Watch(self.memory, exact, sight, compiled=False)
-        return watch, Model(partial(self._improved, watch), len(self.controlled), "", batches=True)
+        return watch, Model(
+            partial(self._improved, watch), 2 * len(self.controlled), "", batches=True
+        )
 
     def _improved(self, watch: Watch, *arguments: Any) -> Array:
         *columns, held, _ = arguments

@@ -163,9 +163,9 @@ class Refinement(Family):
         starts = self.verdict.starts[:, good[:: max(len(good) // _TRIED, 1)]]
         verdict = Verdict(feedback, condition, starts, rough=True)
         lost = ~verdict.settled | (verdict.overshoot > _PASSED)
-        if lost.mean() > _LOST and (lost & ~verdict.infeasible).mean() > _LOST:
+        if (lost & verdict.within_limits).mean() > _LOST or not verdict.good.any():
             return False
-        if not verdict.good.any():
+        if lost.mean() > _LOST and (lost & ~verdict.infeasible).mean() > _LOST:
             return False
         if np.abs(np.log(verdict.surprise)).mean() < _AS_PREDICTED:
             return True

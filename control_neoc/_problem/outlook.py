@@ -104,7 +104,7 @@ class Outlook:
             function = partial(_improved, problem, watch)
             self._passes[key] = (
                 watch,
-                Model(function, problem.memory.width, "", names, True, models),
+                Model(function, 2 * problem.memory.width, "", names, True, models),
             )
         watch, model = self._passes[key]
         improved = partial(_bound, model, condition.params, held_at(condition))

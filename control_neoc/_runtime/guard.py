@@ -15,7 +15,7 @@ from .foresight import Dynamics, Foresight, look_ahead
 from .memory import Memory
 from .projection import least_distance
 
-PASSES = 3
+_PASSES, _EXACT_PASSES = 3, 8  # each of the latter at least halves the way to a round limit
 HALVINGS = 30  # of the way to an input that is known to be allowed
 SOFTNESS = 1e-4  # a slack of this size weighs as much as a move of the input by its whole reach
 NUDGE = 0.004  # of that reach, over which a row's slope is taken
@@ -83,6 +83,7 @@ class Watch:
     ) -> None:
         self.memory, self.exact, self.sight, self._compiled = memory, exact, sight, compiled
         self.rows = Rows.of(exact, sight, memory.delay)
+        self.passes = _EXACT_PASSES if self.rows.exact else _PASSES
 
     def box(self, limits: Limits, past: Array) -> tuple[Array, Array]:
         """Return the range of each input. Its own limits come before those on its rate."""
@@ -130,7 +131,10 @@ class Watch:
     def improved(
         self, model: Dynamics, x: Array, past: Array, wanted: Array, u: Array, column: Array
     ) -> Array:
-        """Take one pass towards the allowed input nearest to `wanted`, linearising at `u`."""
+        """Take one pass towards the allowed input nearest to `wanted`, linearising at `u`.
+
+        Return that input, and below it one near it that keeps the exact limits to rounding.
+        """
         limits = Limits.of(column, len(u), len(self.exact))
         (low, high), metric = self.box(limits, past), limits.metric + 0 * u[0]
         excess, slopes = self.linearised(model, limits, x, past, u)
@@ -144,14 +148,12 @@ class Watch:
         )
         u = _clip(wanted + (metric * y[: len(u)]).sum(axis=1), low, high)
         if not self.rows.exact:
-            return u
-        u = self._drawn(model, limits, x, u, limits.trim + 0 * u)
-        if not self.memory.rated:
-            return u
-        last = self._drawn(
-            model, limits, x, _clip(past[: len(u)], *limits.inputs), limits.trim + 0 * u
-        )
-        return self._drawn(model, limits, x, _clip(u, low, high), last)
+            return np.concatenate([u, u])
+        kept = self._drawn(model, limits, x, u, trim := limits.trim + 0 * u)
+        if self.memory.rated:
+            last = self._drawn(model, limits, x, _clip(past[: len(u)], *limits.inputs), trim)
+            kept = self._drawn(model, limits, x, _clip(kept, low, high), last)
+        return np.concatenate([u, kept])
 
     def _drawn(self, model: Dynamics, limits: Limits, x: Array, u: Array, anchor: Array) -> Array:
         """Return the furthest input on the way from `anchor` to `u` that keeps the exact limits."""
@@ -187,12 +189,14 @@ class Guard:
         wanted = _clip(demand, *self.watch.box(self._columns, past))
         if not len(self.watch.rows.point):
             return wanted
-        result = self._improved(x, past, wanted, wanted, self._column)
-        busy = np.nonzero((result != wanted).any(axis=0))[0]
-        for _ in range(PASSES - 1):
+        m, result = len(wanted), self._improved(x, past, wanted, wanted, self._column)
+        busy = np.nonzero((result[:m] != wanted).any(axis=0))[0]
+        for _ in range(self.watch.passes - 1):
             if not busy.size:
                 break
-            u = result[:, busy]
-            new = self._improved(x[:, busy], past[:, busy], wanted[:, busy], u, self._column)
-            result[:, busy], busy = new, busy[(np.abs(new - u) > self._settled).any(axis=0)]
-        return result
+            u = result[:m, busy]
+            # From far outside a curved set, aiming at the demand again would swing around it.
+            aim = u if self.watch.rows.exact else wanted[:, busy]
+            new = self._improved(x[:, busy], past[:, busy], aim, u, self._column)
+            result[:, busy], busy = new, busy[(np.abs(new[:m] - u) > self._settled).any(axis=0)]
+        return result[m:]

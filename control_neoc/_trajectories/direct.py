@@ -1,5 +1,6 @@
 """Direct solutions of the optimal control problem, from the runs of a law as first guesses."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -138,14 +139,17 @@ def solve_from(
     found = Extremals(soft, through(stages.stiffened(0), states, inputs))
     found = Extremals(soft, track(soft, starts * shares, found.paths))
     if (shares < 1).any():
-        _grow(found, starts, shares)
+        _grow(found, starts, shares, 2 * effort.stragglers * len(shares))
     return found.moved(stages, effort)
 
 
-def _grow(found: Extremals, starts: Array, shares: Array) -> None:
-    """Carry the paths from shrunken starts out to the true ones, in place."""
+def _grow(found: Extremals, starts: Array, shares: Array, few: float) -> None:
+    """Carry the paths from shrunken starts out to the true ones, in place, but for a `few`."""
     stages, shares, growth = found.stages, shares.copy(), np.full(len(shares), _GROWTH)
-    while (short := np.flatnonzero((shares < 1) & (growth > 1.02))).size:
+    for turn in itertools.count():
+        short = np.flatnonzero((shares < 1) & (growth > 1.02))
+        if short.size <= few * (turn > 3):
+            break
         guess = found.paths.take(short)
         optimise(stages, guess, ROUGH._replace(iterations=3))
         wanted = np.minimum(shares[short] * growth[short], 1)

@@ -132,15 +132,15 @@ def sweep(
     states: Array,
     inputs: Array,
     drag: Array | None = None,
-    pressed: Array | None = None,
+    onsets: Array | None = None,
     bends: Array | None = None,
 ) -> Sweep:
-    """Sweep backwards. Given the `pressed` penalties, (N, 2 q, k), use second derivatives too.
+    """Sweep backwards. Given the penalties' `onsets`, (N, 2 q, k), use second derivatives too.
 
     Those are the `bends` of an earlier sweep, if there are any.
     """
     (length, m, count), n, r = inputs.shape, states.shape[1], stages.rank
-    exact, diagonal = pressed is not None, r + np.arange(m)
+    exact, diagonal = onsets is not None, r + np.arange(m)
     kept = length * exact
     found = Sweep(
         np.empty(inputs.shape),
@@ -159,7 +159,7 @@ def sweep(
         for i in reversed(range(length)):
             z, v = states[i], inputs[i]
             pieces = [
-                stages.expansion(i, z[:, k], v[:, k], None if pressed is None else pressed[i][:, k])
+                stages.expansion(i, z[:, k], v[:, k], None if onsets is None else onsets[i][:, k])
                 for k in parts
             ]
             local = pieces[0] if len(parts) == 1 else pieces[0].joined(pieces)

@@ -9,6 +9,8 @@ from .direct import Extremals
 from .ilqr import sweep, track
 from .transcription import Paths, Transcription
 
+_CHATTER = 1e-4  # of a room: a search may stop this far short of a stiff penalty that binds
+
 
 class Course(NamedTuple):
     """Optimal runs, with what their inputs would do but for their bounds."""
@@ -23,8 +25,9 @@ class Neighbourhood:
 
     def __init__(self, extremals: Extremals) -> None:
         stages, paths = extremals.stages, extremals.paths
-        self.extremals, self._pressed = extremals, paths.usages > stages.penalty.onset
-        self.sweep = sweep(stages, *paths[:2], pressed=self._pressed)
+        self.extremals, pressed = extremals, paths.usages > stages.penalty.onset - _CHATTER
+        self._onsets = np.where(pressed, np.minimum(paths.usages, stages.penalty.onset), np.nan)
+        self.sweep = sweep(stages, *paths[:2], onsets=self._onsets)
         self.course = Course(stages, paths._replace(gains=self.sweep.gains), self.sweep.pressures)
 
     def moved(self, stages: Transcription) -> Course:
@@ -35,7 +38,7 @@ class Neighbourhood:
         """
         starts, own = self.extremals.starts, self.sweep
         held = track(stages, starts, self.course.paths)
-        found = sweep(stages, *held[:2], pressed=self._pressed, bends=own.bends)
+        found = sweep(stages, *held[:2], onsets=self._onsets, bends=own.bends)
         paths = track(stages, starts, held, found.steps - own.steps)
         moves = np.array([stages.along(move) for move in paths.states[:-1] - held.states[:-1]])
         pressures = found.pressures + np.einsum("tjrk,trk->tjk", own.pressure_gains, moves)

@@ -190,8 +190,8 @@ class Transcription:
         s, start, end = self.lateness / 2, paths.states[:-1], paths.states[1:]
         return start + s * (end - start) + 4 * s * (1 - s) * (paths.middles - (start + end) / 2)
 
-    def expansion(self, i: int, z: Array, v: Array, pressed: Array | None) -> Expansion:
-        """The exact one is told which penalties are `pressed`, (2 q, k), and keeps to that.
+    def expansion(self, i: int, z: Array, v: Array, onsets: Array | None) -> Expansion:
+        """The exact one is told the `onsets` of the pressed penalties, (2 q, k); others are NaN.
 
         In the other, a cost that is not quadratic gets a safe guess at its curvature.
         """
@@ -204,7 +204,7 @@ class Transcription:
             slopes[~np.isfinite(slopes)] = 0
         M, gradient, middle = slopes[:, r : 2 * r], slopes[:, 2 * r, :, None], values[n : 2 * n]
         hessian = _between(h * self._hessian, M)
-        if pressed is None and not self.problem.quadratic_cost:
+        if onsets is None and not self.problem.quadratic_cost:
             point = np.vstack([self.fold(middle), v])
             half = self._W @ point
             modelled, lean = h * (point * half).sum(axis=0), 2 * h * (self._both.T @ half).T
@@ -221,8 +221,9 @@ class Transcription:
             condition, lateness = self.condition, self.lateness[i]
             watched = self._watched(values[2 * n + 1 :], lateness)
             for j, slope in enumerate(self._watched(slopes[:, 2 * r + 1 :], lateness)):
-                beyond = condition.usage(watched[j]) - self.penalty.onset
-                active = beyond > 0 if pressed is None else np.split(pressed, 2)[j]
+                onset = self.penalty.onset if onsets is None else np.split(onsets, 2)[j]
+                beyond = np.nan_to_num(condition.usage(watched[j]) - onset)
+                active = beyond > 0 if onsets is None else np.isfinite(onset)
                 if active.any():
                     low, high = condition.nearness
                     nearness = np.where(watched[j] > condition.resting[:, None], high, low)

@@ -160,7 +160,7 @@ class _Code:
         limits, inwards = series[:, tables.starts.low : tables.starts.drift], np.repeat([1, -1], m)
         moving = np.abs(limits[1:]).sum(axis=0) > 1e-12 * np.abs(limits[0])
         limits[1:] *= moving
-        doubt = (_ROUNDINGS * np.finfo(self._real).eps + 1e-10) * slopes @ np.abs(limits)
+        doubt = (_ROUNDINGS * np.finfo(self._real).eps + 1e-12) * slopes @ np.abs(limits)
         exact = limits[0] + inwards * moving * doubt
         with np.errstate(all="ignore"):
             rounded = exact.astype(self._real)
@@ -218,7 +218,7 @@ class _Code:
             "POINTS": (len(sight.lengths) + 1, "of the look ahead"),
             "ROWS": (len(rows.point), "of the projection"),
             "EXACT": (rows.exact, "rows of the inputs alone"),
-            "PASSES": guard.PASSES,
+            "PASSES": tables.watch[0].passes,
             "HALVINGS": guard.HALVINGS,
             "ITERATIONS": projection.iterations(len(tables.controlled) + 1),
         }
