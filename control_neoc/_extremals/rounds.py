@@ -31,6 +31,7 @@ from .slopes import Nudge, spans
 from .training import Learner
 
 EFFORT = Effort(1e-4, 15, 0.03)
+_FIRST_EFFORT = Effort(1e-4, 15, 0.2)  # hard starts are cheaper once a law can guide them
 _ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
 _PENALTY = Penalty(stiffness=1.2e6, onset=0.999)
 _RUNS = (64, 200, 300, 450, 600, 800, 900)  # in each round, up to the budget
@@ -148,7 +149,8 @@ class Rounds:
             search = RouteSearch(law, nominal, starts, S, _PENALTY, seed)
             extremals = search.best(rivals, EFFORT, self._horizon)
         else:
-            extremals = solve_from(law, nominal, starts, S, _ACCURACY, _PENALTY, EFFORT)
+            effort = EFFORT if self._learner else _FIRST_EFFORT
+            extremals = solve_from(law, nominal, starts, S, _ACCURACY, _PENALTY, effort)
         good = np.flatnonzero(extremals.arrived & (extremals.overshoot < RECOVERABLE))
         if np.count_nonzero(extremals.overshoot[good] < _KEPT) < max(0.03 * count, 2):
             raise Infeasible(

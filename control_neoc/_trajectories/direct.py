@@ -70,7 +70,8 @@ class Extremals:
         paths = track(stages, self.starts, self.paths)
         near = np.flatnonzero(np.fmax(self.paths.overshoot, paths.overshoot) > -_NEAR_LIMIT)
         if near.size > 0.02 * len(paths.cost) and stages.penalty.stiffness > _STIFFENING * _SOFTEST:
-            eased = self.take(near).moved(stages.stiffened(1 / _STIFFENING), _EASING).paths
+            easing = _EASING._replace(stragglers=max(_EASING.stragglers, effort.stragglers))
+            eased = self.take(near).moved(stages.stiffened(1 / _STIFFENING), easing).paths
             paths.put(near, track(stages, eased.states[0], eased))
         optimise(stages, paths, effort)
         return Extremals(stages, paths)
@@ -139,7 +140,7 @@ def solve_from(
     found = Extremals(soft, through(stages.stiffened(0), states, inputs))
     found = Extremals(soft, track(soft, starts * shares, found.paths))
     if (shares < 1).any():
-        _grow(found, starts, shares, 2 * effort.stragglers * len(shares))
+        _grow(found, starts, shares, effort.stragglers * len(shares))
     return found.moved(stages, effort)
 
 
