@@ -82,11 +82,12 @@ class Neighbours:
 
     def _fitted(self, local: LQRSolution, lesson: Lesson) -> Unknowns:
         """Return the weights near NEOC's that fit these extremals best."""
-        fit, samples, problem = self._predicted(local), lesson.samples, self.problem
+        fit, samples, problem = self._predicted(local), lesson.widened, self.problem
         features = self.frame.features(samples.z * problem.units)
         for _ in range(_PASSES * bool(len(samples.z))):
             errors = samples.errors(self.frame.law(local.condition, fit))
             errors[:, :-1] = samples.binding(errors[:, :-1])
+            errors[len(lesson.samples.z) :] = 0
             scale = problem.input_scale[:, None]
             fit = combined(fit, correction(samples, *features, errors, samples.weight, scale), 1)
         return fit

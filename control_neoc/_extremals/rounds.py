@@ -42,6 +42,7 @@ _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at th
 _SIMULATED = 100  # of the others, from which the law is run
 _BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
 _GAIN = 2.5  # by which the last round, with its longer learning, usually divides the gap
+_EARLY = 0.5  # of the tolerance: only so easy a law has learned du/dp in a single round
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
 _EXACT = 1e-12  # a gap that is rounding
@@ -88,7 +89,7 @@ class Rounds:
             steps, stop = _STEPS[number], ""
             if not number and gap < _EXACT and isinstance(self._law, LinearFeedback):
                 steps, stop = 0, "LQR is optimal on every extremal"
-            elif number and gap <= _GAIN * tol:
+            elif number and gap <= (_GAIN if number > 1 else _EARLY) * tol:
                 stop = f"tolerance met: before round {number + 1}, the gap was {gap:.3%}"
             elif number + 1 == len(_RUNS):
                 stop = (

@@ -29,6 +29,7 @@ _STIFFEST = 100  # times the usual curvature; more lets a few points at a limit 
 _FELT = 2  # times the usual curvature; a law's run steps aside from where it is stiffer
 _TOUCHING = 3e-3  # of a limit's room, short of it, from where the guard is in charge
 _LEANING = 0.05  # of its reach: how far past that the law is asked to go
+_BEYOND, _GHOSTLY = 0.5, 0.03  # of a room, to which a fit looks past a limit; and the weight
 _ASIDE, _LINEAR = 0.04, 0.05  # of a state's size, and of an input's reach: how far du/dx is trusted
 
 
@@ -189,6 +190,32 @@ class Lesson:
             to_go=np.nan * samples.to_go,
         )
         return smooth, Samples(*(part[smooth] for part in moved))
+
+    @cached_property
+    def widened(self) -> Samples:
+        """The samples, and then the guarded ones again, moved on past the nearest limit.
+
+        No run goes there until that limit is widened, so a fit must leave the law there alone.
+        """
+        samples = self.samples
+        guarded = Samples(*(part[samples.normal.any(axis=1)] for part in samples))
+        stages, z = self.stages, guarded.z.T
+        if not z.size:
+            return samples
+        inputs = stages.plant_inputs(guarded.demand.T)
+
+        def usage(z: Array) -> Array:
+            return stages.condition.usage(stages.motion.watched(z, inputs)).max(axis=0)
+
+        here = usage(z)
+        slopes = (
+            np.array([usage(z + 1e-6 * unit[:, None]) - here for unit in np.eye(len(z))]) / 1e-6
+        )
+        square = (slopes**2).sum(axis=0)
+        shares = np.random.default_rng(0).uniform(0, _BEYOND, len(here))
+        moves = shares * np.nan_to_num(slopes / (square + 1e-6))
+        weights = {name: _GHOSTLY * getattr(guarded, name) for name in ("weight", "slope_weight")}
+        return Samples.joined([samples, guarded._replace(z=(z + moves).T, **weights)])
 
     def _softened(self, change: Array) -> Array:
         """Turn a change of pressure into one of the demand, which leaves a bound when that does."""

@@ -59,10 +59,11 @@ class Nudge:
 
     def solved(self, lesson: Lesson, frame: Frame, unknowns: Unknowns, prior: Unknowns) -> Unknowns:
         """Return the unknowns' slopes. Where the runs leave them free, they are the `prior`'s."""
-        samples, scale = lesson.samples, self._local.condition.problem.input_scale[:, None]
+        samples, scale = lesson.widened, self._local.condition.problem.input_scale[:, None]
         plain, curved = frame.features(samples.z * self._local.condition.problem.units)
         given = np.column_stack([curved @ (prior.law / scale).T, plain @ prior.value])
-        errors = given - self.demands(lesson, frame, unknowns)
+        demands = self.demands(lesson, frame, unknowns)
+        errors = given - np.vstack([demands, given[len(demands) :]])
         change = correction(samples, plain, curved, errors, samples.slope_weight, scale)
         return combined(prior, change, 1)._replace(K=self.slope.K, S=self.slope.S)
 
