@@ -60,6 +60,8 @@ class ExtremalSolution(NonlinearSolution):
         ) / stencil.step
         if not first:
             nudge, prior = Nudge(self.local, stencil), neighbours.slope(direction)
+            if neighbours.jumps:  # du/dp would undo what runs at other parameters have taught
+                return prior._replace(K=nudge.slope.K, S=nudge.slope.S)
             return nudge.solved(self._lesson, neighbours.frame, self.unknowns, prior)
         t, term = (
             1 / np.abs(direction / neighbours.spans).max(),

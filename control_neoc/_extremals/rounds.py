@@ -21,7 +21,7 @@ from .._trajectories.routes import Rivals, RouteSearch, has_routes
 from .._trajectories.transcription import Penalty
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.loop import Loop
-from .._tuning.solution import Iteration, Unknowns, column
+from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
 from .coordinates import coordinates, fading
 from .hard_starts import hanging_starts, hard_starts
@@ -43,6 +43,7 @@ _SIMULATED = 100  # of the others, from which the law is run
 _BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
 _GAIN = 2.5  # by which the last round, with its longer learning, usually divides the gap
 _EARLY = 0.5  # of the tolerance: only so easy a law has learned du/dp in a single round
+_SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
 _EXACT = 1e-12  # a gap that is rounding
@@ -119,7 +120,7 @@ class Rounds:
             self._learner = Learner(inputs, len(problem.controls), len(self._spans))
         elif gap > _GAIN * tol and history[-1].residual > _UNDERFIT * min(gap, history[-1].change):
             self._learner.widen()
-        linear = 1 / (1 + samples.z**2 @ (self._fade * problem.units**2))
+        linear = self._linear(samples)
         wanted = -samples.errors(LinearFeedback(problem.nominal, partial(column, [local])))
         wanted[:, :-1] = samples.demand + linear[:, None] * (wanted[:, :-1] - samples.demand)
         loss = self._learner.learn(samples, wanted, linear, steps, tick) / self._runs
@@ -131,13 +132,19 @@ class Rounds:
             for part, head in zip([local, *(n.slope for n in self._nudges)], heads, strict=True)
         ]
         self._fit = frame, unknowns = Frame(basis, self._clipped, self._sight), found[0]
+        self._slopes = found[1:]
         self._law = frame.law(problem.nominal, unknowns)
         return frame, found
+
+    def _linear(self, samples: Samples) -> Array:
+        """Return the share of LQR's input that acts at each point."""
+        return 1 / (1 + samples.z**2 @ (self._fade * self._problem.units**2))
 
     def _solve(self, count: int, failing: Array) -> tuple[Extremals, float]:
         """Add a round's lessons. Return its extremals, and the law's gap on the typical ones."""
         start, problem, law, seed = self._start, self._problem, self._law, 101 + len(self._history)
-        count = round(count * np.clip(_MANY_STATES / len(problem.own), 0.4, 1))
+        displaced = bool(self._routes and self._learner and self._spans.size)
+        count = round(count * np.clip(_MANY_STATES / len(problem.own), 0.4, 1) / (1 + displaced))
         starts, typical = start.points(count, seed, count // 6), count
         if self._learner:
             typical -= int(_HARD * count)
@@ -162,7 +169,33 @@ class Rounds:
         self._horizon, self._runs = 1.4 * extremals.duration, self._runs + len(good)
         lesson = Lesson(Neighbourhood(extremals), self._local.input_curvature)
         self._lessons.append(self._taught(lesson))
+        if displaced:
+            offset = _SHIFT * np.resize([1, (-1) ** seed], len(self._spans))
+            for sign, part in zip((1, -1), (starts[:, ::2], starts[:, 1::2]), strict=True):
+                self._lessons.append(self._displaced(sign * offset, part, seed))
         return extremals, self._gap(lesson, (count // 6 <= good) & (good < typical))
+
+    def _displaced(self, offset: Array, starts: Array, seed: int) -> Samples:
+        """Return u at other parameters, since du/dp cannot show how the jumps of a law move."""
+        problem, (frame, unknowns) = self._problem, self._fit
+        for slope, move in zip(self._slopes, offset * self._spans, strict=True):
+            unknowns = combined(unknowns, slope, move)
+        condition = self._local.differencing.moved(problem.nominal, offset * self._spans)
+        search = RouteSearch(
+            frame.law(condition, unknowns), condition, starts, unknowns.S, _PENALTY, seed
+        )
+        found = search.best(Rivals(pushed=1, fresh=0), EFFORT, self._horizon)
+        found = found.take(np.flatnonzero(found.arrived & (found.overshoot < RECOVERABLE)))
+        samples = Lesson(Neighbourhood(found), self._local.input_curvature).samples
+        moved = (samples.z * problem.units) @ (unknowns.K - self._local.unknowns.K).T
+        return samples._replace(
+            z=samples.z.astype(np.float32),
+            demand=samples.demand + self._linear(samples)[:, None] * moved / problem.input_scale,
+            to_go=np.nan * samples.to_go,
+            slopes=np.zeros((len(moved), len(offset), len(moved.T) + 1)),
+            slope_weight=0 * samples.slope_weight,
+            offset=samples.offset + offset,
+        )
 
     def _taught(self, lesson: Lesson) -> Samples:
         """Return u at a lesson's points, du/dp there once there is a law, and u beside them."""

@@ -45,6 +45,7 @@ class Samples(NamedTuple):
     to_go: Array  # and that cost
     slopes: Array  # (points, parameters, m + 1): what the weights must add to the law and value
     slope_weight: Array
+    offset: Array  # (points, parameters): in spans, from the nominal parameters to the point's
 
     @classmethod
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
@@ -120,6 +121,7 @@ class Lesson:
             to_go,
             np.zeros((len(z), 0, len(margin) + 1)),
             weight / (1 + pressure) ** 2 / (1 + unfinished**2),
+            np.zeros((len(z), len(self.stages.problem.parameters.varied))),
         )
 
     def _normal(self, z: Array, inputs: Array) -> Array:

@@ -38,6 +38,7 @@ class _Batch(NamedTuple):
     weights: Array
     sides: Array
     normals: Array
+    offsets: Array
 
 
 class _Table:
@@ -146,6 +147,7 @@ class Learner:
             weights=np.vstack([weight / total, known, *by_slope * (self._heads - 1)]),
             sides=samples.side.T,
             normals=samples.normal.T[: self._m * samples.normal.any()],
+            offsets=samples.offset.T[: self._heads * samples.offset.any()],
         )
         table, usual, size, drawn = _Table(points), 1.0, _DRAWN * _BATCH, chance
         for first in range(0, steps, _DRAWN):
@@ -175,7 +177,10 @@ class Learner:
     def _pull(self, batch: _Batch, usual: float) -> tuple[Array, Array]:
         """Return the derivative of each point's loss by its outputs, and their errors."""
         errors = self._forward(batch) - batch.wanted
-        law = errors[: self._m]
+        law, m = errors[: self._m], self._m
+        heads = [slice(j * (m + 1), j * (m + 1) + m) for j in range(1, len(batch.offsets) + 1)]
+        for head, offset in zip(heads, batch.offsets, strict=True):
+            law += offset * errors[head]
         law *= batch.sides * law <= 0
         free = batch.normals * ((batch.normals * law[: len(batch.normals)]).sum(axis=0) > 0)
         _drop(law, free)
@@ -186,6 +191,8 @@ class Learner:
         excess[self._m + 1 :] **= _WILD
         weighted /= excess
         _drop(weighted[: self._m], free)  # uneven weights would push ever further along it
+        for head, offset in zip(heads, batch.offsets, strict=True):
+            weighted[head] += offset * weighted[:m]
         return weighted, errors
 
     def _forward(self, batch: _Batch) -> Array:

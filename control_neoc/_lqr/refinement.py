@@ -19,7 +19,7 @@ from .._tuning.solution import Iteration, Solution
 from .._types import Array, Params, Tick
 from .lqr_solution import LQRSolution, stabilising_solution
 
-_TRIED = 48  # starts of a test of NEOC
+_TRIED, _INSIDE = 48, 0.9  # starts of a test of NEOC, clear of the edge of what is possible
 _PASSED, _LOST = 0.01, 0.03  # of a room, by which such a run is lost; and the share that may be
 _AS_PREDICTED, _WORSE = 0.05, 0.01  # of the cost: near enough the value, or the nominal weights'
 NEAR = 0.01  # from here on, the cost of a run is LQR's
@@ -160,7 +160,7 @@ class Refinement(Family):
     def works(self, feedback: Feedback) -> bool:
         """It may lose hardly a start that the nominal law saves, nor cost more than its weights."""
         condition, good = feedback.condition, np.flatnonzero(self.verdict.good)
-        starts = self.verdict.starts[:, good[:: max(len(good) // _TRIED, 1)]]
+        starts = _INSIDE * self.verdict.starts[:, good[:: max(len(good) // _TRIED, 1)]]
         verdict = Verdict(feedback, condition, starts, rough=True)
         lost = ~verdict.settled | (verdict.overshoot > _PASSED)
         if (lost & verdict.within_limits).mean() > _LOST or not verdict.good.any():
