@@ -3,10 +3,12 @@
 from functools import cache
 
 import control as ct
+import control.optimal as obc
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 
-from control_neoc import NEOCWarning, NonlinearNEOC
+from control_neoc import NEOCWarning, NonlinearNEOC, TrajectoryNEOC
 
 from .cases import CASES, GALLERY, design_for
 
@@ -127,3 +129,101 @@ def trolley_design():
         input_limits=(-0.8, 0.8),
         state_limits=top_speed,
     )
+
+
+def drone(t, x, u, p):
+    return [x[1], u[0] / p["mass"] - 0.3 * x[1] * np.abs(x[1]) + p["wind"]]
+
+
+def position(t, x, u, p):
+    return x[:1]
+
+
+def drone_plant(update=drone):
+    """Only its position is measured."""
+    return ct.nlsys(
+        update,
+        position,
+        states=["position", "speed"],
+        inputs="push",
+        outputs="y",
+        params={"mass": 1.0, "wind": 0.0},
+    )
+
+
+@cache
+def late_design():
+    """Sampled, with a delay, and limits on the input, its rate and the speed."""
+    return NonlinearNEOC(
+        drone_plant(),
+        np.eye(2),
+        0.5,
+        domain=[(-3, 3), (-0.5, 0.5)],
+        vary=["wind"],
+        sample_time=0.2,
+        input_limits=(-2, 2),
+        input_rate_limits=(-5, 5),
+        input_delay=1,
+        state_limits={"speed": (-1, 1)},
+    )
+
+
+@cache
+def sensed_design():
+    design = NonlinearNEOC(
+        drone_plant(),
+        np.eye(2),
+        0.5,
+        domain=[(-3, 3), (-0.5, 0.5)],
+        sample_time=0.1,
+        input_limits=(-2, 2),
+        state_limits={"speed": (-1, 1)},
+    )
+    P0 = np.diag([4, 0.1, 0.04])
+    return design.output_feedback(np.diag([1e-8, 1e-6, 1e-6]), 1e-5, P0=P0, estimate="wind")
+
+
+@cache
+def round_design():
+    """Two inputs within a circle, each with a limit on its rate."""
+    A, B = np.array([[0.9, 0.3], [-0.3, 0.9]]), np.diag([0.5, 0.3])
+    plant = ct.nlsys(
+        lambda t, x, u, p: A @ x + B @ u, None, states=2, inputs=2, dt=True, params={"radius": 1.0}
+    )
+    return NonlinearNEOC(
+        plant,
+        1,
+        0.1,
+        domain=(-2, 2),
+        constraints=lambda p: [(NonlinearConstraint, lambda x, u: u @ u, None, p["radius"] ** 2)],
+        input_rate_limits=(-0.7, 0.7),
+    )
+
+
+@cache
+def braking_design():
+    """Bryson and Denham's problem, whose optimal cost is 4 without drag."""
+    plant = system(lambda t, x, u, p: [x[1], u[0] - p["drag"] * x[1]], drag=0.0)
+    return TrajectoryNEOC(
+        plant,
+        np.linspace(0, 1, 11),
+        [0, 1],
+        lambda x, u: u[0] ** 2 / 2,
+        [(NonlinearConstraint, lambda x, u: x[0], -np.inf, 1 / 9)],
+        terminal_constraints=[obc.state_range_constraint(plant, [0, -1], [0, -1])],
+    )
+
+
+def held(update, params, x, u, period, parts=4):
+    """Integrate over one sample, for states and inputs by columns."""
+
+    def rate(y):
+        return np.array(np.broadcast_arrays(*update(0, y, u, params)))
+
+    h, path = period / parts, []
+    for _ in range(parts):
+        k1 = rate(x)
+        k2 = rate(x + h / 2 * k1)
+        k3 = rate(x + h / 2 * k2)
+        path.append(x := x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + h * k3)))
+    return np.array(path)
