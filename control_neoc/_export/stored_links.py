@@ -77,7 +77,7 @@ def read_guard(read: Reader, nstates: int, others: int) -> Guarding:
         _table(read, "guard_quantities", nstates + others, q, len(lengths) + 1),
         read("guard_bounded", "b", 2, q),
         read("guard_exact", "b", q),
-        Foresight(lengths, parts, first, last, backoff),
+        Foresight(lengths, parts, first, last, backoff, read("guard_easing", "b", 1)),
     )
 
 

@@ -196,7 +196,7 @@ class Tables:
         assert self.guarding
 
         def call(table: Table, x: Array, controls: Array) -> Array:
-            rest = held + 0 * x[:1]
+            rest = held[:, :1] + 0 * x[:1]
             rest[self.controlled] = controls
             return inlined(table, [x, rest]) if is_symbolic(x) else table(x, rest)
 

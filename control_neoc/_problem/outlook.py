@@ -39,7 +39,7 @@ def held_at(condition: Condition) -> Array:
 
 def _improved(problem: Regulator, watch: Watch, *arguments: Any) -> Array:
     *columns, held, params = arguments
-    return watch.improved(dynamics(problem, params, held), *columns)
+    return watch.improved(dynamics(problem, params, held[:, :1]), *columns)
 
 
 def _bound(model: Model, params: Params, held: Array, *columns: Array) -> Array:
@@ -91,7 +91,11 @@ class Outlook:
         first = np.where(self._movable, self.first, 0)
         if not self.problem.nominal.timebase.discrete:
             first = np.where(first > 0, np.maximum(first, last - _MOST_POINTS + 1), 0)
-        return Foresight(self.lengths, self.parts, first, last, backoff + 0.0 * last).shortened()
+        # Where easing off is enough to keep the limits, holding a slow input is far too cautious.
+        easing = self.problem.memory.rated and (self.direct | (last <= self.first)).all()
+        return Foresight(
+            self.lengths, self.parts, first, last, backoff + 0.0 * last, np.array([easing])
+        ).shortened()
 
     def guard(
         self, condition: NonlinearCondition, inputs: Array | None, sight: Foresight | None

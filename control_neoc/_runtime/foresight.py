@@ -35,6 +35,7 @@ class Foresight(NamedTuple):
     first: Array  # for each limited quantity, the first point at which the guard watches it
     last: Array  # and the last; before the first, if it does not
     backoff: Array  # the share of its room that is kept in hand there
+    easing: Array = np.zeros(1, bool)  # whether the input goes back to the trim, as its rate allows
 
     def shortened(self) -> "Foresight":
         """Return this without the steps that nothing needs."""
@@ -43,12 +44,22 @@ class Foresight(NamedTuple):
 
 
 def look_ahead(
-    model: Dynamics, sight: Foresight, memory: Memory, x: Array, past: Array, u: Array
+    model: Dynamics,
+    sight: Foresight,
+    memory: Memory,
+    x: Array,
+    past: Array,
+    u: Array,
+    eased: Callable[[Array, float], Array] | None = None,
 ) -> Array:
-    """Return the quantities at each point in turn, for the command `u` after the inputs `past`."""
+    """Return the quantities at each point in turn, for the command `u` after the inputs `past`.
+
+    That is held, unless `eased` gives what has become of it after so many samples.
+    """
     values = [model.measure(x, memory.applied(past, u))]
     for k, (length, parts) in enumerate(zip(sight.lengths, sight.parts, strict=True)):
         x = model.step(x, memory.applied(past, u, k), length, parts)
+        u = eased(u, length) if eased and k >= memory.delay else u
         values.append(model.measure(x, memory.applied(past, u, k + 1)))
     return np.concatenate(values)
 

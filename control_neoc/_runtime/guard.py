@@ -6,6 +6,7 @@ share one slack, so there is always an answer. A pass has no branch, so it is tr
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, exact: Array, sight: Foresight | None, delay: int) -> "Rows":
         rows = [(j, 0, 0, INSIDE, 0.0) for j in np.flatnonzero(exact).tolist()]
-        for j, (first, last, backoff) in enumerate(zip(*sight[2:], strict=True) if sight else ()):
+        for j, (first, last, backoff) in enumerate(zip(*sight[2:5], strict=True) if sight else ()):
             count = last - first + 1
             for k in range(1, count + 1):
                 fading = (1 - k / (2 * count - 1)) * (first > delay)
@@ -110,10 +111,9 @@ class Watch:
         values = model.measure(x, tried)[rows.quantity[: rows.exact]]
         allowed = 1 - rows.backoff[:, None]
         if self.sight and len(rows.point) > rows.exact:
-            ahead, later = (
-                look_ahead(model, self.sight, self.memory, x, past, tried),
-                slice(rows.exact, None),
-            )
+            eased = partial(_eased, limits) if self.sight.easing.any() else None
+            ahead = look_ahead(model, self.sight, self.memory, x, past, tried, eased)
+            later = slice(rows.exact, None)
             values = np.concatenate([values, ahead[(q * rows.point + rows.quantity)[later]]])
             # A state that is already past its limit is brought back over the whole look ahead.
             base = self._usage(
@@ -135,7 +135,7 @@ class Watch:
 
         Return that input, and below it one near it that keeps the exact limits to rounding.
         """
-        limits = Limits.of(column, len(u), len(self.exact))
+        limits = Limits.of(column[:, :1], len(u), len(self.exact))
         (low, high), metric = self.box(limits, past), limits.metric + 0 * u[0]
         excess, slopes = self.linearised(model, limits, x, past, u)
         excess = excess + (slopes * (wanted - u)).sum(axis=1)
@@ -169,6 +169,10 @@ class Watch:
             kept = allowed(middle := (good + bad) / 2)
             good, bad = np.where(kept, middle, good), np.where(kept, bad, middle)
         return np.where(fine, u, good)
+
+
+def _eased(limits: Limits, u: Array, samples: float) -> Array:
+    return u + _clip(limits.trim - u, *(samples * limits.rates))
 
 
 def _clip(value: Array, low: Array, high: Array) -> Array:

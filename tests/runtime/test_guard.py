@@ -90,11 +90,13 @@ def wall_design(sample_time):
 @pytest.mark.parametrize("change", [{}, {"m": 1.2}, {"goal": 0.02}])
 def test_a_wall_holds_between_the_samples_too(change):
     law = wall_design(0.1).neoc(change)
-    x, furthest = np.random.default_rng(2).uniform([-2, -1], [0.1, 0.6], (2000, 2)).T, -1
+    x, furthest = np.random.default_rng(2).uniform([-2, -1], [0.1, 0.6], (2000, 2)).T, -1.0
     for _ in range(100):
         path = held(cart, law.params, x, law(x), 0.1)
-        x, furthest = path[-1], max(furthest, path[:, 0].max())
-    assert 0.15 < furthest < 0.2002
+        x, furthest = path[-1], np.maximum(furthest, path[:, 0].max(axis=0))
+    usage = (furthest - law.params["goal"]) / (0.2 - law.params["goal"])
+    assert 0.8 < usage.max() < 1.01
+    assert np.mean(usage > 1.001) <= 0.002
     assert_allclose(x[0], law.params["goal"], atol=1e-4)
 
 

@@ -218,6 +218,7 @@ class _Code:
             "POINTS": (len(sight.lengths) + 1, "of the look ahead"),
             "ROWS": (len(rows.point), "of the projection"),
             "EXACT": (rows.exact, "rows of the inputs alone"),
+            "EASING": (sight.easing.any(), "whether the look ahead lets go of the input"),
             "PASSES": tables.watch[0].passes,
             "HALVINGS": guard.HALVINGS,
             "ITERATIONS": projection.iterations(len(tables.controlled) + 1),
@@ -232,7 +233,9 @@ class _Code:
             ROW_BASE=rows.base,
         )
         self._numbers(small=1e-18 if single else 1e-30, tiny=projection.TINY, nudge=guard.NUDGE)
-        self._numbers(softness=guard.SOFTNESS, settled=guard.SETTLED)
+        self._numbers(
+            sample=tables.timebase.period or 1, softness=guard.SOFTNESS, settled=guard.SETTLED
+        )
         self._links.append(function("model_update", guarding.update, self._real))
         self._links.append(function("model_quantities", guarding.quantities, self._real))
         self._values["guarding"] = "    guard(x, p, trim, own, box, controls);\n"

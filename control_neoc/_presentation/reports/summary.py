@@ -15,6 +15,7 @@ def summary(family: Refinement, varied: str) -> str:
     box = _ranges(problem.own, trim.x + problem.scale * problem.domain.box)
     surprise = float(family.verdict.surprise.max())
     names, count = problem.constraints.names, len(problem.constraints.limited)
+    delay = problem.memory.delay
     fields = {
         "domain": box if samples is None else f"{samples.shape[1]} initial states",
         "trim": problem.trim.where(trim.x, trim.u) if trim.x.any() or trim.u.any() else "zero",
@@ -24,7 +25,7 @@ def summary(family: Refinement, varied: str) -> str:
         if trim.limits.inputs is None
         else _ranges(problem.controls, trim.limits.inputs),
         "input rates": _ranges(problem.controls, trim.limits.rates, False),
-        "input delay": f"{problem.memory.delay} samples" * bool(problem.memory.delay),
+        "input delay": f"{delay} sample{'s' * (delay > 1)}" * bool(delay),
         "state limits": _ranges(problem.own, trim.limits.states, False),
         "constraints": _ranges(names[count:], trim.limits.quantities[:, count:], False),
         "guard": _guard(family),
