@@ -24,6 +24,7 @@ _CONFIRMED, _WILD = 600, 30  # points of a check, and how far out a run has fail
 _MANY_STATES = 16  # beyond this, stiff runs share one Jacobian, and it is found cheaply
 # The tolerance of a run, how near the trim it ends, and the patience with stragglers.
 _FINE, _ROUGH = (5e-6, HOME, np.inf), (2e-4, 8 * HOME, 4)
+_GUARDED = 5e-5, 16  # the least tolerance and patience that a continuous guard needs
 
 
 class Loop:
@@ -146,6 +147,8 @@ class Loop:
         `rough` runs only guide other work: they end sooner, and give up on stragglers.
         """
         tolerance, home, patience = _ROUGH if rough else _FINE
+        if self.feedback.sight and not self.discrete:  # a run that rides a limit takes many steps
+            tolerance, patience = min(tolerance, _GUARDED[0]), max(patience, _GUARDED[1])
         problem = self.problem
         offset = np.abs(self.offset(target) / problem.units[: len(target.x)]).max()
         if not offset < HOME or self.unstable_pole is not None:
