@@ -1,6 +1,8 @@
 """The package's shape: imports point one way, folders stay small, and little is public."""
 
 import ast
+import inspect
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -61,3 +63,33 @@ def test_one_module_binds_slycot():
 def test_public_names():
     public = {name for name in vars(control_neoc) if not name.startswith("_")}
     assert public == set(control_neoc.__all__)
+
+
+def public_functions():
+    for name in control_neoc.__all__:
+        thing = getattr(control_neoc, name)
+        if inspect.isfunction(thing) or name.endswith("NEOC"):
+            yield thing
+        if inspect.isclass(thing) and not issubclass(thing, (Exception, tuple)):
+            members = inspect.getmembers(
+                thing, lambda m: inspect.isfunction(m) or inspect.ismethod(m)
+            )
+            yield from (member for key, member in members if not key.startswith("_"))
+
+
+@pytest.mark.parametrize(
+    "function", list(dict.fromkeys(public_functions())), ids=lambda f: f.__qualname__
+)
+def test_public_functions_keep_the_conventions(function):
+    """Each has a summary, describes all of its arguments or none, and takes `name` by keyword."""
+    doc, arguments = inspect.getdoc(function), inspect.signature(function).parameters
+    assert doc.split("\n")[0].endswith(".")
+    if "Parameters\n---" in doc:
+        headings = " ".join(re.findall(r"^\**([\w, ]+?)(?: : .*)?$", doc, re.MULTILINE))
+        named = {k for k, a in arguments.items() if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)}
+        assert named - {"self", *re.findall(r"\w+", headings)} == set()
+    for name in {"name", "progress", "vary"} & set(arguments):
+        assert (
+            arguments[name].kind == inspect.Parameter.KEYWORD_ONLY
+            or arguments[name].default is inspect.Parameter.empty
+        )

@@ -73,7 +73,7 @@ def read_guard(read: Reader, nstates: int, others: int) -> Guarding:
     require(parts.sum() * nstates <= MOST_WORK, "guard_parts")
     return Guarding(
         tuple(names),
-        _table(read, "guard_update", nstates + others, nstates, int(parts.sum())),
+        _table(read, "guard_update", nstates + others, nstates, 4 * int(parts.sum())),
         _table(read, "guard_quantities", nstates + others, q, len(lengths) + 1),
         read("guard_bounded", "b", 2, q),
         read("guard_exact", "b", q),

@@ -1,8 +1,6 @@
 """The generated C: compiled, called, closed in a loop, and run under the sanitisers."""
 
-import ctypes
 import os
-import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -14,21 +12,12 @@ from numpy.testing import assert_allclose
 from control_neoc import load
 
 from ..cases import CASES, OPTIMA, simulated_cost
+from .firmware import Firmware, needs_compiler
 from .laws import MAKERS, law_and_params, portable, states
 
-STRICT = [
-    "-std=c99",
-    "-Wall",
-    "-Wextra",
-    "-pedantic",
-    "-Werror",
-    "-Wdouble-promotion",
-    "-Wfloat-conversion",
-    "-O2",
-]
 SAMPLES = Path(__file__).with_name("version_1")
 pytestmark = [
-    pytest.mark.skipif(not shutil.which("cc") and not os.environ.get("CI"), reason="no C compiler"),
+    needs_compiler,
     pytest.mark.xdist_group("trolley"),
 ]
 
@@ -49,30 +38,13 @@ int main(void) {
 """
 
 
-def compiled(law, folder, dtype="float64"):
-    """Return (x, p) -> (u, flags)."""
-    law.write_c(folder, "law", dtype)
-    subprocess.run(
-        ["cc", *STRICT, "-shared", "-fPIC", "law.c", "-o", "law.so", "-lm"], cwd=folder, check=True
-    )
-    function = ctypes.CDLL(str(folder / "law.so")).law_control
-    function.argtypes = [np.ctypeslib.ndpointer(dtype)] * 3
-    size = int(re.search(r"LAW_INPUTS (\d+)", (folder / "law.h").read_text())[1])
-
-    def call(x, p=()):
-        u = np.empty(size, dtype)
-        return u, function(np.array(x, dtype), np.array(p, dtype), u)
-
-    return call
-
-
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-10), ("float32", 1e-4)])
 @pytest.mark.parametrize("kind", MAKERS)
 def test_c_matches_the_portable_law(kind, dtype, tolerance, tmp_path):
     params, inside, call = (
         law_and_params(kind)[1],
         states(kind),
-        compiled(portable(kind), tmp_path, dtype),
+        Firmware(portable(kind), tmp_path, dtype),
     )
     for x in (inside, 5 * inside - 4 * inside.mean(axis=1, keepdims=True)):
         inputs, flags = zip(*(call(column, list(params.values())) for column in x.T), strict=True)
@@ -88,7 +60,7 @@ def test_a_loop_closed_in_single_precision_costs_the_same(tmp_path):
         OPTIMA["reactor"]["changed"],
     )
     call, held = (
-        compiled(portable("polynomial"), tmp_path, "float32"),
+        Firmware(portable("polynomial"), tmp_path, "float32"),
         type(case)(**vars(case) | {"sample_time": 0.005}),
     )
     for x0 in optimum["x0"][:3]:
@@ -102,7 +74,7 @@ def test_a_loop_closed_in_single_precision_costs_the_same(tmp_path):
 
 def test_flags_and_limits(tmp_path):
     law = load(SAMPLES / "schedule.npz")
-    call = compiled(law, tmp_path, "float32")
+    call = Firmware(law, tmp_path, "float32")
     assert_allclose(call([0.1, 0], [9, 0])[0], law([0.1, 0], {"m": 1.6}), rtol=1e-5)
     assert [
         call(*arguments)[1]
@@ -155,3 +127,17 @@ def test_names_stay_text(tmp_path):
             law.write_c(tmp_path, name)
     with pytest.raises(ValueError, match="dtype"):
         law.write_c(tmp_path, "arm", "float16")
+
+
+def test_the_trim_and_a_limit_follow_a_schedule_in_single_precision(tmp_path):
+    firmware = Firmware(portable("schedule"), tmp_path, "float32")
+    for m in np.linspace(0.8, 1.59, 100, dtype="float32").tolist():
+        assert -4 * m <= firmware([9, 9], [m, 0])[0][0] < -4 * m + 1e-3
+    x, u, flags = firmware.trim([1.5, 0.3])
+    assert_allclose([*x, *u, flags], [0.3, 0, -1.5 * np.sin(0.3), 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["real", "N", "dot", "_a", "trim", "guard", "state"])
+def test_a_name_that_is_accepted_compiles(name, tmp_path):
+    load(SAMPLES.with_name("version_2") / "sensed.npz").write_c(tmp_path, name)
+    assert subprocess.run(["cc", "-fsyntax-only", f"{name}.c"], cwd=tmp_path).returncode == 0

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from control_neoc import NEOCWarning, NonlinearNEOC, load
+from control_neoc import NEOCWarning, NonlinearNEOC, load, lqr_sensitivity
 
 from ..cases import CASES, OPTIMA, simulated_cost
 from ..helpers import case_design, system
@@ -185,3 +185,33 @@ def test_damaged_files_are_refused_or_harmless(kind, tmp_path):
         np.savez(path, **entries(kind) | {name: np.zeros((*value.shape, 2), value.dtype)})
         with pytest.raises(ValueError, match=r"fuzz\.npz"):
             load(path)
+
+
+def test_a_write_protected_file_is_kept(tmp_path):
+    (path := tmp_path / "law.npz").write_bytes(b"old")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match=r"law\.npz"):
+        load(SAMPLES / "lqr.npz").save(path)
+    assert path.read_bytes() == b"old"
+
+
+def test_an_error_names_the_users_path(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match=r"file.law\.npz'$"):
+        load(SAMPLES / "lqr.npz").save(tmp_path / "file" / "law.npz")
+
+
+def test_a_nominal_value_outside_the_ranges_must_be_given():
+    design = lqr_sensitivity(lambda p: (p["a"], 1), 1, 1, params={"a": 0.0})
+    law = design.schedule({"a": (1, 2)}).export()
+    assert law([1], {"a": 1.5}) == pytest.approx(-1.5 - np.hypot(1.5, 1), rel=0.01)
+    with pytest.raises(ValueError, match="outside"):
+        law([1])
+
+
+def test_an_uncontrolled_input_that_is_nominally_zero_is_exported_exactly():
+    plant = system(lambda t, x, u, p: u[0] + u[1] - x, 1, 2, load=0.0)
+    options = {"control_indices": [1], "equilibrium": lambda p: ([0], [p["load"], -p["load"]])}
+    law = lqr_sensitivity(plant, 1, 1, **options).schedule({"load": (-2, 2)}).export()
+    assert_allclose(law([0], {"load": 1.5}), [1.5, -1.5])
+    assert law.error < 1e-9

@@ -1,6 +1,9 @@
-"""A function run on many points at once gives what single calls give."""
+"""A trace gives what single calls give, and its derivatives what differences give."""
 
 import math
+import shutil
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from math import atan2, sin, sqrt
 
@@ -9,6 +12,7 @@ import pytest
 import scipy.interpolate
 from numpy.testing import assert_allclose
 
+from control_neoc._model import kernels
 from control_neoc._model.model import Model
 
 from ..helpers import pendulum_design, system
@@ -140,3 +144,67 @@ def test_the_printed_design_says_why_it_calls_point_by_point():
     assert "point by point" not in str(
         pendulum_design(system(lambda t, x, u, p: [x[1], sin(x[0]) + u[0]]))
     )
+
+
+UNARY = [np.sin, np.cos, np.tanh, np.arctan, np.square, lambda a: np.sqrt(1 + a * a), math.erf]
+BINARY = [
+    np.add,
+    np.subtract,
+    np.multiply,
+    lambda a, b: a / (2 + b * b),
+    lambda a, b: a * np.exp(-b * b),
+]
+
+
+def random_function(seed):
+    rng = np.random.default_rng(seed)
+    steps = [(rng.integers(7), rng.integers(5), *rng.integers(4 + k, size=2)) for k in range(12)]
+
+    def function(x, p):
+        values = [*x, p["k"]]
+        for first, second, i, j in steps:
+            values.append(BINARY[second](UNARY[first](values[i]), values[j]))
+        return values[-2:]
+
+    return function
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_exact_derivatives_agree_with_their_differenced_twin(seed):
+    traced, twin = (Model(random_function(seed), 2, "f", ["k"]) for _ in range(2))
+    twin.obstacle, rng = "it is the twin", np.random.default_rng(seed)
+    x, weights, steps = rng.uniform(-1, 1, (3, 20)), rng.normal(size=(2, 20)), np.full(3, 1e-6)
+    for params in ({"k": 0.7}, {"k": -0.2}):
+        slopes = [model.jacobian(params, steps, x)[1] for model in (traced, twin)]
+        bends = [model.hessian(params, steps, weights, x) for model in (traced, twin)]
+        assert_allclose(*slopes, rtol=1e-4, atol=1e-4)
+        assert_allclose(*bends, rtol=0.02, atol=0.02)
+    assert not traced.pointwise
+
+
+@pytest.mark.parametrize("compiler", ["cc", "no-such-compiler", "false", "true"])
+def test_a_compiler_changes_no_bit_and_leaves_nothing(compiler, tmp_path, monkeypatch, capfd):
+    x, params = np.random.default_rng(0).uniform(-1, 1, (3, 50)), {"k": 0.5}
+    interpreted = Model(random_function(0), 2, "f").quickly(params, x)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(kernels, "_TO_START", 0)
+    monkeypatch.setattr(kernels, "_PER_OPERATION", 0)
+    model = Model(random_function(0), 2, "f")
+    assert all(np.array_equal(model.quickly(params, x), interpreted) for _ in range(2))
+    assert [bool(kernel._compiled) for kernel in model._kernels.values()] == [
+        bool(compiler == "cc" and shutil.which("cc"))
+    ]
+    assert (list(tmp_path.iterdir()), capfd.readouterr()) == ([], ("", ""))
+
+
+def test_kernels_serve_several_threads():
+    model, x = (
+        Model(random_function(1), 2, "f", ["k"]),
+        np.random.default_rng(0).normal(size=(3, 999)),
+    )
+    cases = [{"k": k} for k in np.linspace(0, 1, 40).tolist()]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda params: model.quickly(params, x), cases))
+    assert_allclose(found[::13], [model.plain(params, [x]) for params in cases[::13]], atol=1e-12)

@@ -181,3 +181,14 @@ def test_a_state_that_matters_further_on_may_not_move():
 def test_refusals(options, kind, message):
     with pytest.raises(kind, match=message):
         NonlinearNEOC(**{"sys": DOUBLE_INTEGRATOR, "Q": I2, "R": 1, "domain": (-1, 1)} | options)
+
+
+def test_steady_motion_without_a_period_goes_by_steps():
+    plant = ct.nlsys(
+        lambda t, x, u, p: [x[0] + x[1], x[1] + u[0]], None, states=2, inputs=1, dt=True
+    )
+    loop = lqr_sensitivity(plant, 1, 1, equilibrium=([0, 2], [0])).nominal.closed_loop()
+    run = ct.input_output_response(
+        loop, np.linspace(0, 3, 31), 0, [0, 2] + [0] * (loop.nstates - 2)
+    )
+    assert_allclose(run.states[:2, -1], [60, 2], atol=1e-6)

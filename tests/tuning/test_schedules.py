@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from control_neoc import NEOCWarning, SynthesisError, lqr_sensitivity
+from control_neoc import NEOCWarning, NonlinearNEOC, SynthesisError, lqr_sensitivity
 
 from ..cases import CASES, design_for
 from ..helpers import (
@@ -165,3 +165,61 @@ def test_a_nonlinear_law_follows_a_reference_within_its_limits():
     controller = law.controller(reference=True)
     assert_allclose(controller.output(0, [], [1, 1, 0.2, 1.3, 1.1]), 0.2 + law([0.3, 0.1]))
     assert controller.output(0, [], [1, 1, -1.4, 1.3, 1.1]) == -1.5
+
+
+def worst_excess(schedule, model, points):
+    """Return the largest share by which a scheduled gain costs more than LQR, from any state."""
+    excesses = []
+    for params in points:
+        (A, B), K = map(np.array, model(params)), schedule.law(params).K
+        assert np.linalg.eigvals(A - B @ K).real.max() < 0
+        cost = ct.lyap((A - B @ K).T, np.eye(2) + K.T @ K)
+        excesses.append(
+            np.linalg.eigvals(np.linalg.solve(ct.lqr(A, B, np.eye(2), 1)[1], cost)).real.max()
+        )
+    return max(excesses) - 1
+
+
+@pytest.mark.parametrize(
+    "stiffness",
+    [
+        lambda a: 10 * np.sin(np.pi * a),
+        lambda a: 10 * np.sin(2 * np.pi * a) ** 2,
+        lambda a: 40 * max(a - 0.6, 0) ** 2,
+        lambda a: 5 * np.exp(-((a / 0.06) ** 2)),
+    ],
+)
+def test_periodic_one_sided_and_narrow_dependence(stiffness):
+    def model(p):
+        return [[0, 1], [stiffness(p["a"]), -1]], [[0], [1]]
+
+    schedule = lqr_sensitivity(model, 1, 1, params={"a": 0.0}).schedule({"a": (-1, 1)}, tol=1e-3)
+    assert worst_excess(schedule, model, [{"a": a} for a in np.linspace(-1, 1, 201)]) < 2e-3
+
+
+def test_two_parameters_keep_the_tolerance_everywhere():
+    def model(p):
+        return [[0, 1], [10 / p["l"], 0]], [[0], [1 / (p["m"] * p["l"] ** 2)]]
+
+    design = lqr_sensitivity(model, 1, 1, params={"l": 1.0, "m": 1.0})
+    points = np.random.default_rng(0).uniform([0.4, 0.3], [2, 4], (200, 2)).tolist()
+    schedule = design.schedule({"l": (0.4, 2), "m": (0.3, 4)}, tol=1e-3)
+    assert worst_excess(schedule, model, [dict(zip("lm", p, strict=True)) for p in points]) < 2e-3
+
+
+def test_the_edge_of_a_range_is_inside_it():
+    design = lqr_sensitivity(system(lambda t, x, u, p: x + u / p["m"], 1, m=1.0), 1, 1)
+    loop, times = design.schedule({"m": (0.7, 1.9)}).closed_loop("m"), np.linspace(0, 20, 77)
+    assert (
+        abs(ct.input_output_response(loop, times, [0, 1.9 + 0 * times], [1]).states[0, -1]) < 1e-3
+    )
+
+
+def test_a_set_point_that_no_input_holds_gives_the_nearest_trim():
+    plant, times = system(lambda t, x, u, p: u - x, 1, goal=0.0), np.linspace(0, 12, 61)
+    options = {"equilibrium": lambda p: ([p["goal"]], [p["goal"]]), "input_limits": (-2, 2)}
+    loop = NonlinearNEOC(plant, 1, 1, domain=(-1, 1), **options).closed_loop("goal")
+    with pytest.warns(NEOCWarning) as caught:
+        run = ct.input_output_response(loop, times, [0, 5.0 * (times > 1)], [0])
+    assert len(caught) == 1
+    assert run.states[0, -1] == pytest.approx(2, abs=0.1)

@@ -33,7 +33,7 @@ def description(tables: Tables) -> Iterator[str]:
                 extent += f", moving by {_range(law.guard.limits.rates[:, j])} a sample"
         yield f"  u[{i}] {quoted(name)}: {law.trim.u[i]:.6g} {extent}"
     if tables.memory.delay:
-        yield f"  They act {tables.memory.delay} samples after they are given."
+        yield f"  They act {tables.memory.delay} sample(s) after they are given."
     if guarding := tables.guarding:
         yield "State limits and constraints:"
         for j, name in enumerate(guarding.names):
