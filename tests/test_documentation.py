@@ -15,7 +15,7 @@ CLAIMS = {
     "cart_pole_poles": "d poles / d length",
     "burgers": r"below LQR's(.*\n)+extremals: cost",
     "demo": r"LQR: top speed [3-9].*\nour law: top speed (1.9.|2.0[0-2])\nNEOC.* 1.(6.|7[0-2])",
-    "lane_change": r"mean 0.[01](.*\n){2}extremals: largest heading 0.55",
+    "lane_change": r"mean 0.0(.*\n){2}extremals: largest heading 0.55",
     "lane_schedule": r"at 25 m/s the two differ by 0.0",
     "reactor_set_points": "final error: 0.00 K",
     "short_rail": r"LQR: reaches 0.[6-9].*\nextremals: reaches 0.50",

@@ -14,6 +14,8 @@ MOST_STATES = 2000  # beyond this, the Riccati equation alone takes many minutes
 MOST_BOX_STATES = 99
 _MANY_BOX_STATES = 20  # from here on, a box is mostly noise that no plant will see
 _PROBES = 23
+_VERY_FEW, _ENOUGH = 5, 30  # typical starts
+_SCATTER = 0.6  # of each state's size, around a single one
 _INSIDE = 1 - 1e-9  # keeps points off edges on which the plant may be singular
 _HINT = "give typical starts as initial_states=, an (n, k) array, in place of domain="
 
@@ -44,6 +46,7 @@ class Domain:
     ) -> None:
         self.scale, self._whole, self.samples = scale, box, samples
         self.box = box if room is None else box.clip(*(_INSIDE * room / scale))
+        self._room = None if room is None else _INSIDE * (room / scale)[:, :, None]
         rng = np.random.default_rng(0)
         if samples is None:
             self.probes = self.in_box(rng.uniform(size=(len(scale), _PROBES)))
@@ -80,9 +83,12 @@ class Domain:
 
     @property
     def hint(self) -> str:
-        """Advice for a box in many states; empty otherwise."""
-        if self.samples is not None or len(self.scale) <= _MANY_BOX_STATES:
+        """Advice for a box, or very few starts, in many states; empty otherwise."""
+        if len(self.scale) <= _MANY_BOX_STATES:
             return ""
+        if self.samples is not None:
+            few = "the law is known only near these few initial_states; give more, to cover others"
+            return few * (self.samples.shape[1] < _VERY_FEW)
         return f"a box in {len(self.scale)} states is nearly all rough noise; {_HINT}"
 
     def in_box(self, shares: Array) -> Array:
@@ -103,11 +109,23 @@ class Domain:
         share, size = 0.5 * rng.uniform(size=count) ** 2, rng.uniform(0.85, 1, count)
         return size * ((1 - share) * self.samples[:, first] + share * self.samples[:, second])
 
+    def _scattered(self, points: Array, rng: np.random.Generator) -> Array:
+        """A few starts stand for their surroundings too, unless those would be rough noise."""
+        assert self.samples is not None
+        n, count = self.samples.shape
+        if n > _MANY_BOX_STATES or count >= _ENOUGH:
+            return points
+        points = points + _SCATTER * (count**-0.5 - _ENOUGH**-0.5) * rng.uniform(
+            -1, 1, points.shape
+        )
+        return points if self._room is None else points.clip(*self._room)
+
     def random(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent starts: even over the box, or like the samples."""
         if self.samples is None:
             return self.in_box(rng.uniform(size=(len(self.scale), count)))
-        return self._blends(rng.integers(self.samples.shape[1], size=(2, count)), rng)
+        pairs = rng.integers(self.samples.shape[1], size=(2, count))
+        return self._scattered(self._blends(pairs, rng), rng)
 
     def points(self, count: int, seed: int, outer: int, order: Array) -> Array:
         """Return starts to learn from, the first `outer` of them the most extreme.
@@ -117,7 +135,7 @@ class Domain:
         if self.samples is None:
             return self.in_box(cube_points(len(order), count, seed, outer)[order])
         rng = np.random.default_rng(seed)
-        points = self._blends(self._pairs(count, rng), rng)
+        points = self._scattered(self._blends(self._pairs(count, rng), rng), rng)
         outer = min(3 * outer, count, self.samples.shape[1])
         points[:, :outer] = rng.permutation(self.samples, axis=1)[:, :outer]
         return points

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 
 import control as ct
 import numpy as np
@@ -69,19 +70,15 @@ def trolley_optimum(x0, p):
 
 
 @on_trolley
-@pytest.mark.parametrize(
-    ("change", "slack"),
-    [({}, 0.01), ({"m": 1.15}, 0.01), ({"top": 0.68}, 0.01), ({"top": 0.55}, 0.03)],
-)
-def test_limits_are_kept_at_nearly_the_optimal_cost(change, slack):
-    """The nominal law would pass the tightened limit by 8%; a first-order step leaves a little."""
+@pytest.mark.parametrize("change", [{}, {"m": 1.15}, {"top": 0.68}, {"top": 0.55}])
+def test_limits_are_kept_at_nearly_the_optimal_cost(change):
     law = trolley_design().neoc(change)
     for x0 in ([2, 0.3], [1.7, -0.5], [-1.5, 0.1]):
         run = ct.input_output_response(law.closed_loop(), np.arange(80) * 0.25, 0, x0)
         cost = np.sum(run.states**2) + 0.5 * np.sum(run.outputs[2] ** 2)
         assert cost == pytest.approx(trolley_optimum(x0, law.params), rel=4e-3)
         assert law.value(x0) == pytest.approx(cost, rel=0.1)
-        assert run.states[1].min() > -(1 + slack) * law.params["top"]
+        assert run.states[1].min() > -1.001 * law.params["top"]
         assert np.abs(run.outputs[2]).max() <= 0.8
 
 
@@ -102,7 +99,7 @@ def test_a_retuned_law_rides_an_unmoved_limit(name):
     starts = [[offset, heading, 0] for offset in (-2.9, 2.9) for heading in (-0.2, 0.2)]
     paths = [loop.path(x0, 100)[:, :-1] * case.half_widths for x0 in starts]
     assert max(np.abs(path[-1]).max() for path in paths) < 1e-3
-    assert max(np.abs(path[:, 2]).max() for path in paths) == pytest.approx(top, rel=0.04)
+    assert max(np.abs(path[:, 2]).max() for path in paths) == pytest.approx(top, rel=2e-3)
 
 
 @on_trolley
@@ -133,9 +130,9 @@ def test_every_member_of_a_design():
     assert gap(design.homotopy(change, steps=1), design.neoc(change), X) < 1e-12
     assert gap(design.homotopy(change), exact, X) < 1e-9
     assert abs(np.mean(design.homotopy(change, steps=8).verify().cost / best) - 1) < stale / 4
-    size = design.max_perturbation(0.1, "m")  # refits scatter by up to half of this
-    assert 0 < gap(design.neoc({"m": 1 + size}), design.recalculate({"m": 1 + size}), X) < 0.11
-    assert gap(design.homotopy(change, design.steps_needed(change, 0.1)), exact, X) < 0.11
+    size = design.max_perturbation(0.05, "m")
+    assert 0 < gap(design.neoc({"m": 1 + size}), design.recalculate({"m": 1 + size}), X) <= 0.05
+    assert gap(design.homotopy(change, design.steps_needed(change, 0.1)), exact, X) <= 0.1
     comparison = design.compare(change)
     assert comparison.stable["neoc"]
     assert comparison.input_error["neoc"] < comparison.input_error["nominal"]
@@ -146,9 +143,42 @@ def test_every_member_of_a_design():
 
 
 @on_trolley
-def test_a_homotopy_of_very_many_steps_is_the_exact_solution():
-    design, change = trolley_design(), {"m": 1.1}
-    assert gap(design.homotopy(change, steps=10**6), design.recalculate(change), X) < 1e-9
+def test_a_homotopys_error_falls_with_its_steps():
+    design, change = trolley_design(), {"m": 1.4}
+    exact = design.recalculate(change)
+    laws = {steps: design.homotopy(change, steps=steps) for steps in (1, 4, 16)}
+    errors = {steps: gap(law, exact, X) for steps, law in laws.items()}
+    assert 4 * errors[4] < 2 * errors[1]
+    assert 16 * errors[16] < 2 * errors[1]
+    assert np.mean(laws[16].verify().cost / exact.verify().cost) == pytest.approx(1, abs=1e-4)
+
+
+@on_trolley
+def test_neoc_warns_beyond_the_range_in_which_it_held():
+    low, high = map(
+        float, re.search(r"NEOC held +m in \[(.*?), (.*?)\]", str(trolley_design())).groups()
+    )
+    assert low < 0.8 < 1.2 < high
+    with pytest.warns(NEOCWarning, match="m=.* is beyond .*schedule"):
+        trolley_design().neoc({"m": 1.01 * high})
+
+
+def test_one_typical_start_gives_a_law_for_its_surroundings():
+    plant = system(lambda t, x, u, p: [x[1], np.sin(x[0]) + np.tanh(u[0]) * 2])
+    law = NonlinearNEOC(plant, 1, 0.2, initial_states=[1.2, 0]).nominal
+    assert (
+        law.optimality_gap(initial_states=[[1.2, 1, 1.3, 1.1], [0, 0.3, -0.3, -0.2]]).percent.max()
+        < 1
+    )
+
+
+def test_a_delay_written_as_a_shift_register():
+    def update(t, x, u, p):
+        return [x[0] + 0.2 * x[1], x[1] + 0.2 * (np.sin(x[0]) + x[2]), x[3], u[0]]
+
+    plant = ct.nlsys(update, None, states=4, inputs=1, dt=0.2)
+    design = NonlinearNEOC(plant, np.diag([1, 1, 0, 0]), 1, initial_states=[0.8, 0, 0, 0])
+    assert design.nominal.optimality_gap(initial_states=[0.8, 0, 0, 0]).percent < 0.1
 
 
 @on_trolley

@@ -185,7 +185,7 @@ def worst_excess(schedule, model, points):
     [
         lambda a: 10 * np.sin(np.pi * a),
         lambda a: 10 * np.sin(2 * np.pi * a) ** 2,
-        lambda a: 40 * max(a - 0.6, 0) ** 2,
+        lambda a: a + 40 * max(a - 0.6, 0) ** 2,
         lambda a: 5 * np.exp(-((a / 0.06) ** 2)),
     ],
 )
