@@ -14,7 +14,10 @@ ROOT = Path(__file__).parents[1]
 CLAIMS = {
     "cart_pole_poles": "d poles / d length",
     "burgers": r"below LQR's(.*\n)+extremals: cost",
-    "demo": r"LQR: top speed [3-9].*\nour law: top speed (1.9.|2.0[0-2])\nNEOC.* 1.(6.|7[0-2])",
+    "demo": r"LQG: top speed 2.* ends 1.*\ncontrol-neoc: top speed (0.9.|1.00) m/s, ends 0.0[01]",
+    "aircraft": r"MPC: cost (\d\d)\d\..*\nexplicit law: cost \1",
+    "circle": r"water: up to 0.00.*\n.*stale law: up to 0.3.*\n.*NEOC: up to 0.0",
+    "steering": r"cost 0.00271\nplanned inputs: ends 0.8.*\nNEOC: ends 0.00",
     "lane_change": r"mean 0.0(.*\n){2}extremals: largest heading 0.55",
     "lane_schedule": r"at 25 m/s the two differ by 0.0",
     "reactor_set_points": "final error: 0.00 K",
@@ -29,7 +32,7 @@ CLAIMS = {
     "reactor_feed": r"stale.* no .*\nNEOC.* yes",
     "versus_trajectory": r"LQR +cost 13\..*\nNEOC +cost 11\.0(.*\n){2}trajectory.* cost 11\.0",
 }
-SLOW = {"burgers", "lane_change", "short_rail", "swing_up"}
+SLOW = {"aircraft", "burgers", "lane_change", "short_rail", "swing_up"}
 
 
 def code_blocks(page, language="python"):
@@ -70,15 +73,19 @@ def test_page(page, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.skipif(not shutil.which("cc") and not os.environ.get("CI"), reason="no C compiler")
-def test_the_export_page_ends_in_a_running_program(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "promised"),
+    [("export", b"final angle: 0.000\n"), ("sensors", b"height 0.00, mass 12.0\n")],
+)
+def test_a_page_ends_in_a_running_program(name, promised, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = ROOT / "docs" / "export.md"
+    page = ROOT / "docs" / f"{name}.md"
     exec("\n".join(code_blocks(page)), {})
     (tmp_path / "firmware" / "main.c").write_text(code_blocks(page, "c")[0])
     printed = subprocess.run(
         code_blocks(page, "sh")[0], shell=True, check=True, capture_output=True
     )
-    assert printed.stdout == b"final angle: 0.000\n"
+    assert printed.stdout == promised
 
 
 def test_the_gallery_shows_every_example():

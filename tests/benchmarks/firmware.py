@@ -15,15 +15,24 @@ LOOP = """
 #include <stdio.h>
 #include <time.h>
 #include "law.h"
+static const float Y[][LAW_MEASUREMENTS] = {%s};
 int main(void) {
-    float x[LAW_STATES] = {0}, u[LAW_INPUTS], sum = 0;
-    clock_t start = clock();
-    for (int k = 0; k < 300000; k++) {
-        x[k % LAW_STATES] = 0.01f * (k % 17);
-        law_control(x, 0, u);
-        sum += u[0];
+    float u[LAW_INPUTS];
+    double slowest = 0, total = 0;
+    int count = sizeof Y / sizeof *Y;
+    law_state state, copy;
+    law_reset(&state);
+    for (int k = 0; k < count; k++, state = copy) {
+        double best = 1;
+        for (int turn = 0; turn < 5; turn++) {
+            clock_t start = clock();
+            for (int again = 0; again < 200; again++) copy = state, law_step(&copy, Y[k], 0, u);
+            double seconds = (double)(clock() - start) / CLOCKS_PER_SEC / 200;
+            best = seconds < best ? seconds : best;
+        }
+        total += best, slowest = best > slowest ? best : slowest;
     }
-    printf("%g %g", (double)(clock() - start) / CLOCKS_PER_SEC / 300000, sum);
+    printf("%%g %%g", total / count, slowest);
 }
 """
 
