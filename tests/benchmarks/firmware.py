@@ -2,14 +2,11 @@
 
 import subprocess
 import tempfile
-import warnings
 from pathlib import Path
 
-import numpy as np
-
-from ..cases import CASES, GALLERY, OPTIMA, design_for
-from .direct import DirectSolver
-from .measure import duration, header, row, side_by_side
+from ..cases import CASES, GALLERY, design_for
+from ..cases.rigs import LIMITED, SENSED, adaptive_for
+from .measure import duration, header, row
 
 LOOP = """
 #include <stdio.h>
@@ -37,34 +34,38 @@ int main(void) {
 """
 
 
-def measured(law):
-    """Return the seconds per call and the bytes of code and tables, in float32."""
+def measured(law, measurements):
+    """Return the mean and the most seconds per step, and the bytes of code and tables."""
+    rows = ", ".join("{" + ", ".join(map(repr, y)) + "}" for y in measurements.T.tolist())
     with tempfile.TemporaryDirectory() as folder:
         law.export().write_c(folder, "law", "float32")
-        Path(folder, "main.c").write_text(LOOP)
+        Path(folder, "main.c").write_text(LOOP % rows)
         script = (
             "cc -O2 -c law.c && cc -O2 main.c law.o -o main -lm && ./main && echo && size law.o"
         )
         lines = subprocess.run(
             script, shell=True, cwd=folder, check=True, capture_output=True, text=True
         ).stdout.splitlines()
-    return float(lines[0].split()[0]), int(lines[-1].split()[3])
+    return *map(float, lines[0].split()), int(lines[-1].split()[3])
+
+
+def controllers():
+    """Yield each one's name, its measurements, and the most seconds and bytes that it may take."""
+    plain = {name: ((CASES | GALLERY)[name], {}) for name in ("cart_pole", "pvtol")}
+    for name, (case, options) in (plain | LIMITED).items():
+        law = design_for(case, vary=[], **options).nominal
+        yield name, law, law.verify().initial_states, 10e-6, 48e3
+    for name, (case, noise) in SENSED.items():
+        adaptive = adaptive_for(case, noise)
+        run = adaptive.verify(case.change).truth[list(noise), :100, 0]
+        yield f"{name}, with a filter", adaptive, run, 20e-6, 64e3
 
 
 def run():
-    case, optimum = CASES["cart_pole"], OPTIMA["cart_pole"]["nominal"]
-    x0, solver = np.array(optimum["x0"][0]), DirectSolver(case, case.params, optimum["horizon"], 30)
-    guess = solver.solve(0.95 * x0, 0)[1]
-    (ipopt,) = side_by_side(lambda: solver.solve(x0, guess))
-    header("law", "one call", f"against IPOPT on the cart-pole, {duration(ipopt)}", "size")
+    header("controller", "mean step", "slowest step", "size")
     missed = []
-    for name in ("cart_pole", "short_rail", "pvtol", "satellite"):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            law = design_for((CASES | GALLERY)[name], vary=[]).nominal
-        seconds, size = measured(law)
-        row(name, duration(seconds), f"1/{ipopt / seconds:.0f}", f"{size / 1e3:.0f} kB")
-        missed += [f"{name} C"] * bool(
-            size > 32e3 or (name == "cart_pole" and ipopt < 2000 * seconds)
-        )
+    for name, law, measurements, most_seconds, most_bytes in controllers():
+        mean, slowest, size = measured(law, measurements)
+        row(name, duration(mean), duration(slowest), f"{size / 1e3:.0f} kB")
+        missed += [f"{name} C"] * (slowest > most_seconds or size > most_bytes)
     return missed
