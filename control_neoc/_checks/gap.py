@@ -17,12 +17,14 @@ from .._trajectories.mesh import Accuracy, halved
 from .._trajectories.routes import Rivals, RouteSearch, has_routes
 from .._trajectories.transcription import Paths, Penalty, Transcription
 from .._tuning.feedback import Feedback
+from .._tuning.loop import Loop
 from .._types import Array
 
 FINE = Accuracy(loss=2e-4, intervals=120, tail=2e-4, directions=32, refined=True)
 QUICK = Accuracy(loss=2e-3, intervals=40, tail=2e-3, directions=16, refined=True)
 CRUDE = Accuracy(loss=5e-3, intervals=40, tail=3e-3, directions=16)  # tells what is possible
 _STIFF = Penalty(stiffness=1.2e6, onset=1.0)
+_NEARER = 0.3  # of the way to a start
 _UNAVOIDABLE = SLACK  # an overshoot that so stiff a penalty leaves is not a choice
 
 
@@ -68,7 +70,9 @@ def direct_solutions(
         np.nan,
     )
     causes, guesses = [], [list[Guess]() for _ in costs]
-    for guide in (law, None):
+    nearer = Loop(law, target.params, target.centre).run(target, _NEARER * starts[:, :50], True)
+    # A law that fails even from there gives slow guesses, and so a very long mesh.
+    for guide in (law, None) if nearer.settled.mean() > 0.5 else (None, law):
         # From a law that ignores a dead input, nothing shows that using it would pay.
         wanted = np.flatnonzero(np.isnan(costs) | (target.dead_bands.any() & (guide is None)))
         if not wanted.size or not (guide := guide or lqr_guess(target)):

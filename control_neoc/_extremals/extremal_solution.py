@@ -58,15 +58,13 @@ class ExtremalSolution(NonlinearSolution):
         direction = (
             offset(stencil.samples[2].params) - offset(self.condition.params)
         ) / stencil.step
+        t = 1 / np.abs(direction / neighbours.spans).max()
         if not first:
-            nudge, prior = Nudge(self.local, stencil), neighbours.slope(direction)
+            nudge, prior = Nudge(self.local, stencil, t), neighbours.slope(direction)
             if neighbours.jumps:  # du/dp would undo what runs at other parameters have taught
                 return prior._replace(K=nudge.slope.K, S=nudge.slope.S)
             return nudge.solved(self._lesson, neighbours.frame, self.unknowns, prior)
-        t, term = (
-            1 / np.abs(direction / neighbours.spans).max(),
-            self.local.variation(stencil, first),
-        )
+        term = self.local.variation(stencil, first)
         bend = self._bend(t * direction, 2) if stencil.change else neighbours.slope(0 * direction)
         return term._replace(value=bend.value / (2 * t**2), law=bend.law / (2 * t**2))
 

@@ -70,7 +70,9 @@ class Rounds:
         self._law, self._clipped, self._sight = first, clipped, sight
         self._routes = has_routes(start.problem, start.test_points)
         self._fade, self._spans = fading(start, self._routes), spans(start)
-        self._nudges = [Nudge(start.local, stencil) for stencil in start.stencils]
+        self._nudges = [
+            Nudge(start.local, *pair) for pair in zip(start.stencils, self._spans, strict=True)
+        ]
         self._learner: Learner | None = None
         self._lessons: list[Samples] = []
         self._history: list[Iteration] = []
@@ -203,13 +205,16 @@ class Rounds:
         slopes = np.zeros((len(samples.z), len(self._spans), samples.demand.shape[1] + 1))
         for j, nudge in enumerate(self._nudges if self._learner else ()):
             slopes[:, j] = self._spans[j] * nudge.demands(lesson, *self._fit)
+        known = np.isfinite(slopes.sum(axis=(1, 2))) & bool(self._learner)
         samples = samples._replace(
             weight=samples.weight / (1 + doubled[:, None]),
-            slopes=slopes,
-            slope_weight=samples.slope_weight * bool(self._learner),
+            slopes=np.nan_to_num(slopes),
+            slope_weight=samples.slope_weight * known[:, None],
         )
         beside = beside._replace(
-            weight=beside.weight / 2, slopes=0 * slopes[doubled], slope_weight=0 * beside.weight
+            weight=beside.weight / 2,
+            slopes=0 * samples.slopes[doubled],
+            slope_weight=0 * beside.weight,
         )
         both = Samples.joined([samples, beside])
         return both._replace(z=both.z.astype(np.float32))

@@ -94,6 +94,7 @@ class Lesson:
             self._weight = usual * trusted / (cost + 0.02 * np.median(cost))
             sound = np.isfinite(self._z.sum(axis=1) + (self._stiffness * self._weight).sum(axis=1))
             self._kept = sound & trusted.astype(bool) & (self._to_go > _SPENT * cost)
+        self.runs = np.nonzero(self._kept)[1]  # of each point
 
     def _rows(self, by_step: Array) -> Array:
         """Turn (N, ..., k) into a row for each point."""
@@ -109,7 +110,7 @@ class Lesson:
         # Where the guard is in charge, the penalty's stiffness is its business, not the law's.
         stiffness = np.where(normal.any(axis=1, keepdims=True), 1, self._rows(self._stiffness))
         weight = self._rows(self._weight) * stiffness
-        unfinished = self._unfinished[np.nonzero(self._kept)[1], None]
+        unfinished = self._unfinished[self.runs, None]
         return Samples(
             z,
             demand + _LEANING * normal * np.abs(normal @ self._reach[:, None]),
@@ -117,7 +118,7 @@ class Lesson:
             normal,
             # Leaving a bound costs in proportion to the pressure on it, not only its square.
             weight * (1 + np.minimum(pressure, _MOST_PRESSURE)),
-            (to_go / self.cost[np.nonzero(self._kept)[1]]).clip(0, 1),
+            (to_go / self.cost[self.runs]).clip(0, 1),
             to_go,
             np.zeros((len(z), 0, len(margin) + 1)),
             weight / (1 + pressure) ** 2 / (1 + unfinished**2),
@@ -151,7 +152,7 @@ class Lesson:
     def shortfall(self, law: Feedback, runs: Array) -> float:
         """Return the share of cost that a law's errors add, over the chosen runs."""
         problem, condition, samples = self.stages.problem, self.stages.condition, self.samples
-        chosen = runs[np.nonzero(self._kept)[1]]
+        chosen = runs[self.runs]
         u = law(self.stages.motion.states(samples.z[chosen].T)) - condition.u[:, None]
         inputs, pressure, weight, stiffness = (
             self._rows(part)[chosen]

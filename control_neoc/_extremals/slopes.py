@@ -14,6 +14,7 @@ from .samples import Lesson, Samples
 
 _SPAN = 0.2  # of a parameter, or of the problem if that moves more: a usual change
 _NUDGE = 0.3  # of a stencil's step; over less, the differences of a large plant are noisy
+_WILD, _TAINTED = 10, 0.1  # input ranges in a span, which is no slope; and a run's share of those
 _RIDGE = 1e-4  # relative; the learned functions are far from independent
 _ORDINARY, _OUTLIER = 0.97, 3  # a point with so many times that quantile of the losses counts half
 
@@ -40,11 +41,15 @@ def restaged(stages: Transcription, condition: Condition, S: Array) -> Transcrip
 class Nudge:
     """A very small step along a stencil, over which the neighbouring extremals are linear."""
 
-    def __init__(self, local: LQRSolution, stencil: Stencil[Condition]) -> None:
+    def __init__(self, local: LQRSolution, stencil: Stencil[Condition], span: float) -> None:
+        self._span = span  # a usual change, in the stencil's units
         self._local, self._stencil, self.slope = local, stencil, local.variation(stencil)
 
     def demands(self, lesson: Lesson, frame: Frame, unknowns: Unknowns) -> Array:
-        """Return the slopes that the weights must give the law and its value, at each point."""
+        """Return the slopes that the weights must give the law and its value, at each point.
+
+        They are NaN along a run that has no derivative, as where too many limits bind at once.
+        """
         here, stages = self._local.condition, lesson.stages
         if not self._stencil.change:
             return np.zeros((len(lesson.samples.z), len(unknowns.law) + 1))
@@ -55,7 +60,12 @@ class Nudge:
             K=unknowns.K + step * self.slope.K, S=unknowns.S + step * self.slope.S
         )
         laws = frame.law(here, unknowns), frame.law(there, moved)
-        return lesson.change(restaged(stages, there, moved.S), *laws) / step
+        slopes = lesson.change(restaged(stages, there, moved.S), *laws) / step
+        wild = self._span * np.abs(slopes[:, :-1]).max(axis=1) > _WILD
+        shares = np.bincount(lesson.runs, wild) / np.bincount(lesson.runs).clip(1)
+
+        slopes[wild | (shares > _TAINTED)[lesson.runs]] = np.nan
+        return slopes
 
     def solved(self, lesson: Lesson, frame: Frame, unknowns: Unknowns, prior: Unknowns) -> Unknowns:
         """Return the unknowns' slopes. Where the runs leave them free, they are the `prior`'s."""
@@ -64,6 +74,7 @@ class Nudge:
         given = np.column_stack([curved @ (prior.law / scale).T, plain @ prior.value])
         demands = self.demands(lesson, frame, unknowns)
         errors = given - np.vstack([demands, given[len(demands) :]])
+        errors = np.nan_to_num(errors)  # which keeps the prior there
         change = correction(samples, plain, curved, errors, samples.slope_weight, scale)
         return combined(prior, change, 1)._replace(K=self.slope.K, S=self.slope.S)
 

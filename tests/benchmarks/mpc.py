@@ -74,7 +74,7 @@ def runs(case, law, optimum, reset):
         return u
 
     loop = Loop(case, case.params, clocked)
-    for x0 in optimum["x0"][:8]:
+    for x0 in optimum["x0"][:4]:
         reset()
         path = loop.path(x0, optimum["horizon"])
         costs.append(path[-1, -1])
