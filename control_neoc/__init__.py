@@ -1,4 +1,4 @@
-"""Optimal regulators for python-control that re-tune when a parameter changes."""
+"""Optimal controllers for python-control that re-tune when a parameter changes."""
 
 from ._errors import NEOCWarning, SynthesisError
 from ._hjb.options import Basis

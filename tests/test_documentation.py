@@ -32,6 +32,7 @@ CLAIMS = {
     "reactor_feed": r"stale.* no .*\nNEOC.* yes",
     "versus_trajectory": r"LQR +cost 13\..*\nNEOC +cost 11\.0(.*\n){2}trajectory.* cost 11\.0",
 }
+PROGRAMS = {"export": b"final angle: 0.000\n", "sensors": b"height 0.00, mass 12.0\n"}
 SLOW = {"aircraft", "burgers", "lane_change", "short_rail", "swing_up"}
 
 
@@ -70,22 +71,12 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     printed, promises = capsys.readouterr().out, re.findall(r"# -> (.*)", code)
     assert promises
     assert [text for text in promises if text not in printed] == []
-
-
-@pytest.mark.skipif(not shutil.which("cc") and not os.environ.get("CI"), reason="no C compiler")
-@pytest.mark.parametrize(
-    ("name", "promised"),
-    [("export", b"final angle: 0.000\n"), ("sensors", b"height 0.00, mass 12.0\n")],
-)
-def test_a_page_ends_in_a_running_program(name, promised, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page = ROOT / "docs" / f"{name}.md"
-    exec("\n".join(code_blocks(page)), {})
-    (tmp_path / "firmware" / "main.c").write_text(code_blocks(page, "c")[0])
-    printed = subprocess.run(
-        code_blocks(page, "sh")[0], shell=True, check=True, capture_output=True
-    )
-    assert printed.stdout == promised
+    if page.stem in PROGRAMS and (shutil.which("cc") or os.environ.get("CI")):
+        (tmp_path / "firmware" / "main.c").write_text(code_blocks(page, "c")[0])
+        run = subprocess.run(
+            code_blocks(page, "sh")[0], shell=True, check=True, capture_output=True
+        )
+        assert run.stdout == PROGRAMS[page.stem]
 
 
 def test_the_gallery_shows_every_example():

@@ -13,7 +13,7 @@ import numpy as np
 from control_neoc import NonlinearNEOC
 
 from ..cases import GALLERY, OPTIMA
-from ..cases.scoring import Loop
+from ..cases.scoring import Failed, Loop
 from .direct import Shooting
 from .measure import duration, header, row, timed
 
@@ -47,6 +47,7 @@ def theirs(do_mpc, case, steps):
     model.setup()
     mpc, Q, R = do_mpc.controller.MPC(model), np.diag(case.Q), np.diag(case.R)
     mpc.set_param(n_horizon=steps, t_step=period, store_full_solution=False)
+    mpc.settings.nlpsol_opts["ipopt.max_iter"] = 100  # an infeasible step would take a minute
     mpc.settings.supress_ipopt_output()
     linear = ct.linearize(case.plant(), x_eq, u_eq)
     S = ct.dlqr(linear if case.dt else linear.sample(period), Q, R)[1]
@@ -64,7 +65,7 @@ def theirs(do_mpc, case, steps):
 
 
 def runs(case, law, optimum, reset):
-    """Return the mean cost, the worst share by which a limit is passed, and the time per step."""
+    """Return the costs, the worst share by which a limit is passed, and the time per step."""
     seconds, costs, worst = [], [], 0.0
 
     def clocked(x):
@@ -76,12 +77,16 @@ def runs(case, law, optimum, reset):
     loop = Loop(case, case.params, clocked)
     for x0 in optimum["x0"][:4]:
         reset()
-        path = loop.path(x0, optimum["horizon"])
+        try:
+            path = loop.path(x0, optimum["horizon"])
+        except Failed:
+            costs.append(np.nan)
+            continue
         costs.append(path[-1, -1])
         for i, limits in case.state_limits.items():
             shares = np.outer(path[:, i] * loop.widths[i], 1 / np.subtract(limits, loop.x_eq[i]))
             worst = max(worst, shares.max() - 1)
-    return np.mean(costs), worst, np.median(seconds)
+    return np.array(costs), worst, np.median(seconds)
 
 
 def lines(function):
@@ -112,7 +117,9 @@ def run():
             setup += timed(partial(law, optimum["x0"][0]))[1]
             cost, passed, step = found = runs(case, law, optimum, reset)
             own = own or found
-            cells = f"{cost / own[0] - 1:+.3%}", f"{passed:.2%}", duration(setup), duration(step)
+            lost = np.count_nonzero(~(cost < 2 * own[0]))
+            excess = f"{lost} of {len(cost)} fail" if lost else f"{np.mean(cost / own[0]) - 1:+.3%}"
+            cells = excess, f"{passed:.2%}", duration(setup), duration(step)
             row(name * (kind == "ours"), kind, *cells, f"{step / own[2]:.0f}")
         missed += [f"{name} speed"] * bool(name == "short_rail" and step < 100 * own[2])
     print(f"\nBeyond the plant, ours takes {lines(ours)} lines, and do-mpc {lines(theirs)}.")
