@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from control_neoc._model.model import Model
+from control_neoc._problem.motion import Motion
 
 matplotlib.use("Agg")
 
@@ -17,15 +18,19 @@ def disturbed_plants(request):
     """Scale each row of whatever the package computes from a plant, as other rounding would."""
     with pytest.MonkeyPatch.context() as patch:
         if (seed := request.config.getoption("--disturb")) is not None:
-            factors, exact = (
-                1 + 1e-13 * np.random.default_rng(seed).uniform(-3, 3, (2000, 1)),
-                Model.__call__,
+            factors = 1 + 1e-13 * np.random.default_rng(seed).uniform(-3, 3, (5000, 1))
+
+            def disturbed(exact):
+                return lambda self, *given: exact(self, *given) * factors[: self.size]
+
+            patch.setattr(Model, "__call__", disturbed(Model.__call__))
+            patch.setattr(
+                Motion,
+                "step",
+                lambda self, *given, step=Motion.step: (
+                    (rows := step(self, *given)) * factors[: len(rows)]
+                ),
             )
-
-            def disturbed(self, params, *arrays):
-                return exact(self, params, *arrays) * factors[: self.size]
-
-            patch.setattr(Model, "__call__", disturbed)
         yield
 
 

@@ -38,18 +38,20 @@ class Foreseer:
         )
         (low, high), room = problem.path, variations.path_ranges
         bounds = np.where(low < high, problem.path, [[-np.inf], [np.inf]])
+        x, u = np.vstack([optimum.w[:n], optimum.nodes.times])[:, :-1], optimum.w[n:, :-1]
+        values = self.models[1](optimum.task.params, x, u)
+        nearer_high = high - values.max(axis=1) < values.min(axis=1) - low
         with np.errstate(invalid="ignore"):
             resting = np.where(
                 high - low < 2 * room,
                 (low + high) / 2,
-                np.where(high < np.inf, high - room, low + room),
+                np.where(nearer_high, high - room, low + room),
             )
         curvatures = (variations.input_curvatures / optimum.nodes.weights)[:, :-1].mean(axis=1)
         reach = curvatures**-0.5 if (curvatures > 0).all() else optimum.scale[n:]
         reach = reach * np.linalg.norm(optimum.scale[n:] / reach)
         free = np.outer([-np.inf, np.inf], np.ones(m))
         self.limits = Limits(problem.box, free, bounds, resting, np.zeros(m), np.diag(reach))
-        x, u = np.vstack([optimum.w[:n], optimum.nodes.times])[:, :-1], optimum.w[n:, :-1]
         model, memory = self._dynamics(optimum.task.params), Memory(m)
         for share in _LOOKS:
             count = _POINTS + n * self._discrete

@@ -22,6 +22,7 @@ CASES = {
     "short_rail": (GALLERY["short_rail"], 60),
     "lane_change": (replace(GALLERY["lane_change"], sample_time=0.05), 30),
 }
+SAMPLES = 150  # of a run
 WARM = {"warm_start_init_point": "yes", "mu_init": 1e-4, "tol": 1e-6}
 
 
@@ -78,7 +79,7 @@ def runs(case, law, optimum, reset):
     for x0 in optimum["x0"][:4]:
         reset()
         try:
-            path = loop.path(x0, optimum["horizon"])
+            path = loop.path(x0, SAMPLES * (case.dt or case.sample_time))
         except Failed:
             costs.append(np.nan)
             continue

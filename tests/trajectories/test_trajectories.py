@@ -208,3 +208,24 @@ def test_refusals(changes, message):
     arguments = {"timepts": TIMES, "initial_state": [1, 0], "integral_cost": squares}
     with pytest.raises((ValueError, TypeError), match=message):
         TrajectoryNEOC(DOUBLE_INTEGRATOR, **arguments | changes)
+
+
+def test_a_limit_is_kept_however_far_its_other_side_is():
+    plant, times = DOUBLE_INTEGRATOR.sample(0.2), 0.2 * np.arange(30)
+    limits = obc.state_range_constraint(plant, [-9, -0.6], [9, 9])
+    law = TrajectoryNEOC(plant, times, [2, 0], squares, limits).nominal
+    run = ct.input_output_response(law.closed_loop(), times, 0, [2.4, 0])
+    assert run.states[1].min() == pytest.approx(-0.6, rel=1e-3)
+
+
+def test_a_reference_that_costs_nothing_to_follow():
+    plant = system(lambda t, x, u, p: [u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]], 3, 2)
+    times = np.linspace(0, 6, 100)
+    circle, limits = (
+        [np.sin(times), -np.cos(times), times],
+        obc.input_range_constraint(plant, [0, -2], [2, 2]),
+    )
+    law = TrajectoryNEOC.tracking(
+        plant, times, circle, [1, 1], np.diag([1, 1, 0]), 1, limits
+    ).nominal
+    assert_allclose(law.states, circle, atol=1e-4)

@@ -17,8 +17,9 @@ from .plots import Canvas
 from .tables import as_fields
 
 _RUNS, _DECAYS = 4, 14  # and the time constants of the law's slowest pole that each lasts
-_FEWEST, _MOST, _CONTINUOUS = 100, 3000, 200  # samples
+_FEWEST, _MOST, _CONTINUOUS = 100, 3000, 100  # samples
 _NEAR = 0.02  # of the domain, beyond the filter's own doubt, within which a run has settled
+_STIFF = 30  # the fastest pole times the spacing of the noise
 _MOST_PANELS = 12
 
 
@@ -118,7 +119,8 @@ def verify_estimation(
             ]
         )
         x0 = np.append(target.x + (problem.units * z)[:n], np.zeros(len(functions.states)))
-        options = {} if timebase.discrete else {"solve_ivp_method": "LSODA"}
+        stiff = not timebase.discrete and np.abs(poles).max() * time[1] > _STIFF
+        options = {"solve_ivp_method": "LSODA"} if stiff else {}
         run = ct.input_output_response(
             loop, time, given, x0, params=target.params, ignore_errors=True, **options
         )
