@@ -13,6 +13,11 @@ def pytest_addoption(parser):
     parser.addoption("--disturb", type=int, help="seed for errors in the 13th digit of each update")
 
 
+def pytest_configure(config):
+    """In pyproject.toml, this filter would import the package before coverage has started."""
+    config.addinivalue_line("filterwarnings", "error::control_neoc.NEOCWarning")
+
+
 @pytest.fixture(autouse=True, scope="session")
 def disturbed_plants(request):
     """Scale each row of whatever the package computes from a plant, as other rounding would."""

@@ -18,7 +18,7 @@ from .._trajectories.ilqr import Effort
 from .._trajectories.mesh import Accuracy
 from .._trajectories.neighbourhood import Neighbourhood
 from .._trajectories.routes import Rivals, RouteSearch, has_routes
-from .._trajectories.transcription import Penalty
+from .._trajectories.transcription import VAST, Penalty
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.loop import Loop
 from .._tuning.solution import Iteration, Unknowns, column, combined
@@ -84,6 +84,7 @@ class Rounds:
 
     def run(self, tol: float, failing: Array, tick: Tick) -> Learned:
         """Go on until the law is within `tol`, minding the starts from which it is `failing`."""
+        vast = len(self._problem.states) > VAST
         while True:
             number = len(self._history)
             report = partial(tick, 0.75 * (1 - 0.7**number), f"round {number + 1}")
@@ -92,7 +93,7 @@ class Rounds:
             steps, stop = _STEPS[number], ""
             if not number and gap < _EXACT and isinstance(self._law, LinearFeedback):
                 steps, stop = 0, "LQR is optimal on every extremal"
-            elif number and gap <= (_GAIN if number > 1 else _EARLY) * tol:
+            elif number and gap <= (_EARLY if number == 1 and not vast else _GAIN) * tol:
                 stop = f"tolerance met: before round {number + 1}, the gap was {gap:.3%}"
             elif number + 1 == len(_RUNS):
                 stop = (

@@ -96,8 +96,8 @@ class Stepper:
     Rows of y beyond those of A are integrals, on which nothing depends.
     """
 
-    def __init__(self, A: Array) -> None:
-        self.A, self.poles = A, np.linalg.eigvals(A)
+    def __init__(self, A: Array, poles: Array) -> None:
+        self.A, self.poles = A, poles
         self._fastest = np.abs(self.poles).max()
         self._inverses: dict[int, Array] = {}
 

@@ -54,6 +54,10 @@ class Condition:
         return np.maximum(self.nearness[0] * moved, self.nearness[1] * moved)
 
     @cached_property
+    def plant_poles(self) -> Array:
+        return np.linalg.eigvals(self.linearisation.A[: len(self.x), : len(self.x)])
+
+    @cached_property
     def steps(self) -> Array | None:
         """How far each input may move from one sample to the next."""
         return None if self.limits.rates is None else self.limits.rates * self.timebase.period

@@ -128,7 +128,8 @@ class Motion(Flow):
     @cached_property
     def stepper(self) -> Stepper:
         n, units = len(self.target.x), self._units
-        return Stepper(self.target.linearisation.A[:n, :n] * units[:n].T / units[:n])
+        A = self.target.linearisation.A[:n, :n] * units[:n].T / units[:n]
+        return Stepper(A, self.target.plant_poles)
 
     def plant_update(self, z: Array, inputs: Array) -> Array:
         """As a flow's, with the integrators'. Those of a sampled law rest between samples."""

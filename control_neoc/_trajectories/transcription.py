@@ -19,6 +19,7 @@ from .._problem.condition import Condition
 from .._problem.motion import Motion, joined
 from .._types import Array
 
+VAST = 200  # states; beyond, second derivatives would take longer than the whole search
 _NUDGE = 1e-6  # for differences, in scaled units
 _ASTRAY = 0.03  # of a limit's room; precision is of no use to a path that passes it by more
 
@@ -290,6 +291,8 @@ class Transcription:
     def curvature(self, i: int, v: Array, local: Expansion, costate: Array) -> Array:
         """Return the second derivatives that `expansion` leaves out, by the midpoint rule."""
         problem, motion, h, r = self.problem, self.motion, self.weights[i], self.rank
+        if len(self.S) > VAST:
+            return 0 * local.hessian
         if not self.condition.timebase.stepping_plant:  # the costate at mid-interval
             costate = (costate + (local.gradient + local.F.mT @ costate[..., None])[:, :r, 0]) / 2
         extra = np.full((1, len(costate)), h * (not problem.quadratic_cost))

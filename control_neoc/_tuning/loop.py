@@ -168,7 +168,7 @@ class Loop:
                 update, starts, self.poles, period, ceiling, home, problem.fold, patience
             )
         else:
-            shared = Stepper(self._rest[1]) if len(starts) > _MANY_STATES else None
+            shared = Stepper(self._rest[1], self.poles) if len(starts) > _MANY_STATES else None
             runs = simulate(
                 update, starts, self.poles, tolerance, ceiling, home, problem.fold, shared, patience
             )
