@@ -147,7 +147,7 @@ def test_a_homotopys_error_falls_with_its_steps():
     design, change = trolley_design(), {"m": 1.4}
     exact = design.recalculate(change)
     laws = {steps: design.homotopy(change, steps=steps) for steps in (1, 4, 16)}
-    errors = {steps: gap(law, exact, X) for steps, law in laws.items()}
+    errors = {steps: np.linalg.norm(law(X) - exact(X)) for steps, law in laws.items()}
     assert 4 * errors[4] < 2 * errors[1]
     assert 16 * errors[16] < 2 * errors[1]
     assert np.mean(laws[16].verify().cost / exact.verify().cost) == pytest.approx(1, abs=1e-4)

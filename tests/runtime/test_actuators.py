@@ -59,7 +59,7 @@ def test_the_cost_within_a_circle_is_that_of_direct_optimal_control():
 
     law = round_design().nominal
     for x0 in np.array([[1.8, 1.5], [-1, 1.9]]):
-        run = ct.input_output_response(law.closed_loop(), np.arange(15), 0, x0)
+        run = ct.input_output_response(law.closed_loop(), np.arange(15), 0, [*x0, 0, 0])
         best = minimize(cost, np.zeros(30), (x0,), constraints={"type": "ineq", "fun": room}).fun
         assert cost(np.ravel(run.outputs[2:].T), x0) == pytest.approx(best, rel=0.01)
         report = law.optimality_gap(initial_states=x0)

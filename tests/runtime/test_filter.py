@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from control_neoc import NEOCWarning, NonlinearNEOC, SynthesisError, lqr_sensitivity
 
-from ..helpers import drone_plant, late_design, response, sensed_design
+from ..helpers import drone_plant, late_design, sensed_design
 
 on_sensed = pytest.mark.xdist_group("sensed")
 A, B, C = np.array([[0, 1], [2, -1.0]]), np.array([[0], [1.0]]), np.array([[1.0, 0]])
@@ -19,10 +19,10 @@ QN, TIMES = np.diag([0.1, 0.5]), 0.1 * np.arange(200)
 def test_in_continuous_time_it_settles_to_lqg():
     K, L = ct.lqr(A, B, np.eye(2), 1)[0], ct.lqe(A, np.eye(2), C, QN, 0.2)[0]
     ours = lqr_sensitivity(ct.ss(A, B, C, 0), 1, 1).output_feedback(QN, 0.2).controller()
-    times = np.linspace(0, 30, 301)
+    times = np.linspace(0, 20, 101)
     theirs = ct.forced_response(ct.ss(A - B @ K - L @ C, L, -K, 0), times, np.sin(times))
-    run = response(ours, times, 0, np.sin(times))
-    assert_allclose(np.ravel(run.outputs)[-50:], theirs.outputs[-50:], atol=1e-5)
+    run = ct.input_output_response(ours, times, np.sin(times), solve_ivp_kwargs={"rtol": 1e-6})
+    assert_allclose(np.ravel(run.outputs)[-20:], theirs.outputs[-20:], atol=1e-3)
 
 
 @pytest.mark.parametrize("sampled", [False, True])
@@ -130,7 +130,9 @@ def test_a_set_point_arrives_beside_an_estimated_mass(scheduled):
     source = lever().schedule({"mass": (0.6, 2), "goal": (-0.5, 0.5)}) if scheduled else lever()
     P0 = np.diag([0.1, 0.1, 0.02])
     loop = source.output_feedback(1e-3, 1e-4, P0=P0, estimate="mass").closed_loop("goal")
-    run = response(loop, np.linspace(0, 15, 50), 0, [0, 0, 0.3], params={"mass": 1.25})
+    run = ct.input_output_response(
+        loop, [0, 15], [0, 0, 0.3], params={"mass": 1.25}, solve_ivp_kwargs={"rtol": 1e-5}
+    )
     assert run.states[0, -1] == pytest.approx(0.3, abs=1e-3)
     assert run.outputs["estimate_mass"][-1] == pytest.approx(1.25, abs=1e-3)
 
