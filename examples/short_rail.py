@@ -22,7 +22,7 @@ def update(t, x, u, p):
 
 states = ["position", "speed", "angle", "rate"]
 plant = ct.nlsys(update, None, states=states, inputs="force", params={"m": 0.2, "l": 0.3})
-Q, box = np.diag([1, 0, 1, 0]), [(-0.3, 0.3), (-0.4, 0.4), (-0.3, 0.3), (-0.5, 0.5)]
+Q, box = np.diag([1, 0, 1, 0]), [(-0.2, 0.2), (-0.2, 0.2), (-0.2, 0.2), (-0.3, 0.3)]
 design = NonlinearNEOC(
     plant,
     Q,
@@ -43,7 +43,7 @@ laws = {
 figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
 for name, law in laws.items():
     run = ct.input_output_response(
-        law.closed_loop(), np.arange(200) * 0.02, 0, [0.15, 0.1, -0.23, 0]
+        law.closed_loop(), np.arange(200) * 0.02, 0, [0.2, 0.15, -0.2, 0]
     )
     top.plot(run.time, run.outputs["position"], label=name)
     bottom.step(run.time, run.outputs["force"], where="post")

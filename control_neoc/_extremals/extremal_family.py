@@ -20,7 +20,7 @@ from .guarding import chosen_sight
 from .neighbours import Neighbours
 from .rounds import Learned, Rounds
 
-_FEW_FAILURES = 0.012  # of the test states; a corner or two is not worth another round
+_FEW_FAILURES = 0.006  # of the test states; a single corner is not worth another round
 _DOUBTFUL_LOSS, _DOUBTFUL_VALUE = 0.01, 0.15  # from either, a small direct solution is run
 _POOR = 0.03  # a mean gap that earns a warning
 _SHORTEST = 1 / 300  # of the time that LQR takes to settle: a continuous guard's least look ahead

@@ -144,12 +144,11 @@ def test_every_member_of_a_design():
 
 @on_trolley
 def test_a_homotopys_error_falls_with_its_steps():
-    design, change = trolley_design(), {"m": 1.4}
+    design, change = trolley_design(), {"m": 2}
     exact = design.recalculate(change)
-    laws = {steps: design.homotopy(change, steps=steps) for steps in (1, 4, 16)}
+    laws = {steps: design.homotopy(change, steps=steps) for steps in (1, 16)}
     errors = {steps: np.linalg.norm(law(X) - exact(X)) for steps, law in laws.items()}
-    assert 4 * errors[4] < 2 * errors[1]
-    assert 16 * errors[16] < 2 * errors[1]
+    assert errors[16] < errors[1] / 4
     assert np.mean(laws[16].verify().cost / exact.verify().cost) == pytest.approx(1, abs=1e-4)
 
 

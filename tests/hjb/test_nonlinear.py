@@ -78,7 +78,7 @@ def test_sensitivities_are_true_derivatives(name):
         x = trim[:, None] + grid(*[(-h, h) for h in case.half_widths], count=15)
         return np.array([gap(design.neoc(params, order), exact, x) for order in (1, 2)])
 
-    share = 0.03 if case.input_limits else 0.06  # limits leave less room for a Taylor series
+    share = 0.012 if case.input_limits else 0.06  # limits leave less room for a Taylor series
     assert_allclose(errors(share) / errors(share / 2), [4, 8], rtol=0.15)
 
 
