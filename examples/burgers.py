@@ -26,7 +26,7 @@ plant = ct.nlsys(update, None, states=n, inputs=2, params={"nu": 0.02})
 waves = np.arange(1, 11)
 shapes = np.sin(np.outer(place + 1, waves) * np.pi / 2) / waves
 starts = shapes @ np.random.default_rng(0).uniform(-1, 1, (10, 300))
-design = NonlinearNEOC(plant, h, 0.5, initial_states=starts, vary=[])
+design = NonlinearNEOC(plant, h, 0.5, initial_states=starts, vary=[], tol=0.02)
 print(design)
 
 laws = {"LQR": lqr_sensitivity(plant, h, 0.5).nominal, "extremals": design.nominal}

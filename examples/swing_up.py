@@ -20,6 +20,7 @@ design = NonlinearNEOC(
     domain=[(-np.pi, np.pi), (-2, 2)],
     input_limits=(-2, 2),
     angles=["angle"],
+    tol=0.02,
 )
 
 angles, rates = np.meshgrid(np.linspace(-np.pi, np.pi, 300), np.linspace(-8.8, 8.8, 300))

@@ -40,6 +40,7 @@ _LAST = 2.2  # times as many
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
 _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at the bottom of a swing
 _SIMULATED = 100  # of the others, from which the law is run
+_STRAGGLERS = 10  # so few of those that do not settle are run again, with patience
 _BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
 _GAIN = 1.3  # by which the last round, with its longer learning, at least divides the gap
 _EARLY = 0.5  # of the tolerance: only so easy a law has learned du/dp in a single round
@@ -230,6 +231,9 @@ class Rounds:
         loop = Loop(self._law, nominal.params)
         runs = loop.run(nominal, extremals.starts[:, chosen], rough=True)
         gaps = runs.cost / lesson.cost[chosen] - 1
+        if 0 < (lost := np.flatnonzero(~runs.settled)).size <= _STRAGGLERS:  # or only slow
+            again = loop.run(nominal, extremals.starts[:, chosen[lost]])
+            gaps[lost] = again.cost / lesson.cost[chosen[lost]] - 1
         if self._problem.constraints.names:
             beyond = nominal.usage(loop.extremes(nominal, runs)).max(axis=(0, 1)) - 1
             gaps += np.maximum(beyond - _KEPT, 0)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from .lqr_solution import LQRSolution, stabilising_solution
 
 _TRIED, _INSIDE = 48, 0.9  # starts of a test of NEOC, clear of the edge of what is possible
 _PASSED, _LOST = 0.01, 0.03  # of a room, by which such a run is lost; and the share that may be
+_SLOW = 0.2  # of them, which a rough simulation may have given up on too soon
 _AS_PREDICTED, _WORSE = 0.05, 0.01  # of the cost: near enough the value, or the nominal weights'
 NEAR = 0.01  # from here on, the cost of a run is LQR's
 
@@ -157,11 +159,21 @@ class Refinement(Family):
         for message in news:
             warn(message)
 
+    @cached_property
+    def _tried(self) -> Array:
+        """The starts of a test of NEOC, from which the nominal law does its job."""
+        good = np.flatnonzero(self.verdict.good)
+        starts = _INSIDE * self.verdict.starts[:, good[:: max(len(good) // _TRIED, 1)]]
+        if self.verdict.good.all():
+            return starts
+        return starts[:, Verdict(self.verdict.feedback, self.problem.nominal, starts).good]
+
     def works(self, feedback: Feedback) -> bool:
         """It may lose hardly a start that the nominal law saves, nor cost more than its weights."""
-        condition, good = feedback.condition, np.flatnonzero(self.verdict.good)
-        starts = _INSIDE * self.verdict.starts[:, good[:: max(len(good) // _TRIED, 1)]]
+        condition, starts = feedback.condition, self._tried
         verdict = Verdict(feedback, condition, starts, rough=True)
+        if _LOST < (~verdict.settled).mean() < _SLOW:
+            verdict = Verdict(feedback, condition, starts)
         lost = ~verdict.settled | (verdict.overshoot > _PASSED)
         if (lost & verdict.within_limits).mean() > _LOST or not verdict.good.any():
             return False

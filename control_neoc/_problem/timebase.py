@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.integrate import solve_ivp
+from scipy.integrate import LSODA
 
 from .._numerics.linear_quadratic import LinearQuadratic, held_integral
 from .._reading.arguments import positive_number
 from .._reading.parameters import evaluated
 from .._types import Array, Params
+
+_MOST_STEPS = 20_000  # in one sample; a plant that needs more has run away
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ class Timebase:
                 [*(rate(t, unit) - offset for unit in np.eye(len(x))), offset]
             )
             return scipy.linalg.expm(self.period * generator)[:-1] @ np.append(x, 1)
-        span = (t, t + self.period)
-        run = solve_ivp(rate, span, x, "LSODA", rtol=1e-10, atol=1e-12 * scale)
-        return run.y[:, -1] if run.success else np.nan * x
+        solver = LSODA(rate, t, x, t + self.period, rtol=1e-10, atol=1e-12 * scale)
+        for _ in range(_MOST_STEPS):
+            if solver.step() or solver.status != "running":
+                break
+        return solver.y if solver.status == "finished" else np.nan * x

@@ -64,7 +64,7 @@ SENSED = {
             change={"m": 4.8},
             half_widths=[1, 1, 0.5, 1, 1, 1],
             input_limits=[(-3, 3), (0, 60)],
-            state_limits={3: (-1.5, 1.5)},
+            state_limits={4: (-1.2, 1.2)},
             sample_time=0.05,
         ),
         {0: 0.005, 1: 0.005, 2: 0.002},
