@@ -42,8 +42,9 @@ _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at th
 _SIMULATED = 100  # of the others, from which the law is run
 _STRAGGLERS = 10  # so few of those that do not settle are run again, with patience
 _BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
-_GAIN = 1.3  # by which the last round, with its longer learning, at least divides the gap
-_EARLY = 0.5  # of the tolerance: only so easy a law has learned du/dp in a single round
+# The gap, in tolerances, at which a round is the last. The later it is, the more its longer
+# learning gains; and only a very easy law learns du/dp from the second round alone.
+_NEAR_ENOUGH = (0, 0.5, 1.3, 2, 2, 2, 2)
 _SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
@@ -94,7 +95,7 @@ class Rounds:
             steps, stop = _STEPS[number], ""
             if not number and gap < _EXACT and isinstance(self._law, LinearFeedback):
                 steps, stop = 0, "LQR is optimal on every extremal"
-            elif number and gap <= (_EARLY if number == 1 and not vast else _GAIN) * tol:
+            elif number and gap <= _NEAR_ENOUGH[max(number, 2 * vast)] * tol:
                 stop = f"tolerance met: before round {number + 1}, the gap was {gap:.3%}"
             elif number + 1 == len(_RUNS):
                 stop = (
@@ -122,7 +123,9 @@ class Rounds:
             ]
             inputs = coordinates(samples, self._start, gains)
             self._learner = Learner(inputs, len(problem.controls), len(self._spans))
-        elif gap > _GAIN * tol and history[-1].residual > _UNDERFIT * min(gap, history[-1].change):
+        elif gap > _NEAR_ENOUGH[-1] * tol and history[-1].residual > _UNDERFIT * min(
+            gap, history[-1].change
+        ):
             self._learner.widen()
         linear = self._linear(samples)
         wanted = -samples.errors(LinearFeedback(problem.nominal, partial(column, [local])))
