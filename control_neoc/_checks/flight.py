@@ -201,7 +201,7 @@ class Pilot:
                     y[:, 0].copy(),
                     "LSODA",
                     times,
-                    rtol=1e-6,
+                    rtol=3e-6,
                     atol=sizes,
                     max_step=2 * optimum.nodes.lengths.max(),
                 )
@@ -210,7 +210,9 @@ class Pilot:
                 [self(t, x) for t, x in zip(times.tolist(), y[:n].T, strict=True)]
             )
             arguments = task.arguments(np.vstack([y[:n], inputs]), times)
-            path = excesses(self.variations, problem.point.plain(params, arguments)[n + 1 :])
+            path = np.zeros((0, len(times)))
+            if problem.path_names:
+                path = excesses(self.variations, problem.point.plain(params, arguments)[n + 1 :])
             end = problem.final.plain(params, [part[:, -1:] for part in arguments])[:, 0]
             missed = (
                 np.maximum(task.ends[0] - end[1:], end[1:] - task.ends[1])
