@@ -201,7 +201,7 @@ class Pilot:
                     y[:, 0].copy(),
                     "LSODA",
                     times,
-                    rtol=3e-6,
+                    rtol=1e-6,
                     atol=sizes,
                     max_step=2 * optimum.nodes.lengths.max(),
                 )

@@ -95,7 +95,7 @@ class Rounds:
             steps, stop = _STEPS[number], ""
             if not number and gap < _EXACT and isinstance(self._law, LinearFeedback):
                 steps, stop = 0, "LQR is optimal on every extremal"
-            elif number and gap <= _NEAR_ENOUGH[max(number, 2 * vast)] * tol:
+            elif number and gap <= _NEAR_ENOUGH[max(number, 3 * vast)] * tol:
                 stop = f"tolerance met: before round {number + 1}, the gap was {gap:.3%}"
             elif number + 1 == len(_RUNS):
                 stop = (

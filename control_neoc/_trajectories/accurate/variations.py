@@ -46,8 +46,9 @@ class Variations:
             np.nan_to_num(part, copy=False, posinf=0, neginf=0)
         inputs = np.arange(n, len(w))
         self.input_curvatures = self._hessians[:, inputs, inputs].T
-        # What a move of any one input by its range costs, should the cost itself be nil.
-        bends = np.abs(self.input_curvatures.sum(axis=1)) * optimum.scale[n:] ** 2
+        # What a move of any one input by its size costs, should the cost itself be nil.
+        sizes = np.maximum(optimum.scale, np.abs(w).max(axis=1))[n:]
+        bends = np.abs(self.input_curvatures.sum(axis=1)) * sizes**2
         self.unit = max(
             abs(optimum.cost),
             1e-3 * bends.min(initial=np.inf, where=bends > 0) if bends.any() else 1,
