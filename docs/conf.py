@@ -4,7 +4,7 @@ import logging
 
 project = "control-neoc"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.intersphinx", "numpydoc"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
