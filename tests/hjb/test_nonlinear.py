@@ -95,7 +95,7 @@ def test_never_worse_than_lqr_on_a_plant_that_polynomials_suit_badly():
     def update(t, x, u, p):
         return [x[1], 0.5 * np.sin(9 * x[0]) * np.abs(x[1]) - np.tanh(20 * x[1]) + u[0]]
 
-    design = NonlinearNEOC(system(update), np.eye(2), 1, domain=(-1, 1))
+    design = NonlinearNEOC(system(update), np.eye(2), 1, domain=(-1, 1), tol=0.01)
     with pytest.warns(NEOCWarning, match="where its value predicts"):
         lqr = pendulum_design(system(update), domain=(-1, 1), degree=2)
     assert np.mean(design.nominal.verify().cost / lqr.nominal.verify().cost) < 1 + 1e-4
