@@ -70,6 +70,7 @@ def trolley_optimum(x0, p):
 
 
 @on_trolley
+@pytest.mark.filterwarnings("ignore:Values in x were outside")  # SLSQP, in SciPy 1.13
 @pytest.mark.parametrize("change", [{}, {"m": 1.15}, {"top": 0.68}, {"top": 0.55}])
 def test_limits_are_kept_at_nearly_the_optimal_cost(change):
     law = trolley_design().neoc(change)
