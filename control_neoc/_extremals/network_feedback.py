@@ -37,6 +37,8 @@ class Frame(NamedTuple):
 
 
 class NetworkFeedback(Feedback):
+    laborious = True
+
     def __init__(self, condition: Condition, terms: Terms, frame: Frame) -> None:
         self.condition, self._terms = condition, terms
         self.basis, self._clipped, self.sight = frame

@@ -25,6 +25,7 @@ from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
 from .coordinates import coordinates, fading
 from .hard_starts import hanging_starts, hard_starts
+from .mirrors import with_images
 from .network_feedback import Frame
 from .samples import RECOVERABLE, Lesson, Samples
 from .slopes import Nudge, spans
@@ -43,8 +44,8 @@ _SIMULATED = 100  # of the others, from which the law is run
 _STRAGGLERS = 10  # so few of those that do not settle are run again, with patience
 _BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
 # The gap, in tolerances, at which a round is the last. The later it is, the more its longer
-# learning gains; and only a very easy law learns du/dp from the second round alone.
-_NEAR_ENOUGH = (0, 0.5, 1.3, 2, 2, 2, 2)
+# learning gains; and the first round learns no du/dp.
+_NEAR_ENOUGH = (0, 1, 1.8, 2, 2, 2, 2)
 _SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
@@ -86,7 +87,7 @@ class Rounds:
 
     def run(self, tol: float, failing: Array, tick: Tick) -> Learned:
         """Go on until the law is within `tol`, minding the starts from which it is `failing`."""
-        vast = len(self._problem.states) > VAST
+        vast = len(self._problem.states) > VAST  # a round then costs too much to be particular
         while True:
             number = len(self._history)
             report = partial(tick, 0.75 * (1 - 0.7**number), f"round {number + 1}")
@@ -95,7 +96,7 @@ class Rounds:
             steps, stop = _STEPS[number], ""
             if not number and gap < _EXACT and isinstance(self._law, LinearFeedback):
                 steps, stop = 0, "LQR is optimal on every extremal"
-            elif number and gap <= _NEAR_ENOUGH[max(number, 3 * vast)] * tol:
+            elif number and gap <= _NEAR_ENOUGH[-1 if vast else number] * tol:
                 stop = f"tolerance met: before round {number + 1}, the gap was {gap:.3%}"
             elif number + 1 == len(_RUNS):
                 stop = (
@@ -115,7 +116,11 @@ class Rounds:
         problem, history, local = self._problem, self._history, self._local.unknowns
         if len(history) == 2 and history[0].change > _FAR_OFF:
             del self._lessons[0]
-        samples = Samples.joined(self._lessons)
+        images = [Samples.joined(self._lessons)]
+        if len(problem.states) <= VAST:
+            beside = (stencil.samples[2] for stencil in self._start.stencils)
+            images = with_images(images[0], [problem.nominal, *beside])
+        samples = Samples.joined(images)
         if self._learner is None:
             gains = [
                 local.K,
@@ -127,10 +132,8 @@ class Rounds:
             gap, history[-1].change
         ):
             self._learner.widen()
-        linear = self._linear(samples)
-        wanted = -samples.errors(LinearFeedback(problem.nominal, partial(column, [local])))
-        wanted[:, :-1] = samples.demand + linear[:, None] * (wanted[:, :-1] - samples.demand)
-        loss = self._learner.learn(samples, wanted, linear, steps, tick) / self._runs
+        loss = self._learner.learn(*self._beyond_lqr(samples), self._faded, steps, tick)
+        loss /= self._runs * len(images)
         history.append(Iteration(None, loss if steps else gap, gap))
         basis, heads = self._learner.network(problem.units, self._fade)
         heads = heads / np.append(1, self._spans)[:, None, None]
@@ -143,9 +146,21 @@ class Rounds:
         self._law = frame.law(problem.nominal, unknowns)
         return frame, found
 
-    def _linear(self, samples: Samples) -> Array:
-        """Return the share of LQR's input that acts at each point."""
-        return 1 / (1 + samples.z**2 @ (self._fade * self._problem.units**2))
+    def _faded(self, z: Array) -> Array:
+        """Return the rows of z as the linear terms see them."""
+        return z / (1 + z**2 @ (self._fade * self._problem.units**2))[:, None]
+
+    def _linear(self, z: Array, K: Array) -> Array:
+        """Return the scaled input that a gain adds to the law."""
+        return -(self._faded(z) * self._problem.units) @ K.T / self._problem.input_scale
+
+    def _beyond_lqr(self, samples: Samples) -> tuple[Samples, Array]:
+        """Return the samples less LQR's share of du/dx, and what the network must add to LQR."""
+        local = self._local.unknowns
+        here, aside = (self._linear(z, local.K) for z in (samples.z, samples.z + samples.aside))
+        errors = samples.errors(LinearFeedback(self._problem.nominal, partial(column, [local])))
+        wanted = np.column_stack([samples.demand - here, -errors[:, -1]])
+        return samples._replace(turn=samples.turn - (aside - here)), wanted
 
     def _solve(self, count: int, failing: Array) -> tuple[Extremals, float]:
         """Add a round's lessons. Return its extremals, and the law's gap on the typical ones."""
@@ -194,10 +209,10 @@ class Rounds:
         found = search.best(Rivals(pushed=1, fresh=0), EFFORT, self._horizon)
         found = found.take(np.flatnonzero(found.arrived & (found.overshoot < RECOVERABLE)))
         samples = Lesson(Neighbourhood(found), self._local.input_curvature).samples
-        moved = (samples.z * problem.units) @ (unknowns.K - self._local.unknowns.K).T
+        moved = self._linear(samples.z, unknowns.K - self._local.unknowns.K)
         return samples._replace(
             z=samples.z.astype(np.float32),
-            demand=samples.demand + self._linear(samples)[:, None] * moved / problem.input_scale,
+            demand=samples.demand - moved,
             to_go=np.nan * samples.to_go,
             slopes=np.zeros((len(moved), len(offset), len(moved.T) + 1)),
             slope_weight=0 * samples.slope_weight,
@@ -205,24 +220,17 @@ class Rounds:
         )
 
     def _taught(self, lesson: Lesson) -> Samples:
-        """Return u at a lesson's points, du/dp there once there is a law, and u beside them."""
-        samples, (doubled, beside) = lesson.samples, lesson.beside(self._rng)
+        """Return u and du/dx at a lesson's points, and du/dp once there is a law."""
+        samples = lesson.turned(self._rng)
         slopes = np.zeros((len(samples.z), len(self._spans), samples.demand.shape[1] + 1))
         for j, nudge in enumerate(self._nudges if self._learner else ()):
             slopes[:, j] = self._spans[j] * nudge.demands(lesson, *self._fit)
         known = np.isfinite(slopes.sum(axis=(1, 2))) & bool(self._learner)
-        samples = samples._replace(
-            weight=samples.weight / (1 + doubled[:, None]),
+        return samples._replace(
+            z=samples.z.astype(np.float32),
             slopes=np.nan_to_num(slopes),
             slope_weight=samples.slope_weight * known[:, None],
         )
-        beside = beside._replace(
-            weight=beside.weight / 2,
-            slopes=0 * samples.slopes[doubled],
-            slope_weight=0 * beside.weight,
-        )
-        both = Samples.joined([samples, beside])
-        return both._replace(z=both.z.astype(np.float32))
 
     def _gap(self, lesson: Lesson, typical: Array) -> float:
         """Judge the law by its errors, which is precise, and by its runs, which shows blunders."""

@@ -46,6 +46,9 @@ class Samples(NamedTuple):
     slopes: Array  # (points, parameters, m + 1): what the weights must add to the law and value
     slope_weight: Array
     offset: Array  # (points, parameters): in spans, from the nominal parameters to the point's
+    aside: Array  # a small move of z
+    turn: Array  # what du/dx makes of that move
+    turn_weight: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
@@ -123,6 +126,7 @@ class Lesson:
             np.zeros((len(z), 0, len(margin) + 1)),
             weight / (1 + pressure) ** 2 / (1 + unfinished**2),
             np.zeros((len(z), len(self.stages.problem.parameters.varied))),
+            *(np.zeros(part.shape, np.float32) for part in (z, demand, demand)),
         )
 
     def _normal(self, z: Array, inputs: Array) -> Array:
@@ -172,27 +176,25 @@ class Lesson:
         )
         return float(np.nansum(losses) / max(runs.sum(), 1))
 
-    def beside(self, rng: np.random.Generator) -> tuple[Array, Samples]:
-        """Return which points lie where the law is smooth, and those moved aside by du/dx."""
+    def turned(self, rng: np.random.Generator) -> Samples:
+        """Return the samples with du/dx along a random move, where the law is smooth."""
         stages, samples = self.stages, self.samples
         sizes = np.abs([stages.along(z) for z in self._z])
         sizes = sizes + np.nanmedian(sizes, axis=2, keepdims=True)
         with np.errstate(all="ignore"):
-            moves, inputs, pressures = self._near.response(
-                _ASIDE * sizes * rng.normal(size=sizes.shape)
-            )
-            moves, changes = self._rows(moves), self._rows(inputs + self._softened(pressures))
+            moves = _ASIDE * sizes * rng.normal(size=sizes.shape)
+            moves, changes = map(self._rows, self._near.response(moves))
             shares = 1 / np.maximum(np.abs(changes / self._reach).max(axis=1) / _LINEAR, 1)
         smooth = np.isfinite(shares + moves.sum(axis=1)) & ~samples.normal.any(axis=1)
         # A limit ahead makes a steep corner in the law, of which du/dx knows nothing.
         nearing = np.logical_or.accumulate(self.extremals.paths.usages[::-1] > _NEARING)[::-1]
         smooth &= ~self._rows(np.asarray(nearing.any(axis=1)))
-        moved = samples._replace(
-            z=samples.z + shares[:, None] * moves,
-            demand=samples.demand + shares[:, None] * changes,
-            to_go=np.nan * samples.to_go,
+        aside, turn = (np.where(smooth, shares * part.T, 0).T for part in (moves, changes))
+        return samples._replace(
+            aside=aside.astype(np.float32),
+            turn=turn,
+            turn_weight=samples.slope_weight * smooth[:, None] * (samples.side == 0),
         )
-        return smooth, Samples(*(part[smooth] for part in moved))
 
     @cached_property
     def widened(self) -> Samples:
@@ -220,10 +222,6 @@ class Lesson:
         weights = {name: _GHOSTLY * getattr(guarded, name) for name in ("weight", "slope_weight")}
         return Samples.joined([samples, guarded._replace(z=(z + moves).T, **weights)])
 
-    def _softened(self, change: Array) -> Array:
-        """Turn a change of pressure into one of the demand, which leaves a bound when that does."""
-        return np.abs(self._side) * change / (1 + self._pressure)
-
     def change(self, stages: Transcription, law: Feedback, moved_law: Feedback) -> Array:
         """Return what a law's weights must add, at each point, to follow a very small change.
 
@@ -231,8 +229,9 @@ class Lesson:
         """
         own, course, samples = self._near.course, self._near.moved(stages), self.samples
         with np.errstate(all="ignore"):
-            change = course.paths.inputs - own.paths.inputs
-            change = self._rows(change + self._softened(course.pressures - own.pressures))
+            # The demand follows the pressure, so that it leaves a bound when that does.
+            pressed = np.abs(self._side) * (course.pressures - own.pressures) / (1 + self._pressure)
+            change = self._rows(course.paths.inputs - own.paths.inputs + pressed)
             z, to_go = map(self._rows, _points(course))
             moved = samples._replace(z=z, demand=samples.demand + change, to_go=to_go)
             return np.nan_to_num(samples.errors(law) - moved.errors(moved_law), posinf=0, neginf=0)

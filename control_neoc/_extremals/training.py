@@ -15,11 +15,13 @@ from .._numerics.network import Layer, Network
 from .._types import Array
 from .samples import Samples
 
-_BATCH, _DRAWN = 384, 50  # points in a step, and steps' worth of them drawn at a time
+_BATCH, _DRAWN = 256, 50  # points in a step, and steps' worth of them drawn at a time
+_TURNED = 128  # of those points, at which du/dx is fitted too
+_TURN_WEIGHT = 100  # of an error in the change over a small move, beside one in the law
 _PROBE = 0.02  # the network's slope at the trim is a central difference over this, while it learns
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 40  # steps between updates of the eigenvectors, at first
-_REWEIGH = 1000  # steps between looks at the errors of all points
+_REWEIGH = 1000  # steps between looks at the errors of all points; more, if those are very many
 _WARM_UP = 60  # steps
 _RATE = 0.007
 _WIDTHS, _WIDER, _WIDEST = (32, 32, 48), 12, 56  # three layers follow corners better than two
@@ -39,6 +41,10 @@ class _Batch(NamedTuple):
     sides: Array
     normals: Array
     offsets: Array
+    aside: Array  # `a` and `faded` a little way off
+    faded_aside: Array
+    turns: Array  # by how much the law should differ there
+    turn_weights: Array
 
 
 class _Table:
@@ -109,11 +115,13 @@ class Learner:
             weights[:, -1] = self._rng.uniform(-1, 1, after)
             weights[: len(old)] = np.insert(old, [-1] * (before + 1 - old.shape[1]), 0, axis=1)
             self._layers.append(_Preconditioned(weights))
-        self._values = [  # each layer's inputs: a batch, then the probes about the trim
-            np.ones((layer.weights.shape[1], _BATCH + 2 * r + 1), np.float32)
+        self._values = [  # each layer's inputs: a batch, part of it aside, probes about the trim
+            np.ones((layer.weights.shape[1], _BATCH + _TURNED + 2 * r + 1), np.float32)
             for layer in self._layers
         ]
-        self._values[0][:-1, _BATCH:] = _PROBE * np.c_[np.eye(r), -np.eye(r), np.zeros(r)]
+        self._values[0][:-1, _BATCH + _TURNED :] = (
+            _PROBE * np.c_[np.eye(r), -np.eye(r), np.zeros(r)]
+        )
         self._roots = [np.empty_like(values[:-1]) for values in self._values[1:]]
 
     def network(self, units: Array, fade: Array) -> tuple[Network, Array]:
@@ -126,57 +134,74 @@ class Learner:
         )
 
     def learn(
-        self, samples: Samples, wanted: Array, linear: Array, steps: int, tick: Callable[[], None]
+        self,
+        samples: Samples,
+        wanted: Array,
+        faded: Callable[[Array], Array],
+        steps: int,
+        tick: Callable[[], None],
     ) -> float:
         """Take `steps`, at a rate that falls to nothing. Return the sum of the samples' losses.
 
-        The share `linear` of the linear terms acts at each point. A value that is NaN is unknown.
+        `faded` gives the points as the linear terms see them. A value that is NaN is unknown.
         """
         # Drawing points about in proportion to their weight keeps the steps even.
         chance = samples.weight.mean(axis=1) ** 0.7 * (samples.ahead.clip(0) + 1e-4) ** 0.15
         early = samples.ahead.clip(0) ** 2  # short intervals weigh little, but a value starts there
         chance = 0.85 * chance / chance.sum() + 0.15 * early / early.sum()
         weight, known = samples.weight.T / chance, _VALUE_WEIGHT * np.isfinite(wanted[:, -1])
-        total, a = (weight @ chance).mean(), self._coordinates @ samples.z.T
+        total, beside = (weight @ chance).mean(), samples.z + samples.aside
         slope_weight = _SLOPE_WEIGHT * samples.slope_weight.T / (chance * total)
         by_slope = [slope_weight, _SLOPE_WEIGHT * known * slope_weight.any(axis=0)]
         points = _Batch(
-            a,
-            faded=a * linear,
+            a=self._coordinates @ samples.z.T,
+            faded=self._coordinates @ faded(samples.z).T,
             wanted=np.vstack([np.nan_to_num(wanted.T), *samples.slopes.transpose(1, 2, 0)]),
             weights=np.vstack([weight / total, known, *by_slope * (self._heads - 1)]),
             sides=samples.side.T,
             normals=samples.normal.T[: self._m * samples.normal.any()],
             offsets=samples.offset.T[: self._heads * samples.offset.any()],
+            aside=self._coordinates @ beside.T,
+            faded_aside=self._coordinates @ faded(beside).T,
+            turns=samples.turn.T,
+            turn_weights=_TURN_WEIGHT * samples.turn_weight.T / (chance * total),
         )
         table, usual, size, drawn = _Table(points), 1.0, _DRAWN * _BATCH, chance
+        between = _REWEIGH * math.ceil(2 * len(chance) / (_REWEIGH * _BATCH))
         for first in range(0, steps, _DRAWN):
             tick()
-            if first % _REWEIGH == 0:
+            if first % between == 0:
                 drawn = self._chances(table, chance, usual) if self._count else chance
                 cumulative, amends = np.cumsum(drawn), (chance / drawn).astype(np.float32)
             draws = (np.arange(size) + self._rng.uniform()) / size * cumulative[-1]
             rows = self._rng.permutation(np.searchsorted(cumulative, draws))
             batches = zip(table.batches(rows), amends[rows].reshape(_DRAWN, -1), strict=True)
             for step, (batch, amend) in enumerate(batches, first):
-                pull, errors = self._pull(batch, usual)
+                outputs, linear = self._forward(batch)
+                pull, errors = self._pull(outputs, batch, usual)
                 pull *= amend
                 loss = float(np.vdot(pull[: self._m], errors[: self._m])) / (self._m * _BATCH)
+                twist = self._twist(outputs, batch, usual) * amend[:_TURNED]
+                outputs[:, :_BATCH], outputs[:, _BATCH:] = pull, 0
+                outputs[: self._m, _BATCH:] = twist
+                outputs[: self._m, :_TURNED] -= twist
                 usual += 0.05 * (loss + 1e-20 - usual)
                 pace = min((step + 1) / _WARM_UP, 1, 1.3 * max(1 - step / steps, 0) + 0.002)
-                self._backward(pull / math.sqrt(usual), batch, _RATE * pace)
+                self._backward(outputs / math.sqrt(usual), linear, _RATE * pace)
         return float(usual * total * len(weight))
 
     def _chances(self, table: _Table, chance: Array, usual: float) -> Array:
         """Most points are soon right, so those that still pull on the fit are drawn more."""
         rows = np.resize(np.arange(len(chance)), -(-len(chance) // _BATCH) * _BATCH)
-        pulls = np.hstack([self._pull(batch, usual)[0] for batch in table.batches(rows)])
+        pulls = np.hstack(
+            [self._pull(self._forward(batch)[0], batch, usual)[0] for batch in table.batches(rows)]
+        )
         pull = chance * np.linalg.norm(pulls[:, : len(chance)], axis=0) + 1e-300
         return 0.3 * chance + 0.7 * pull / pull.sum()
 
-    def _pull(self, batch: _Batch, usual: float) -> tuple[Array, Array]:
+    def _pull(self, outputs: Array, batch: _Batch, usual: float) -> tuple[Array, Array]:
         """Return the derivative of each point's loss by its outputs, and their errors."""
-        errors = self._forward(batch) - batch.wanted
+        errors = outputs[:, :_BATCH] - batch.wanted
         law, m = errors[: self._m], self._m
         heads = [slice(j * (m + 1), j * (m + 1) + m) for j in range(1, len(batch.offsets) + 1)]
         for head, offset in zip(heads, batch.offsets, strict=True):
@@ -195,10 +220,19 @@ class Learner:
             weighted[head] += offset * weighted[:m]
         return weighted, errors
 
-    def _forward(self, batch: _Batch) -> Array:
+    def _twist(self, outputs: Array, batch: _Batch, usual: float) -> Array:
+        """Return the derivative of the loss in du/dx, by the law a little way off."""
+        errors = outputs[: self._m, _BATCH:] - outputs[: self._m, :_TURNED]
+        errors -= batch.turns[:, :_TURNED]
+        weighted = batch.turn_weights[:, :_TURNED] * errors
+        return weighted * (1 + weighted * errors / (_OUTLIER * usual)) ** -_WILD
+
+    def _forward(self, batch: _Batch) -> tuple[Array, Array]:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""
         values, r = self._values, len(batch.a)
-        values[0][:-1, :_BATCH] = batch.a
+        size = _BATCH + _TURNED
+        values[0][:-1, :_BATCH], values[0][:-1, _BATCH:size] = batch.a, batch.aside[:, :_TURNED]
+        faded = np.concatenate([batch.faded, batch.faded_aside[:, :_TURNED]], axis=1)
         hidden = zip(self._layers, pairwise(values), self._roots, strict=False)
         for layer, (before, after), root in hidden:
             sums = np.dot(layer.weights, before, out=after[:-1])
@@ -206,11 +240,11 @@ class Learner:
             root += 1
             sums += np.sqrt(root, out=root)
         outputs = self._layers[-1].weights.dot(values[-1])
-        slope = (outputs[:, _BATCH : _BATCH + r] - outputs[:, _BATCH + r : -1]) * self._levelled
-        return outputs[:, :_BATCH] - outputs[:, -1:] - slope.dot(batch.faded)
+        slope = (outputs[:, size : size + r] - outputs[:, size + r : -1]) * self._levelled
+        return outputs[:, :size] - outputs[:, -1:] - slope.dot(faded), faded
 
-    def _backward(self, errors: Array, batch: _Batch, rate: float) -> None:
-        through_slope = errors.dot(batch.faded.T) * self._levelled
+    def _backward(self, errors: Array, faded: Array, rate: float) -> None:
+        through_slope = errors.dot(faded.T) * self._levelled
         at_trim = -errors.sum(axis=1, keepdims=True)
         back = np.concatenate([errors, -through_slope, through_slope, at_trim], axis=1)
         for k in reversed(range(len(self._layers))):

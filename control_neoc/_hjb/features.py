@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._numerics.modes import candidate_flips
 from .._numerics.sampling import quadratic_form
 from .._problem.condition import Condition
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array
 from .affine import Affine, Gain
-from .equation.symmetry import candidate_flips, invariant_under
+from .equation.symmetry import invariant_under
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,7 @@ def detect(conditions: Sequence[Condition], gain: Gain, z: Array) -> Features:
     """Return what holds at all of `conditions`, at the scaled deviations z."""
     first, problem = conditions[0], conditions[0].problem
     local = first.local.scaled(problem.scale, first.local.input_units())
-    links = (np.abs(part) for part in (local.A, local.B @ local.B.T, local.Q))
-    flips = candidate_flips(np.sum([part / (part.max() or 1) for part in links], axis=0))
+    flips = candidate_flips(local)
     constant = linear_quadratic = True
     for condition in conditions:
         model, room = Affine(condition, Gain(gain.steps)), condition.room.inputs

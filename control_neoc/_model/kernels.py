@@ -6,13 +6,15 @@ import shlex
 import subprocess
 import tempfile
 import threading
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._numerics.threads import has_spare, on_the_side
 from .._types import Array
 from .symbols import SCALAR, Symbol, apply, slot_of
 from .table import OPERATIONS, Table
@@ -23,16 +25,21 @@ LOCK = threading.RLock()  # CasADi's expressions and buffers are not safe betwee
 _BLOCK = 16  # points in one interpreted call
 # Compiling costs about as much as this many interpreted operations, and then points.
 _TO_START, _PER_OPERATION = 3e7, 2e4
-_LONG = 1200  # operations; the optimiser takes longer on more than it would save
+_EAGER = 8  # times sooner, when a spare thread does it
+_LONG = 3000  # operations; the optimiser takes longer on more than it would save
 _LOOP = """
-void batch(long count, const double *in, double *out) {{
-    const double *arguments[{arguments}]; double *results[{results}], work[{work} + 1];
+void batch(long count, const char *varies, const double *in, double *out) {{
+    const double *arguments[{arguments}], *rows[{width}];
+    double *results[{results}], point[{width}], work[{work} + 1];
+    for (int j = 0; j < {width}; j++) {{ rows[j] = in; in += varies[j] ? count : 1; }}
     for (long k = 0; k < count; k++) {{
-        arguments[0] = in + k * {width}; results[0] = out + k * {size};
+        for (int j = 0; j < {width}; j++) point[j] = rows[j][k * varies[j]];
+        arguments[0] = point; results[0] = out + k * {size};
         kernel(arguments, results, 0, work, 0);
     }}
 }}
 """
+_address = (ctypes.c_char * 0).from_buffer
 _NAMES = {
     "subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg", "less": "lt",
     "less_equal": "le", "equal": "eq", "minimum": "fmin", "maximum": "fmax",
@@ -83,26 +90,35 @@ class Kernel:
             self._buffers[_BLOCK] = self._function.map(_BLOCK).buffer()
             self._size, self._length = self._function.nnz_out(0), self._function.n_instructions()
         self._patience = _TO_START / self._length + _PER_OPERATION  # points
+        self._compiling: Future[Any] | None = None
         self._compiled: Any = None
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, arrays: Sequence[Array]) -> Array:
+        """Take the arguments by columns. Arrays after the first may have one for all points."""
         if self._compiled:
-            return self._run(self._compiled, points)
-        results = self._interpret(points)
-        self._patience -= len(points)
-        if self._patience < 0:
-            self._patience, library = np.inf, self._compile()
-            if library and np.array_equal(self._run(library, points), results, equal_nan=True):
+            return self._run(self._compiled, arrays)
+        results = self._interpret(arrays)
+        self._patience -= len(results) * (_EAGER if has_spare() else 1)
+        job = self._compiling
+        if self._patience < 0 and (job is None or job.cancelled()):
+            job = self._compiling = on_the_side(partial(_compile, self._source(), self._length))
+        if job and job.done() and not job.cancelled() and len(results):
+            self._patience, self._compiling, library = np.inf, None, job.result()
+            if library and np.array_equal(self._run(library, arrays), results, equal_nan=True):
                 self._compiled = library
         return results
 
-    def _run(self, library: Any, points: Array) -> Array:
-        results = np.empty((len(points), self._size))
-        addresses = (array.__array_interface__["data"][0] for array in (points, results))
-        library.batch(len(points), *addresses)
+    def _run(self, library: Any, arrays: Sequence[Array]) -> Array:
+        numbers = np.concatenate(arrays, axis=None, dtype=float)
+        varies = b"".join([(b"\0" if a.shape[1] == 1 else b"\1") * len(a) for a in arrays])
+        results = np.empty((arrays[0].shape[1], self._size))
+        library.batch(len(results), varies, _address(numbers.data), _address(results.data))
         return results
 
-    def _interpret(self, points: Array) -> Array:
+    def _interpret(self, arrays: Sequence[Array]) -> Array:
+        points, start = np.empty((arrays[0].shape[1], sum(map(len, arrays)))), 0
+        for array in arrays:
+            points[:, start : (start := start + len(array))] = array.T
         results, whole = np.empty((len(points), self._size)), len(points) // _BLOCK * _BLOCK
         with LOCK:
             for size, first, last in (_BLOCK, 0, whole), (1, whole, len(points)):
@@ -113,33 +129,36 @@ class Kernel:
                     evaluate()
         return results
 
-    def _compile(self) -> Any:
-        """Return the loaded library, or None without a compiler that works."""
+    def _source(self) -> str:
         with LOCK:
             function, generator = self._function, casadi().CodeGenerator("kernel")
             generator.add(function)
-            source = generator.dump() + _LOOP.format(
+            return generator.dump() + _LOOP.format(
                 arguments=function.sz_arg(),
                 results=function.sz_res(),
                 work=function.sz_w(),
                 width=function.nnz_in(0),
                 size=self._size,
             )
-        level = "-O0" if self._length > _LONG else "-O1"
-        try:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                Path(folder, "kernel.c").write_text(source, "ascii")
-                command = [*shlex.split(os.environ.get("CC") or "cc"), level, "-ffp-contract=off"]
-                command += ["-shared", "-fPIC", "kernel.c", "-o", "kernel.so", "-lm"]
-                private = os.environ | {"TMPDIR": folder}
-                subprocess.run(
-                    command, cwd=folder, env=private, check=True, capture_output=True, timeout=120
-                )
-                library = ctypes.CDLL(str(Path(folder, "kernel.so")))
-            library.batch.argtypes = [ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p]
-        except (OSError, ValueError, AttributeError, subprocess.SubprocessError):
-            return None
-        return library
+
+
+def _compile(source: str, length: int) -> Any:
+    """Return the loaded library, or None without a compiler that works."""
+    level = "-O0" if length > _LONG else "-O1"
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            Path(folder, "kernel.c").write_text(source, "ascii")
+            command = [*shlex.split(os.environ.get("CC") or "cc"), level, "-ffp-contract=off"]
+            command += ["-shared", "-fPIC", "kernel.c", "-o", "kernel.so", "-lm"]
+            private = os.environ | {"TMPDIR": folder}
+            subprocess.run(
+                command, cwd=folder, env=private, check=True, capture_output=True, timeout=120
+            )
+            library = ctypes.CDLL(str(Path(folder, "kernel.so")))
+        library.batch.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3]
+    except (OSError, ValueError, AttributeError, subprocess.SubprocessError):
+        return None
+    return library
 
 
 def differentiated(table: Table, count: int) -> Table:

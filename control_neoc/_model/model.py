@@ -218,11 +218,7 @@ class Model:
             return None
         if (key := (found.table, order, count)) not in self._kernels:
             self._kernels[key] = Kernel(*key)
-        parts, start = [*given, found.column(params), *arrays[len(given) :]], 0
-        points = np.empty((arrays[0].shape[1], sum(map(len, parts))))
-        for part in parts:
-            points[:, start : (start := start + len(part))] = part.T
-        return self._kernels[key](points)
+        return self._kernels[key]([*given, found.column(params), *arrays[len(given) :]])
 
     def quickly(self, params: Params, *arrays: Array) -> Array:
         """As a call, for long work, which repays CasADi. Later arrays may have one column."""

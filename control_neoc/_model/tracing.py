@@ -24,7 +24,7 @@ class Trace(NamedTuple):
     def column(self, params: Params) -> Array:
         """Return the traced parameters. Any of them may hold a value for each point."""
         values = [params[name] for name in self.names]
-        if any(isinstance(value, np.ndarray) for value in values):
+        if np.ndarray in map(type, values):
             values = list(np.broadcast_arrays(*values))
         return np.array(values, float).reshape(len(values), -1 if values else 1)
 

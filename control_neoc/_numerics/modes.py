@@ -1,6 +1,7 @@
-"""Eigenvalue analysis: modes that obstruct a design, and derivatives of poles."""
+"""The modes of a linear plant: those that obstruct a design, their coupling and derivatives."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import scipy.linalg
@@ -8,7 +9,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
 from .._types import Array
+from .linear_quadratic import LinearQuadratic
 from .riccati import growth
+
+_MOST_GROUPS = 7  # of coupled states; beyond this many, combinations of groups are not tried
 
 
 def hidden_mode(A: Array, B: Array, candidates: Array) -> tuple[complex, Array] | None:
@@ -77,3 +81,15 @@ def stability_margins(A: Array, discrete: bool) -> tuple[Array, Array, Array]:
     poles = np.linalg.eigvals(balanced).astype(complex)
     rounding = 30 * np.finfo(float).eps * np.linalg.norm(balanced, 1)
     return poles, growth(poles, discrete), 1e-9 * np.abs(poles - discrete) + rounding
+
+
+def candidate_flips(local: LinearQuadratic) -> Array:
+    """List, as rows of 0 and 1, the flips of sign that keep coupled states together."""
+    links = (np.abs(part) for part in (local.A, local.B @ local.B.T, local.Q))
+    coupling = np.sum([part / (part.max() or 1) for part in links], axis=0)
+    count, group = connected_components(coupling > 1e-9 * coupling.max())
+    if count <= _MOST_GROUPS:
+        choices = np.array(list(product((0, 1), repeat=count))[1:])
+    else:
+        choices = np.vstack([np.eye(count, dtype=int), np.ones(count, int)])
+    return choices[:, group]

@@ -10,16 +10,24 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-_lock = threading.Lock()
-_holders: list[Any] = []  # one entry per call in progress; the first restores the user's setting
 _MOST_WORKERS = 4
+
+
+class _Hold(NamedTuple):
+    limits: Any  # which restores the user's setting
+    allowed: int  # threads, by that setting
+    helper: ThreadPoolExecutor
+
+
+_lock = threading.Lock()
+_holders: list[_Hold] = []  # the same entry, once for each call in progress
 
 
 @cache
@@ -32,16 +40,32 @@ def single_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread until the last of any overlapping calls ends."""
     with _lock:
         if _holders:
-            _holders.append(None)
+            _holders.append(_holders[0])
         else:
             fewest = min((pool.num_threads or 1 for pool in _blas().lib_controllers), default=1)
-            _holders.append((_blas().limit(limits=1), fewest))
+            _holders.append(_Hold(_blas().limit(limits=1), fewest, ThreadPoolExecutor(1)))
     try:
         yield
     finally:
         with _lock:
-            if first := _holders.pop():
-                first[0].restore_original_limits()
+            hold = _holders.pop()
+            if not _holders:
+                hold.limits.restore_original_limits()
+                hold.helper.shutdown(cancel_futures=True)
+
+
+def has_spare() -> bool:
+    return _allowed() > 1
+
+
+def on_the_side(job: Callable[[], T]) -> Future[T]:
+    """Do a job on a spare thread, or else now. The call in progress ends it or cancels it."""
+    with _lock:
+        if has_spare():
+            return _holders[0].helper.submit(job)
+    done: Future[T] = Future()
+    done.set_result(job())
+    return done
 
 
 @contextmanager
@@ -57,7 +81,7 @@ def slycot_threads(size: int) -> Iterator[None]:
 
 def _allowed() -> int:
     """Return how many threads the user's settings allow BLAS."""
-    return _holders[0][1] if _holders else 1
+    return next((hold.allowed for hold in _holders), 1)
 
 
 def parallel_map(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:

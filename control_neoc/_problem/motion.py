@@ -121,7 +121,7 @@ class Motion(Flow):
             bias = problem.rates(target.params, target.x[:, None], target.u[:, None])[:, 0]
         setting = np.concatenate([centre, bias, target.u, [wraps]])[:, None]
         super().__init__(problem, target.params, setting, target.running_cost)
-        self._held = frame.u - problem.picks @ frame.u[problem.controlled]
+        self._held = (frame.u - problem.picks @ frame.u[problem.controlled])[:, None]
         self._integrals = slice(n, n + len(problem.integrated))
         self.parts = 1  # steps to a sample period
 
@@ -153,9 +153,10 @@ class Motion(Flow):
             following[own] = (pushed - self._centre[own]) / self._units[own]
         return following
 
-    def arguments(self, z: Array, inputs: Array, h: float) -> list[Array]:
+    def arguments(self, z: Array, inputs: Array, h: Array | float) -> list[Array]:
         """Return those of `traced_step` and `traced_point`."""
-        held = np.append(self._held, h)[:, None]
+        held = np.empty((len(self._held) + 1, getattr(h, "size", 1)))
+        held[:-1], held[-1] = self._held, h
         return [z, inputs[self.problem.controlled], held, self.setting]
 
     def is_traced(self, h: float) -> bool:
@@ -193,6 +194,15 @@ class Motion(Flow):
         if not np.isfinite(cost.sum()):  # that is no reason to stop following a run
             cost[~np.isfinite(cost)] = UNBOUNDED
         return np.concatenate([update, cost[None]])
+
+    def quickly(self, z: Array, inputs: Array) -> Array:
+        """As a call, for work that repays CasADi."""
+        model = self.problem.point
+        if model and self._traced and not self.timebase.discrete:
+            rows = model.quickly(self.params, *self.arguments(z, inputs, 0))[: len(z) + 1]
+            if np.isfinite(rows.sum()):
+                return rows
+        return self(z, inputs)
 
     def calibrate(self, z: Array, inputs: Array) -> None:
         """Make the steps between samples short enough for states and inputs like these."""

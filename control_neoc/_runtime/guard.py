@@ -67,7 +67,8 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, exact: Array, sight: Foresight | None, delay: int) -> "Rows":
         rows = [(j, 0, 0, INSIDE, 0.0) for j in np.flatnonzero(exact).tolist()]
-        for j, (first, last, backoff) in enumerate(zip(*sight[2:5], strict=True) if sight else ()):
+        watched = zip(sight.first, sight.last, sight.backoff, strict=True) if sight else ()
+        for j, (first, last, backoff) in enumerate(watched):
             count = last - first + 1
             for k in range(1, count + 1):
                 fading = (1 - k / (2 * count - 1)) * (first > delay)

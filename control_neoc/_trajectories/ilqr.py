@@ -13,14 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.threads import blocks
 from .._types import Array
 from .transcription import Paths, Transcription
 
 _LEAST_DAMPING = 0.05
 _ASTRAY = 0.02  # the tolerance for a path that is far from keeping its limits
 _SMALL_BATCH = 1500  # numbers; below this, several shares of a step cost no more to try than one
-_BLOCK_NUMBERS = 150_000  # in one call of a step, so that it stays in the processor's cache
 _CONVEX = 0.2  # of the search's curvature in an input, below which the true one is not trusted
 
 
@@ -139,7 +137,7 @@ def sweep(
 
     Those are the `bends` of an earlier sweep, if there are any.
     """
-    (length, m, count), n, r = inputs.shape, states.shape[1], stages.rank
+    (length, m, count), r = inputs.shape, stages.rank
     exact, diagonal = onsets is not None, r + np.arange(m)
     kept = length * exact
     found = Sweep(
@@ -152,17 +150,13 @@ def sweep(
         np.empty((kept, r, r, count)),
         np.empty((kept, count, r + m, r + m)) if bends is None else bends,
     )
-    parts = list(blocks(count, max(_BLOCK_NUMBERS // (n * (r + m + 1)), 16)))
     with np.errstate(all="ignore"):
         _, p, P = stages.terminal(states[-1])
         p = p.T[:, :, None]
-        for i in reversed(range(length)):
+        for i, local in zip(
+            reversed(range(length)), stages.expansions(states, inputs, onsets), strict=False
+        ):
             z, v = states[i], inputs[i]
-            pieces = [
-                stages.expansion(i, z[:, k], v[:, k], None if onsets is None else onsets[i][:, k])
-                for k in parts
-            ]
-            local = pieces[0] if len(parts) == 1 else pieces[0].joined(pieces)
             q, H = local.gradient + local.F.mT @ p, local.hessian + local.F.mT @ (P @ local.F)
             if exact and bends is None:
                 found.bends[i] = _convex(stages.curvature(i, v, local, p[:, :, 0]), H, diagonal)

@@ -44,16 +44,11 @@ class Neighbourhood:
         pressures = found.pressures + np.einsum("tjrk,trk->tjk", own.pressure_gains, moves)
         return Course(stages, paths, pressures)
 
-    def response(self, moves: Array) -> tuple[Array, Array, Array]:
-        """Return how the acting states, the inputs and their pressures follow moves (N, r, k)."""
+    def response(self, moves: Array) -> tuple[Array, Array]:
+        """Return how the acting states and the inputs follow moves, (N, r, k)."""
         own, stages = self.sweep, self.course.stages
-        middles, inputs, pressures = (
-            np.einsum("tjrk,trk->tjk", gains, moves)
-            for gains in (own.middle_gains, own.gains, own.pressure_gains)
+        middles, inputs = (
+            np.einsum("tjrk,trk->tjk", gains, moves) for gains in (own.middle_gains, own.gains)
         )
         acting = moves + stages.lateness * (middles - moves)
-        return (
-            acting if stages.directions is None else stages.directions @ acting,
-            inputs,
-            pressures,
-        )
+        return acting if stages.directions is None else stages.directions @ acting, inputs

@@ -6,7 +6,9 @@ as a share of its room.
 """
 
 import copy
-from functools import partial
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +17,15 @@ import scipy.linalg
 from .._numerics.differences import local_hessians
 from .._numerics.simulation import unchanged
 from .._numerics.steppers import Rate
+from .._numerics.threads import blocks
 from .._problem.condition import Condition
 from .._problem.motion import Motion, joined
 from .._types import Array
 
 VAST = 200  # states; beyond, second derivatives would take longer than the whole search
 _NUDGE = 1e-6  # for differences, in scaled units
+_BLOCK_NUMBERS = 150_000  # in one call of a step, so that it stays in the processor's cache
+_SHARED = 4  # steps that share a call stay in memory for longer, so they take this much less
 _ASTRAY = 0.03  # of a limit's room; precision is of no use to a path that passes it by more
 
 
@@ -191,24 +196,50 @@ class Transcription:
         s, start, end = self.lateness / 2, paths.states[:-1], paths.states[1:]
         return start + s * (end - start) + 4 * s * (1 - s) * (paths.middles - (start + end) / 2)
 
-    def expansion(self, i: int, z: Array, v: Array, onsets: Array | None) -> Expansion:
-        """The exact one is told the `onsets` of the pressed penalties, (2 q, k); others are NaN.
+    def expansions(self, states: Array, inputs: Array, onsets: Array | None) -> Iterator[Expansion]:
+        """Yield that of each step, from the last. Traced steps are expanded many at a time.
 
-        In the other, a cost that is not quadratic gets a safe guess at its curvature.
+        The exact ones are told the `onsets` of the pressed penalties, (N, 2 q, k); others are NaN.
+        In the others, a cost that is not quadratic gets a safe guess at its curvature.
         """
+        (length, m, count), parts = inputs.shape, self.mesh.parts
+        size = max(_BLOCK_NUMBERS // (len(self.S) * (self.rank + m + 1)), 16)
+        given = [states, inputs] if onsets is None else [states, inputs, onsets]
+        for (_, traced), run in groupby(
+            reversed(range(length)), lambda i: (parts[i], self._traced[i])
+        ):
+            alike = np.array(list(run))
+            for group in blocks(len(alike), max(traced * size // (_SHARED * count), 1)):
+                steps = alike[group].repeat(count)
+                columns = [np.concatenate(part[alike[group]], axis=1) for part in given]
+                pieces = [
+                    self._expansion(steps[k], *(part[:, k] for part in columns))
+                    for k in blocks(len(steps), size)
+                ]
+                whole = pieces[0] if len(pieces) == 1 else Expansion.joined(pieces)
+                for runs in blocks(len(steps), count):
+                    yield Expansion._make([part[runs] for part in whole])
+
+    @cached_property
+    def _traced(self) -> list[bool]:
+        lengths = self._lengths / self.mesh.parts
+        return [self.directions is None and self.motion.is_traced(h) for h in lengths]
+
+    def _expansion(self, i: Array, z: Array, v: Array, onsets: Array | None = None) -> Expansion:
+        """Each column has its own step, `i`."""
         n, r, h = len(z), self.rank, self.weights[i]
-        if self.directions is None and self.motion.is_traced(self._lengths[i] / self.mesh.parts[i]):
+        if self._traced[i[0]]:
             values, slopes = self._traced_slopes(i, z, v)
         else:
-            values, slopes = self._differenced_slopes(i, z, v)
+            values, slopes = self._differenced_slopes(i[0], z, v)
         if not np.isfinite(slopes.sum()):
             slopes[~np.isfinite(slopes)] = 0
         M, gradient, middle = slopes[:, r : 2 * r], slopes[:, 2 * r, :, None], values[n : 2 * n]
-        hessian = _between(h * self._hessian, M)
+        hessian = _between(self._hessian, M) * h[:, None, None]
         if onsets is None and not self.problem.quadratic_cost:
             point = np.vstack([self.fold(middle), v])
             half = self._W @ point
-            modelled, lean = h * (point * half).sum(axis=0), 2 * h * (self._both.T @ half).T
+            modelled, lean = h * (point * half).sum(axis=0), (2 * h * (self._both.T @ half)).T
             lean = (
                 M.mT @ lean[:, :r, None] + (np.arange(len(lean.T)) >= r)[:, None] * lean[..., None]
             )
@@ -220,24 +251,25 @@ class Transcription:
         forces = np.zeros((len(z.T), len(self.condition.resting)))
         if forces.size:
             condition, lateness = self.condition, self.lateness[i]
-            watched = self._watched(values[2 * n + 1 :], lateness)
+            watched = self._watched(values[2 * n + 1 :], lateness[:, 0, 0])
             for j, slope in enumerate(self._watched(slopes[:, 2 * r + 1 :], lateness)):
                 onset = self.penalty.onset if onsets is None else np.split(onsets, 2)[j]
-                beyond = np.nan_to_num(condition.usage(watched[j]) - onset)
+                beyond = condition.usage(watched[j]) - onset
                 active = beyond > 0 if onsets is None else np.isfinite(onset)
-                if active.any():
+                if (k := np.flatnonzero(active.any(axis=0))).size:
                     low, high = condition.nearness
-                    nearness = np.where(watched[j] > condition.resting[:, None], high, low)
-                    stiffness, lean = 2 * self._stiffness(h), (nearness * active).T
-                    force = stiffness * lean * beyond.T
-                    gradient, forces = gradient + slope.mT @ force[..., None], forces + force
-                    hessian += stiffness * slope.mT @ (lean[..., None] ** 2 * slope)
+                    nearness = np.where(watched[j][:, k] > condition.resting[:, None], high, low)
+                    stiffness, lean = 2 * self._stiffness(h[k, None]), (nearness * active[:, k]).T
+                    force, rows = stiffness * lean * np.nan_to_num(beyond[:, k]).T, slope[k]
+                    forces[k] += force
+                    gradient[k] += rows.mT @ force[..., None]
+                    hessian[k] += rows.mT @ ((stiffness * lean**2)[..., None] * rows)
         return Expansion(slopes[:, :r], M, gradient, hessian, middle.T, forces)
 
-    def _traced_slopes(self, i: int, z: Array, v: Array) -> tuple[Array, Array]:
+    def _traced_slopes(self, i: Array, z: Array, v: Array) -> tuple[Array, Array]:
         """Return a step's rows, and their exact slopes, with the run first."""
         motion, model, n = self.motion, self.problem.step, len(z)
-        inputs, parts = self.plant_inputs(v), self.mesh.parts[i]
+        inputs, parts = self.plant_inputs(v), self.mesh.parts[i[0]]
         assert model
         steps, chain, nudges = [z], list[Array](), np.full(n + len(v), _NUDGE)
         for _ in range(parts):

@@ -22,6 +22,7 @@ class Feedback(ABC):
 
     condition: Condition
     sight: Foresight | None = None  # without one, only the limits on the inputs are kept
+    laborious = False  # whether its design has loaded CasADi, which may then speed up its runs
 
     @property
     def is_linear(self) -> bool:

@@ -154,9 +154,10 @@ class Loop:
         if not offset < HOME or self.unstable_pole is not None:
             return Runs.without_history(starts, np.full(starts.shape[1], np.inf), False)
         motion = self.motion(target, starts)
+        flow = motion.quickly if self.feedback.laborious else motion
 
         def update(z: Array) -> Array:
-            return motion(z, self.feedback(motion.states(z)))
+            return flow(z, self.feedback(motion.states(z)))
 
         ceiling: Array | float = np.inf
         if self.feedback.sight:  # a guard keeps a run that is lost from ever escaping

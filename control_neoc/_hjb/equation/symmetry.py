@@ -1,25 +1,11 @@
 """Sign flips of the states that leave the Hamilton-Jacobi-Bellman equation unchanged."""
 
 from collections.abc import Callable
-from itertools import product
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..._types import Array
 from .hamiltonian import Hamiltonian
-
-_MOST_GROUPS = 7  # beyond this many, combinations of groups are not tried
-
-
-def candidate_flips(coupling: Array) -> Array:
-    """List, as rows of 0 and 1, the flips that keep linearly coupled states together."""
-    count, group = connected_components(np.abs(coupling) > 1e-9 * np.abs(coupling).max())
-    if count <= _MOST_GROUPS:
-        choices = np.array(list(product((0, 1), repeat=count))[1:])
-    else:
-        choices = np.vstack([np.eye(count, dtype=int), np.ones(count, int)])
-    return choices[:, group]
 
 
 def invariant_under(flips: Array, sample: Callable[[Array], Hamiltonian], z: Array) -> Array:

@@ -1,0 +1,82 @@
+"""Symmetries of a problem, by which each optimal run stands for its mirror images too."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._numerics.modes import candidate_flips
+from .._problem.condition import Condition
+from .._problem.motion import Motion
+from .._types import Array
+from .samples import Samples
+
+_MOST = 3  # images of a run; each takes memory, and more add little
+_POINTS = 200  # at which a symmetry is tried
+_ALIKE = 1e-6  # relative; a trim and a linearisation are no more exact
+
+
+class Mirror(NamedTuple):
+    """Changes the signs of some states, and the signs or the order of the inputs."""
+
+    states: Array  # matrices, for rows of z
+    inputs: Array  # and of scaled inputs
+
+    def image(self, samples: Samples) -> Samples:
+        signed, order = self.inputs, np.abs(self.inputs)
+        maps = dict.fromkeys(["z", "aside"], self.states.astype(np.float32))
+        maps |= dict.fromkeys(["demand", "side", "normal", "turn"], signed)
+        maps |= dict.fromkeys(["weight", "slope_weight", "turn_weight"], order)
+        maps["slopes"] = scipy.linalg.block_diag(signed, 1)
+        return samples._replace(**{name: getattr(samples, name) @ T for name, T in maps.items()})
+
+    def holds(self, condition: Condition, z: Array, v: Array) -> bool:
+        """Compare the plant, the cost and every limit at these rows with those at their images."""
+        problem = condition.problem
+        motion = Motion(condition, condition, condition.centre, balanced=True)
+        ranges = [condition.authority, *([] if condition.steps is None else [condition.steps])]
+        edges = np.array(ranges).clip(-1e100, 1e100) / problem.input_scale
+        if not np.allclose(np.sort(edges @ self.inputs, axis=1), edges, _ALIKE, 0):
+            return False
+
+        def seen(z: Array, v: Array, back: Array) -> list[Array]:
+            inputs = condition.u[:, None] + (problem.picks * problem.input_scale) @ v.T
+            rows, usage = motion(z.T, inputs), condition.usage(motion.watched(z.T, inputs))
+            return [back @ rows[:-1], rows[-1], np.sort(usage, axis=0)]
+
+        v = v.clip(*edges[0])
+        with np.errstate(all="ignore"):
+            pairs = zip(
+                seen(z, v, np.eye(len(z.T))),
+                seen(z @ self.states, v @ self.inputs, self.states),
+                strict=True,
+            )
+            return all(
+                (np.abs(a - b) <= _ALIKE * np.abs(a).max(axis=0, initial=0)).all() for a, b in pairs
+            )
+
+
+def with_images(samples: Samples, conditions: Sequence[Condition]) -> list[Samples]:
+    """Return the samples, and their images under what holds there at all `conditions`."""
+    few = slice(None, None, max(len(samples.z) // _POINTS, 1))
+    z, v = samples.z[few].astype(float), samples.demand[few]
+    mirrors = [
+        mirror
+        for mirror in _candidates(conditions[0])
+        if all(mirror.holds(condition, z, v) for condition in conditions)
+    ]
+    return [samples, *(mirror.image(samples) for mirror in mirrors[:_MOST])]
+
+
+def _candidates(condition: Condition) -> list[Mirror]:
+    """Return the symmetries of the linearisation."""
+    problem, found = condition.problem, []
+    local = condition.plain.scaled(problem.scale, problem.input_scale)
+    for flips in candidate_flips(local):
+        signs = 1 - 2 * flips
+        E = np.linalg.lstsq(local.B, signs[:, None] * local.B)[0].T.round()
+        if np.array_equal(E @ E.T, np.eye(len(E))):
+            states = scipy.linalg.block_diag(np.diag(signs), *[E] * problem.memory.depth)
+            found.append(Mirror(states, E))
+    return found
