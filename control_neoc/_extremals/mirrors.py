@@ -13,7 +13,7 @@ from .._types import Array
 from .samples import Samples
 
 _MOST = 3  # images of a run; each takes memory, and more add little
-_POINTS = 200  # at which a symmetry is tried
+_POINTS = 2000  # at which a symmetry is tried
 _ALIKE = 1e-6  # relative; a trim and a linearisation are no more exact
 
 
@@ -70,12 +70,15 @@ def with_images(samples: Samples, conditions: Sequence[Condition]) -> list[Sampl
 
 
 def _candidates(condition: Condition) -> list[Mirror]:
-    """Return the symmetries of the linearisation."""
+    """Return flips of coupled states, with each input sent to the one that acts as its image."""
     problem, found = condition.problem, []
     local = condition.plain.scaled(problem.scale, problem.input_scale)
+    shapes, same = local.B / (np.linalg.norm(local.B, axis=0) + 1e-300), np.eye(len(local.R))
     for flips in candidate_flips(local):
         signs = 1 - 2 * flips
-        E = np.linalg.lstsq(local.B, signs[:, None] * local.B)[0].T.round()
+        cosines = (signs * shapes.T) @ shapes
+        partners = (np.abs(cosines) + _ALIKE * same).argmax(axis=1)
+        E = same[partners] * np.sign(cosines)
         if np.array_equal(E @ E.T, np.eye(len(E))):
             states = scipy.linalg.block_diag(np.diag(signs), *[E] * problem.memory.depth)
             found.append(Mirror(states, E))

@@ -44,8 +44,8 @@ _SIMULATED = 100  # of the others, from which the law is run
 _STRAGGLERS = 10  # so few of those that do not settle are run again, with patience
 _BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
 # The gap, in tolerances, at which a round is the last. The later it is, the more its longer
-# learning gains; and the first round learns no du/dp.
-_NEAR_ENOUGH = (0, 1, 1.8, 2, 2, 2, 2)
+# learning gains; and only a very easy law learns du/dp from the second round alone.
+_NEAR_ENOUGH = (0, 0.5, 1.8, 2, 2, 2, 2)
 _SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
