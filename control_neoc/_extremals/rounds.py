@@ -37,7 +37,7 @@ _ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
 _PENALTY = Penalty(stiffness=1.2e6, onset=0.999)
 _RUNS = (64, 200, 300, 450, 600, 800, 900)  # in each round, up to the budget
 _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last round takes more
-_LAST = 2.2  # times as many
+_LAST = 2.2  # times as many, unless it is the second, which leaves little to gain
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
 _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at the bottom of a swing
 _SIMULATED = 100  # of the others, from which the law is run
@@ -46,7 +46,6 @@ _BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
 # The gap, in tolerances, at which a round is the last. The later it is, the more its longer
 # learning gains; and only a very easy law learns du/dp from the second round alone.
 _NEAR_ENOUGH = (0, 0.5, 1.8, 2, 2, 2, 2)
-_SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
 _EXACT = 1e-12  # a gap that is rounding
@@ -103,7 +102,7 @@ class Rounds:
                     f"budget of {len(_RUNS)} rounds spent: before the last, the gap was {gap:.3%}"
                 )
             frame, (unknowns, *slopes) = self._learn(
-                round(steps * (_LAST if stop else 1)), gap, tol, report
+                round(steps * (_LAST if stop and number > 1 else 1)), gap, tol, report
             )
             if stop:
                 return Learned(
@@ -192,13 +191,13 @@ class Rounds:
         lesson = Lesson(Neighbourhood(extremals), self._local.input_curvature)
         self._lessons.append(self._taught(lesson))
         if displaced:
-            offset = _SHIFT * np.resize([1, (-1) ** seed], len(self._spans))
+            offset = np.resize([1.0, (-1) ** seed], len(self._spans))
             for sign, part in zip((1, -1), (starts[:, ::2], starts[:, 1::2]), strict=True):
                 self._lessons.append(self._displaced(sign * offset, part, seed))
         return extremals, self._gap(lesson, (count // 6 <= good) & (good < typical))
 
     def _displaced(self, offset: Array, starts: Array, seed: int) -> Samples:
-        """Return u at other parameters, since du/dp cannot show how the jumps of a law move."""
+        """Return u `offset` spans away, since du/dp cannot show how the jumps of a law move."""
         problem, (frame, unknowns) = self._problem, self._fit
         for slope, move in zip(self._slopes, offset * self._spans, strict=True):
             unknowns = combined(unknowns, slope, move)

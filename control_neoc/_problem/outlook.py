@@ -1,5 +1,6 @@
 """How far a problem's guard can look ahead, and the guard itself at any condition."""
 
+import copy
 from functools import partial
 from typing import Any
 
@@ -38,12 +39,15 @@ def held_at(condition: Condition) -> Array:
 
 
 def _improved(problem: Regulator, watch: Watch, *arguments: Any) -> Array:
-    *columns, held, params = arguments
+    """The back-off is an argument, so that choosing one needs no new trace and no compiling."""
+    *columns, held, backoff, params = arguments
+    watch = copy.copy(watch)
+    watch.rows = watch.rows._replace(backoff=backoff[:, 0])
     return watch.improved(dynamics(problem, params, held[:, :1]), *columns)
 
 
-def _bound(model: Model, params: Params, held: Array, *columns: Array) -> Array:
-    return model.quickly(params, *columns, held)
+def _bound(model: Model, params: Params, fixed: list[Array], *columns: Array) -> Array:
+    return model.quickly(params, *columns, *fixed)
 
 
 class Outlook:
@@ -55,7 +59,7 @@ class Outlook:
     def __init__(self, problem: Regulator, shortest: float) -> None:
         self.problem, nominal = problem, problem.nominal
         timebase, delay = nominal.timebase, problem.memory.delay
-        self._passes: dict[bytes | None, tuple[Watch, Model]] = {}
+        self._passes: dict[bytes | None, Model] = {}
         later = _SAMPLES if timebase.sampled else shortest * np.array(_SPANS)
         later = [1] * _MOST_STEPS if timebase.stepping_plant else later
         self.lengths = np.append(np.ones(delay), later)
@@ -101,15 +105,12 @@ class Outlook:
         self, condition: NonlinearCondition, inputs: Array | None, sight: Foresight | None
     ) -> Guard:
         """Return the guard of a law with these limits on its inputs."""
-        problem, key = self.problem, sight and np.concatenate(sight).tobytes()
+        problem, watch = self.problem, Watch(self.problem.memory, self.exact, sight)
+        key = sight and np.concatenate(sight._replace(backoff=0 * sight.backoff)).tobytes()
         if key not in self._passes:
-            watch, names = Watch(problem.memory, self.exact, sight), problem.rates.names
             models = [problem.rates, problem.constraints.quantities]
-            function = partial(_improved, problem, watch)
-            self._passes[key] = (
-                watch,
-                Model(function, 2 * problem.memory.width, "", names, True, models),
-            )
-        watch, model = self._passes[key]
-        improved = partial(_bound, model, condition.params, held_at(condition))
+            function, size = partial(_improved, problem, watch), 2 * problem.memory.width
+            self._passes[key] = Model(function, size, "", problem.rates.names, True, models)
+        fixed = [held_at(condition), watch.rows.backoff[:, None]]
+        improved = partial(_bound, self._passes[key], condition.params, fixed)
         return Guard(watch, condition.guarded(inputs), improved)

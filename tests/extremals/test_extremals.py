@@ -147,10 +147,14 @@ def test_every_member_of_a_design():
 def test_a_homotopys_error_falls_with_its_steps():
     design, change = trolley_design(), {"m": 2}
     exact = design.recalculate(change)
-    laws = {steps: design.homotopy(change, steps=steps) for steps in (1, 16)}
+    laws = {steps: design.homotopy(change, steps=steps) for steps in (1, 4, 16)}
     errors = {steps: np.linalg.norm(law(X) - exact(X)) for steps, law in laws.items()}
-    assert errors[16] < errors[1] / 4
-    assert np.mean(laws[16].verify().cost / exact.verify().cost) == pytest.approx(1, abs=1e-4)
+    optimal = exact.verify().cost
+    extra = {steps: np.mean(law.verify().cost / optimal) - 1 for steps, law in laws.items()}
+    for steps in (4, 16):
+        assert errors[steps] < 2 * errors[1] / steps
+        assert abs(extra[steps]) < extra[1] / steps
+    assert abs(extra[16]) < 1e-4
 
 
 @on_trolley
