@@ -130,22 +130,26 @@ class Verdict:
         )
 
     @cached_property
-    def _poorest(self) -> tuple[int, float] | None:
-        """Of the runs that cost far more than predicted, the worst against a direct solution."""
-        suspects = np.argsort(-self.surprise)[:_SUSPECTS]
-        if not (suspects := suspects[self.surprise[suspects] > MISLEADING]).size:
-            return None
-        optimal = optimal_costs(self.feedback, self.target, self.starts[:, suspects], CRUDE)
-        ratios = self.cost[suspects] / optimal
-        return (
-            (suspects[ratios.argmax()], optimal[ratios.argmax()]) if ratios.max() > _POOR else None
-        )
+    def _optimal(self) -> Array:
+        """The direct solutions for the runs that cost far more than predicted; else infinite."""
+        optimal, suspects = np.full(len(self.cost), np.inf), np.argsort(-self.surprise)[:_SUSPECTS]
+        if (suspects := suspects[self.surprise[suspects] > MISLEADING]).size:
+            optimal[suspects] = optimal_costs(
+                self.feedback, self.target, self.starts[:, suspects], CRUDE
+            )
+        return optimal
+
+    @property
+    def poor(self) -> Array:
+        """The runs that cost far more than predicted, and than a direct solution."""
+        return self.cost > _POOR * self._optimal
 
     def mispredictions(self, what: str) -> list[str]:
         """Say where the law costs far more than it predicts, unless it is near-optimal there."""
-        if self._poorest is None:
+        if not (poor := np.flatnonzero(self.poor)).size:
             return []
-        (worst, optimal), names = self._poorest, self.target.problem.own
+        worst = poor[np.argmax(self.cost[poor] / self._optimal[poor])]
+        optimal, names = self._optimal[worst], self.target.problem.own
         return [
             f"{what} costs {self.cost[worst]:.4g} where its value predicts "
             f"{self.predicted[worst]:.4g} and a direct solution takes {optimal:.4g}, from "

@@ -21,6 +21,7 @@ from .neighbours import Neighbours
 from .rounds import Learned, Rounds
 
 _FEW_FAILURES = 0.006  # of the test states; a single corner is not worth another round
+_EDGE = 0.99  # of the way out; from further in, any failure is
 _DOUBTFUL_LOSS, _DOUBTFUL_VALUE = 0.01, 0.15  # from either, a small direct solution is run
 _POOR = 0.03  # a mean gap that earns a warning
 _SHORTEST = 1 / 300  # of the time that LQR takes to settle: a continuous guard's least look ahead
@@ -89,7 +90,7 @@ class ExtremalFamily(Refinement):
                 )
 
     def _search(self, first: Feedback, clipped: bool, tol: float, tick: Tick) -> None:
-        """Learn a law and, while it fails from more than a few test states, go on from there."""
+        """Learn a law and, while it fails from test states, go on from there."""
         problem, nominal, sight = self.problem, self.problem.nominal, None
         if problem.constraints.names or problem.memory.rated:
             poles, period = self.start.poles, nominal.timebase.period
@@ -101,16 +102,20 @@ class ExtremalFamily(Refinement):
         self.learned, self.verdict = self._judged(
             rounds.run(tol, self.start.test_points[:, :0], tick)
         )
-        while (failed := self.verdict.failed).mean() > _FEW_FAILURES and not rounds.spent:
-            learned, verdict = self._judged(
-                rounds.run(np.inf, self.verdict.starts[:, failed], tick)
-            )
+        while not rounds.spent and (lost := self._lost(self.verdict)).any():
+            learned, verdict = self._judged(rounds.run(np.inf, self.verdict.starts[:, lost], tick))
             verdict.infeasible = self.verdict.infeasible & ~verdict.good
-            if verdict.failed.sum() >= failed.sum():
+            if _faults(verdict) >= _faults(self.verdict):
                 return
-            number, count = len(learned.history), failed.sum()
+            number, count = len(learned.history), lost.sum()
             stop = f"round {number}, added since the law failed from {count} test states"
             self.learned, self.verdict = learned._replace(stop=stop), verdict
+
+    @staticmethod
+    def _lost(verdict: Verdict) -> Array:
+        """Return the test states that are worth another round."""
+        failed, inner = verdict.failed, np.abs(verdict.starts).max(axis=0) < _EDGE
+        return failed & (inner | (failed.mean() > _FEW_FAILURES)) | verdict.poor
 
     def _judged(self, learned: Learned) -> tuple[Learned, Verdict]:
         def law(sight: Foresight | None) -> Feedback:
@@ -151,3 +156,7 @@ class ExtremalFamily(Refinement):
         self.problem.warn_of_kinks(condition)
         tick(0.1, "neighbouring extremals")
         return self.origin.at(condition)
+
+
+def _faults(verdict: Verdict) -> tuple[int, int]:
+    return verdict.failed.sum(), verdict.poor.sum()

@@ -37,7 +37,7 @@ _ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
 _PENALTY = Penalty(stiffness=1.2e6, onset=0.999)
 _RUNS = (64, 200, 300, 450, 600, 800, 900)  # in each round, up to the budget
 _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last round takes more
-_LAST = 2.2  # times as many, unless it is the second, which leaves little to gain
+_LAST, _SLIGHT = 2.2, 3e-4  # times as many, unless the gap is already this small
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
 _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at the bottom of a swing
 _SIMULATED = 100  # of the others, from which the law is run
@@ -102,7 +102,7 @@ class Rounds:
                     f"budget of {len(_RUNS)} rounds spent: before the last, the gap was {gap:.3%}"
                 )
             frame, (unknowns, *slopes) = self._learn(
-                round(steps * (_LAST if stop and number > 1 else 1)), gap, tol, report
+                round(steps * (_LAST if stop and gap > _SLIGHT else 1)), gap, tol, report
             )
             if stop:
                 return Learned(

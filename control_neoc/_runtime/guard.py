@@ -22,6 +22,7 @@ SOFTNESS = 1e-4  # a slack of this size weighs as much as a move of the input by
 NUDGE = 0.004  # of that reach, over which a row's slope is taken
 INSIDE = 2e-6  # of its room, so that rounding does not put a projection past an exact limit
 SETTLED = 1e-3  # of a nudge: a move after which a further pass would change nothing
+SNAP = 1e-7  # of its reach: an input this near a bound is at it, since a slack magnifies rounding
 OPEN = 1e20  # stands for an infinite limit
 
 
@@ -147,7 +148,8 @@ class Watch:
         y = least_distance(
             rows, np.concatenate([excess, low - wanted, wanted - high]), self._compiled
         )
-        u = _clip(wanted + (metric * y[: len(u)]).sum(axis=1), low, high)
+        u, near = wanted + (metric * y[: len(u)]).sum(axis=1), SNAP * metric.diagonal().T
+        u = np.where(u > high - near, high, np.where(u < low + near, low, u))
         if not self.rows.exact:
             return np.concatenate([u, u])
         kept = self._drawn(model, limits, x, u, trim := limits.trim + 0 * u)

@@ -234,7 +234,10 @@ class _Code:
         )
         self._numbers(small=1e-18 if single else 1e-30, tiny=projection.TINY, nudge=guard.NUDGE)
         self._numbers(
-            sample=tables.timebase.period or 1, softness=guard.SOFTNESS, settled=guard.SETTLED
+            sample=tables.timebase.period or 1,
+            softness=guard.SOFTNESS,
+            settled=guard.SETTLED,
+            snap=guard.SNAP,
         )
         self._links.append(function("model_update", guarding.update, self._real))
         self._links.append(function("model_quantities", guarding.quantities, self._real))

@@ -990,7 +990,9 @@ static int improve(const situation *s, const real *own, const real *wanted, real
     least_distance(rows, excess, y);
     for (int i = 0; i < M; i++) {
         real value = wanted[i] + dot(metric + i * M, y, M);
-        u[i] = isfinite(value) ? clamp(value, s->low[i], s->high[i]) : before[i];
+        real edge = 1.0e-07f * metric[i * M + i]; /* a slack magnifies rounding */
+        u[i] = value > s->high[i] - edge ? s->high[i] : value < s->low[i] + edge ? s->low[i] : value;
+        if (!isfinite(value)) u[i] = before[i];
     }
     busy = 0;
     for (int i = 0; i < M; i++) busy |= fabsf(u[i] - before[i]) > 1.0e-03f * nudges[i];
