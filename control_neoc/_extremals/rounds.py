@@ -46,6 +46,7 @@ _BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
 # The gap, in tolerances, at which a round is the last. The later it is, the more its longer
 # learning gains; and only a very easy law learns du/dp from the second round alone.
 _NEAR_ENOUGH = (0, 0.5, 1.8, 2, 2, 2, 2)
+_SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
 _EXACT = 1e-12  # a gap that is rounding
@@ -191,7 +192,7 @@ class Rounds:
         lesson = Lesson(Neighbourhood(extremals), self._local.input_curvature)
         self._lessons.append(self._taught(lesson))
         if displaced:
-            offset = np.resize([1.0, (-1) ** seed], len(self._spans))
+            offset = _SHIFT * np.resize([1, (-1) ** seed], len(self._spans))
             for sign, part in zip((1, -1), (starts[:, ::2], starts[:, 1::2]), strict=True):
                 self._lessons.append(self._displaced(sign * offset, part, seed))
         return extremals, self._gap(lesson, (count // 6 <= good) & (good < typical))
