@@ -20,13 +20,13 @@ from .._trajectories.neighbourhood import Neighbourhood
 from .._trajectories.routes import Rivals, RouteSearch, has_routes
 from .._trajectories.transcription import VAST, Penalty
 from .._tuning.feedback import Feedback, LinearFeedback
-from .._tuning.loop import Loop
 from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
 from .coordinates import coordinates, fading
 from .hard_starts import hanging_starts, hard_starts
 from .mirrors import with_images
 from .network_feedback import Frame
+from .regrets import KEPT, Record
 from .samples import RECOVERABLE, Lesson, Samples
 from .slopes import Nudge, spans
 from .training import Learner
@@ -40,9 +40,6 @@ _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last rou
 _LAST, _SLIGHT = 2.2, 3e-4  # times as many, unless the gap is already this small
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
 _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at the bottom of a swing
-_SIMULATED = 100  # of the others, from which the law is run
-_STRAGGLERS = 10  # so few of those that do not settle are run again, with patience
-_BLUNDER = 0.2  # of its cost: the most that one of those runs counts for
 # The gap, in tolerances, at which a round is the last. The later it is, the more its longer
 # learning gains; and only a very easy law learns du/dp from the second round alone.
 _NEAR_ENOUGH = (0, 0.5, 1.8, 2, 2, 2, 2)
@@ -51,7 +48,6 @@ _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
 _EXACT = 1e-12  # a gap that is rounding
 _FAR_OFF = 1.0  # extremals from guesses with such a gap are too rough to keep for long
-_KEPT = 0.01  # of its room, by which a run may pass a limit and still show that it can be kept
 
 
 class Learned(NamedTuple):
@@ -77,7 +73,8 @@ class Rounds:
             Nudge(start.local, *pair) for pair in zip(start.stencils, self._spans, strict=True)
         ]
         self._learner: Learner | None = None
-        self._lessons: list[Samples] = []
+        self._records: list[Record] = []
+        self._regrets: list[Array] = []  # of the latest law, for each record
         self._history: list[Iteration] = []
         self._horizon, self._runs, self._rng = 0.0, 0, np.random.default_rng(0)
 
@@ -115,8 +112,10 @@ class Rounds:
     ) -> tuple[Frame, list[Unknowns]]:
         problem, history, local = self._problem, self._history, self._local.unknowns
         if len(history) == 2 and history[0].change > _FAR_OFF:
-            del self._lessons[0]
-        images = [Samples.joined(self._lessons)]
+            del self._records[0], self._regrets[0]
+        usual = np.hstack(self._regrets).clip(0).mean() + _MESH_LOSS
+        pairs = zip(self._records, self._regrets, strict=True)
+        images = [Samples.joined([record.emphasised(regrets, usual) for record, regrets in pairs])]
         if len(problem.states) <= VAST:
             beside = (stencil.samples[2] for stencil in self._start.stencils)
             images = with_images(images[0], [problem.nominal, *beside])
@@ -182,7 +181,7 @@ class Rounds:
             effort = EFFORT if self._learner else _FIRST_EFFORT
             extremals = solve_from(law, nominal, starts, S, _ACCURACY, _PENALTY, effort)
         good = np.flatnonzero(extremals.arrived & (extremals.overshoot < RECOVERABLE))
-        if np.count_nonzero(extremals.overshoot[good] < _KEPT) < max(0.03 * count, 2):
+        if np.count_nonzero(extremals.overshoot[good] < KEPT) < max(0.03 * count, 2):
             raise Infeasible(
                 "no start of the domain is feasible: from almost none was an input found that "
                 "brings the state home within the limits. Shrink the domain, or widen the limits"
@@ -190,27 +189,42 @@ class Rounds:
         extremals = extremals.take(good)
         self._horizon, self._runs = 1.4 * extremals.duration, self._runs + len(good)
         lesson = Lesson(Neighbourhood(extremals), self._local.input_curvature)
-        self._lessons.append(self._taught(lesson))
+        newest = len(self._records)
+        self._records.append(Record.of(lesson, self._taught(lesson), 0 * self._spans))
         if displaced:
             offset = _SHIFT * np.resize([1, (-1) ** seed], len(self._spans))
             for sign, part in zip((1, -1), (starts[:, ::2], starts[:, 1::2]), strict=True):
-                self._lessons.append(self._displaced(sign * offset, part, seed))
-        return extremals, self._gap(lesson, (count // 6 <= good) & (good < typical))
-
-    def _displaced(self, offset: Array, starts: Array, seed: int) -> Samples:
-        """Return u `offset` spans away, since du/dp cannot show how the jumps of a law move."""
-        problem, (frame, unknowns) = self._problem, self._fit
-        for slope, move in zip(self._slopes, offset * self._spans, strict=True):
-            unknowns = combined(unknowns, slope, move)
-        condition = self._local.differencing.moved(problem.nominal, offset * self._spans)
-        search = RouteSearch(
-            frame.law(condition, unknowns), condition, starts, unknowns.S, _PENALTY, seed
+                self._records.append(self._displaced(sign * offset, part, seed))
+        self._regrets = [
+            record.regrets(self._law_at(record.offset)[0])
+            if self._learner
+            else np.zeros(len(record.cost))
+            for record in self._records
+        ]
+        return extremals, self._gap(
+            lesson, self._regrets[newest], (count // 6 <= good) & (good < typical)
         )
+
+    def _law_at(self, offset: Array) -> tuple[Feedback, Unknowns]:
+        """Return NEOC's law `offset` spans away."""
+        (frame, unknowns), moves = self._fit, offset * self._spans
+        if not moves.any():
+            return self._law, unknowns
+        for slope, move in zip(self._slopes, moves, strict=True):
+            unknowns = combined(unknowns, slope, move)
+        condition = self._local.differencing.moved(self._problem.nominal, moves)
+        return frame.law(condition, unknowns), unknowns
+
+    def _displaced(self, offset: Array, starts: Array, seed: int) -> Record:
+        """Return u `offset` spans away, since du/dp cannot show how the jumps of a law move."""
+        law, unknowns = self._law_at(offset)
+        search = RouteSearch(law, law.condition, starts, unknowns.S, _PENALTY, seed)
         found = search.best(Rivals(pushed=1, fresh=0), EFFORT, self._horizon)
         found = found.take(np.flatnonzero(found.arrived & (found.overshoot < RECOVERABLE)))
-        samples = Lesson(Neighbourhood(found), self._local.input_curvature).samples
+        lesson = Lesson(Neighbourhood(found), self._local.input_curvature)
+        samples = lesson.samples
         moved = self._linear(samples.z, unknowns.K - self._local.unknowns.K)
-        return samples._replace(
+        samples = samples._replace(
             z=samples.z.astype(np.float32),
             demand=samples.demand - moved,
             to_go=np.nan * samples.to_go,
@@ -218,6 +232,7 @@ class Rounds:
             slope_weight=0 * samples.slope_weight,
             offset=samples.offset + offset,
         )
+        return Record.of(lesson, samples, offset)
 
     def _taught(self, lesson: Lesson) -> Samples:
         """Return u and du/dx at a lesson's points, and du/dp once there is a law."""
@@ -232,21 +247,9 @@ class Rounds:
             slope_weight=samples.slope_weight * known[:, None],
         )
 
-    def _gap(self, lesson: Lesson, typical: Array) -> float:
+    def _gap(self, lesson: Lesson, regrets: Array, typical: Array) -> float:
         """Judge the law by its errors, which is precise, and by its runs, which shows blunders."""
-        extremals, nominal = lesson.extremals, self._problem.nominal
+        extremals = lesson.extremals
         expected = lesson.shortfall(self._law, typical)
-        chosen = np.flatnonzero(typical & (extremals.overshoot < 0))[-_SIMULATED:]
-        if not (self._learner and chosen.size):
-            return expected
-        loop = Loop(self._law, nominal.params)
-        runs = loop.run(nominal, extremals.starts[:, chosen], rough=True)
-        gaps = runs.cost / lesson.cost[chosen] - 1
-        if 0 < (lost := np.flatnonzero(~runs.settled)).size <= _STRAGGLERS:  # or only slow
-            again = loop.run(nominal, extremals.starts[:, chosen[lost]])
-            gaps[lost] = again.cost / lesson.cost[chosen[lost]] - 1
-        if self._problem.constraints.names:
-            beyond = nominal.usage(loop.extremes(nominal, runs)).max(axis=(0, 1)) - 1
-            gaps += np.maximum(beyond - _KEPT, 0)
-        simulated = np.fmin(gaps, _BLUNDER).mean()
+        simulated = regrets[typical].sum() / max((typical & (extremals.overshoot < 0)).sum(), 1)
         return max(expected, float(simulated) - _MESH_LOSS * extremals.stages.lateness.mean())
