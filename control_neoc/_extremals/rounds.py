@@ -42,7 +42,7 @@ _MANY_STATES = 20  # from here on, a run takes longer and says more, so there ar
 _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at the bottom of a swing
 # The gap, in tolerances, at which a round is the last. The later it is, the more its longer
 # learning gains; and only a very easy law learns du/dp from the second round alone.
-_NEAR_ENOUGH = (0, 0.5, 1.8, 2, 2, 2, 2)
+_NEAR_ENOUGH = (0, 0.5, 3, 2, 2, 2, 2)
 _SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
 _UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units

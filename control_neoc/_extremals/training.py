@@ -23,8 +23,8 @@ _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 40  # steps between updates of the eigenvectors, at first
 _REWEIGH = 1000  # steps between looks at the errors of all points; more, if those are very many
 _WARM_UP = 60  # steps
-_RATE = 0.007
-_WIDTHS = (32, 32, 32, 32, 48)  # depth follows corners better than width, at the same cost
+_RATE, _CALMING = 0.009, 0.3  # for a thousand steps; it falls as this power of their number
+_WIDTHS = (32, 32, 32, 48)  # depth follows corners better than width, at the same cost
 _WIDER, _WIDEST = 12, 56
 _OUTLIER = 15  # times the usual loss; beyond, a point counts in proportion to its error
 _WILD = 0.75  # the power that takes the place of a square root, for an outlier among the slopes
@@ -169,6 +169,7 @@ class Learner:
         )
         table, usual, size, drawn = _Table(points), 1.0, _DRAWN * _BATCH, chance
         between = _REWEIGH * math.ceil(2 * len(chance) / (_REWEIGH * _BATCH))
+        rate = _RATE * (1000 / max(steps, 1)) ** _CALMING
         for first in range(0, steps, _DRAWN):
             tick()
             if first % between == 0:
@@ -188,7 +189,7 @@ class Learner:
                 outputs[: self._m, :_TURNED] -= twist
                 usual += 0.05 * (loss + 1e-20 - usual)
                 pace = min((step + 1) / _WARM_UP, 1, 1.3 * max(1 - step / steps, 0) + 0.002)
-                self._backward(outputs / math.sqrt(usual), linear, _RATE * pace)
+                self._backward(outputs / math.sqrt(usual), linear, rate * pace)
         return float(usual * total * len(weight))
 
     def _chances(self, table: _Table, chance: Array, usual: float) -> Array:

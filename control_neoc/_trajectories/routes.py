@@ -23,7 +23,7 @@ from .transcription import Mesh, Paths, Penalty, Transcription
 
 _WIDE_ANGLE = 1.0  # radians from the trim, from where another route may be better
 _PUSHES = 24  # tried from each start, of which the best are optimised
-_PUSH_LENGTHS = (0.04, 1.5)  # of a swing; a strong input changes the route in a moment
+_SHORTEST, _LONGEST = 0.04, 1.5  # push, in swings; a strong input changes the route in a moment
 _LOYALTY = 0.005  # another route must save this share, so that near ties do not mix in a fit
 _MOST_INTERVALS = 200
 _EXTENSIONS, _EXTENSION = 7, 1.6  # of the horizon, while a route is sought without the law
@@ -120,7 +120,9 @@ class RouteSearch:
         """Return random inputs, and when each is reversed and when it ends."""
         reach = stages.reach[:, None]
         inputs = reach * self._rng.choice([-1, -1, -0.4, 0.4, 1, 1], (len(reach), count))
-        lengths = self._swing * np.exp(self._rng.uniform(*np.log(_PUSH_LENGTHS), (2, count)))
+        lengths = (
+            self._swing * _SHORTEST * (_LONGEST / _SHORTEST) ** self._rng.uniform(size=(2, count))
+        )
         lengths[1] *= self._rng.uniform(size=count) < 0.5
         return inputs, np.cumsum(lengths, axis=0)
 
