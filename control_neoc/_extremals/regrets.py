@@ -22,12 +22,12 @@ class Record(NamedTuple):
     samples: Samples
     runs: Array  # of each point
     starts: Array
-    cost: Array  # NaN for a run that passes a limit
+    cost: Array  # NaN for a run that passes a limit, or starts at the trim
     offset: Array  # of the parameters
 
     @classmethod
     def of(cls, lesson: Lesson, samples: Samples, offset: Array) -> "Record":
-        cost = np.where(lesson.extremals.overshoot < 0, lesson.cost, np.nan)
+        cost = np.where((lesson.extremals.overshoot < 0) & (lesson.cost > 0), lesson.cost, np.nan)
         return cls(samples, lesson.runs, lesson.extremals.starts.copy(), cost, offset)
 
     def regrets(self, law: Feedback) -> Array:

@@ -1,7 +1,7 @@
 """The nominal law: rounds of solving extremals from fresh starts, and learning from them.
 
-Each round measures the last one's law on starts that it has not seen. It adds runs where that
-law is worst, and units if the fit is what holds it back.
+Each round measures the last one's law on starts that it has not seen. It adds runs and weight
+where that law is worst, and units if the fit is what holds it back.
 """
 
 from collections.abc import Callable
@@ -40,8 +40,8 @@ _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last rou
 _LAST, _SLIGHT = 2.2, 3e-4  # times as many, unless the gap is already this small
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
 _HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at the bottom of a swing
-# The gap, in tolerances, at which a round is the last. The later it is, the more its longer
-# learning gains; and only a very easy law learns du/dp from the second round alone.
+# The gap, in tolerances, at which a round is the last. The third gains most, since it doubles the
+# runs; and only a very easy law learns du/dp from the second round alone.
 _NEAR_ENOUGH = (0, 0.5, 3, 2, 2, 2, 2)
 _SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
@@ -201,9 +201,8 @@ class Rounds:
             else np.zeros(len(record.cost))
             for record in self._records
         ]
-        return extremals, self._gap(
-            lesson, self._regrets[newest], (count // 6 <= good) & (good < typical)
-        )
+        usual = (count // 6 <= good) & (good < typical)
+        return extremals, self._gap(lesson, self._regrets[newest], usual)
 
     def _law_at(self, offset: Array) -> tuple[Feedback, Unknowns]:
         """Return NEOC's law `offset` spans away."""
