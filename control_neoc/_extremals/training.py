@@ -101,7 +101,9 @@ class Learner:
         self._rng = np.random.default_rng(0)
         levelled = np.tile(np.arange(ninputs + 1) < ninputs, self._heads)
         self._levelled = levelled[:, None] / np.float32(2 * _PROBE)
-        self._build([np.zeros((0, 1))] * len(_WIDTHS) + [np.zeros((len(levelled), 1))], _WIDTHS)
+        # A large plant has few runs, which a deep network would learn by heart.
+        widths = _WIDTHS[1:] if len(coordinates) < coordinates.shape[1] else _WIDTHS
+        self._build([np.zeros((0, 1))] * len(widths) + [np.zeros((len(levelled), 1))], widths)
 
     def widen(self) -> None:
         """Add units, which at first change nothing."""
