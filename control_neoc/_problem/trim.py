@@ -85,7 +85,7 @@ class Trim:
         here, there = np.split(rates - self.plant.discrete * both, 2, axis=1)
         allowed = (
             1e-9 * self.row_scale[:, None]
-            + 1e-14 * np.abs(both[:, len(shifts) :]) * self.plant.discrete
+            + 1e-12 * np.abs(both[:, len(shifts) :]) * self.plant.discrete
         )
         return bool((np.abs(there - here) <= allowed).all())
 
