@@ -38,6 +38,7 @@ class Direct(NamedTuple):
     costs: Array
     guesses: list[list[Guess]]  # the solutions that were found from each start
     S: Array  # of the cost after them
+    blocked: Array  # where the limits were in the way; elsewhere, a search may just have failed
     exact: bool = False
 
 
@@ -60,9 +61,8 @@ def direct_solutions(
         and not (problem.outlook or target.limits.inputs is not None)
         and not len(problem.angles)
     ):
-        return Direct(
-            quadratic_form(riccati.S, problem.units[:, None] * starts), [], riccati.S, True
-        )
+        costs = quadratic_form(riccati.S, problem.units[:, None] * starts)
+        return Direct(costs, [], riccati.S, np.zeros(len(costs), bool), True)
     S = riccati.S if riccati else quadratic_part(law.value, problem.units)
     costs = np.where(
         np.abs(problem.fold(starts)).max(axis=0) < HOME,
@@ -89,14 +89,14 @@ def direct_solutions(
                 )
     if len(causes) == 2:
         raise causes[0]
-    return Direct(np.where(np.isnan(costs), np.inf, costs), guesses, S)
+    return Direct(np.where(np.isnan(costs), np.inf, costs), guesses, S, np.isinf(costs))
 
 
 def hopeless(law: Feedback, target: Condition, starts: Array) -> Array:
     """Return from which starts not even a direct solution keeps the limits, if there are any."""
     if not (target.problem.constraints.names and starts.size):
         return np.zeros(starts.shape[1], bool)
-    return np.isinf(optimal_costs(law, target, starts, CRUDE))
+    return direct_solutions(law, target, starts, CRUDE).blocked
 
 
 def _extrapolated(
@@ -129,12 +129,10 @@ def _extrapolated(
         for part in (coarse, fine)
     )
     with np.errstate(invalid="ignore"):
-        gain = np.nan_to_num(rough - cost, posinf=0, neginf=0)
+        gain = rough - cost
     cost = np.minimum(
         cost - np.where(np.abs(gain) < 30 * accuracy.loss * cost, gain / 3, 0), 1.01 * rough
     )
-    kept = np.fmin(fine.overshoot, coarse.overshoot) < _UNAVOIDABLE
-    return np.where(kept, np.where(np.isfinite(cost), cost, np.nan), np.inf), (
-        fine.stages,
-        fine.paths,
-    )
+    blocked = np.fmin(fine.overshoot, coarse.overshoot) >= _UNAVOIDABLE
+    cost = np.where(blocked, np.inf, np.where(np.isfinite(cost), cost, np.nan))
+    return cost, (fine.stages, fine.paths)

@@ -42,7 +42,8 @@ def require_observable(sensors: Sensors, kalman: Filter, law: Feedback, starts: 
     hidden = scipy.linalg.orth(np.array(lasting).T, 1e-3)
     stepper = kalman if trim.timebase.discrete else replace(kalman, period=0.2 / size)
     shown = np.vstack([_shown(sensors, stepper, model, law, z, hidden) for z in starts.T[:4]])
-    _, values, vectors = np.linalg.svd(np.vstack([np.nan_to_num(shown), 0 * hidden]))
+    shown = shown[np.isfinite(shown).all(axis=1)]  # a run may leave where the model is defined
+    _, values, vectors = np.linalg.svd(np.vstack([shown, 0 * hidden]))
     if (never := hidden @ vectors[values < 100 * _HIDDEN].T).size:
         raise Infeasible(
             f"the outputs cannot reveal {_named(sensors, never)}: it is not observable, at the "

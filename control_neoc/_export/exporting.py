@@ -22,6 +22,7 @@ from .pieces import PieceFeedback, extra_cost, piece_of
 from .tables import Evaluator, Guarding, Operating, Piece, Tables, closed
 
 _PROMISED = 1e-4  # the share of extra cost beyond which the user is told
+_ALIKE = 1e-5  # of an input's range: a smaller error cannot cost more, whatever two runs show
 _TRIM_ERROR = 1e-10  # in units of the domain, at which a Chebyshev series is long enough
 _NOTICEABLE = 1e-5  # and at which it starts to show as an offset
 _MOST_SAMPLES = 5000  # of the trim over the box
@@ -214,7 +215,7 @@ def _measured(tables: Tables, verdicts: dict[tuple[float, ...], Verdict], family
         x = law.condition.centre[:, None] + tables.scale[:, None] * z
         wanted = law(x)
         here = float(np.linalg.norm(portable(x) - wanted, axis=0).max())
-        if here > 1e-8 * np.ptp(wanted, axis=1).max():
+        if here > _ALIKE * np.ptp(wanted, axis=1).max():
             excess = max(excess, extra_cost(own, PieceFeedback(law, portable.deviation)))
         error, low, high = (
             max(error, here),
@@ -227,10 +228,12 @@ def _measured(tables: Tables, verdicts: dict[tuple[float, ...], Verdict], family
             if np.isfinite(excess)
             else "loses states that its source brings home"
         )
-        warn(
-            f"the portable law {loss}, since polynomials follow that law badly; its inputs differ "
-            f'by up to {error:.3g}. A design by method="extremals" is exported exactly'
+        remedy = (
+            'Polynomials follow that law badly; a design by method="extremals" is exported exactly'
+            if any(len(piece.tree) for piece in tables.pieces)
+            else "Export narrower ranges, over which the trim is smooth"
         )
+        warn(f"the portable law {loss}, since its inputs differ by up to {error:.3g}. {remedy}")
     return replace(
         tables, region=_REGION_MARGIN * np.array([low, high]) + [[-HOME], [HOME]], error=error
     )

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from .._checks.flight import Pilot
 from .._problem.timebase import Timebase
 from .._runtime.memory import Memory
+from .._trajectories.accurate.flight import Pilot
 from .._tuning.grid import Grid
 from .links import guarding_of, table_of
 from .tables import Operating, Tables, closed
@@ -19,13 +19,14 @@ def exported_pilot(pilot: Pilot) -> Tables:
     problem, optimum, plant = pilot.problem, pilot.variations.optimum, pilot.problem.plant
     (states, inputs), none = pilot.planned(optimum.nodes.times), np.zeros(0)
     n, m, scale = len(states), len(inputs), optimum.scale[: len(states)]
-    low, high = problem.box
+    low, high = pilot.box
     box = np.array([low, np.maximum(high, np.nextafter(low, np.inf))])  # a file needs room
     operating = Operating._make([0 * scale, np.zeros(m), *closed(box), 0 * scale, *[none] * 4])
     guarding = None
     if foreseer := pilot.foreseer:
         limits, timed = foreseer.limits, np.vstack([states, optimum.nodes.times])
         operating = operating._replace(
+            u=limits.trim,
             bounds=closed(limits.quantities).ravel(),
             resting=limits.resting,
             metric=limits.metric.ravel(),
@@ -33,14 +34,13 @@ def exported_pilot(pilot: Pilot) -> Tables:
         tabled = partial(
             table_of, names=[_UNREAD], points=[(pilot.params | {_UNREAD: 0.0}, timed, inputs)]
         )
-        exact = np.zeros(len(problem.path_names), bool)
         guarding = guarding_of(
             problem.path_names,
             foreseer.models,
             tabled,
             (n + 1, n + m + 2),
             limits.quantities,
-            exact,
+            foreseer.exact,
             foreseer.sight,
         )
     return Tables(

@@ -88,4 +88,12 @@ def sensing_of(
                 + (model.pointwise or f"{model.name} needs one of {signals} as a plain number")
             )
         found.append(differentiated(table, len(kalman.start)))
+        for params, *arrays in points:
+            rows = found[-1](*arrays, np.array([params[name] for name in signals], float)[:, None])
+            slopes = rows.T.reshape(len(rows.T), model.size, -1)[:, :, :-1]
+            if not model.has_slopes(slopes, params, sensors.steps, *arrays):
+                raise ValueError(
+                    f"a filter is exported with the slopes of its model, and those of the trace of "
+                    f"{model.name} differ from the function's own; smooth it at its breakpoints"
+                )
     return Sensing(tuple(sensors.outputs), tuple(sensors.estimated), kalman, *found)

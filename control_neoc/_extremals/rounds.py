@@ -242,7 +242,7 @@ class Rounds:
         known = np.isfinite(slopes.sum(axis=(1, 2))) & bool(self._learner)
         return samples._replace(
             z=samples.z.astype(np.float32),
-            slopes=np.nan_to_num(slopes),
+            slopes=np.where(known[:, None, None], slopes, 0),
             slope_weight=samples.slope_weight * known[:, None],
         )
 

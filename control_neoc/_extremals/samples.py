@@ -234,7 +234,7 @@ class Lesson:
             change = self._rows(course.paths.inputs - own.paths.inputs + pressed)
             z, to_go = map(self._rows, _points(course))
             moved = samples._replace(z=z, demand=samples.demand + change, to_go=to_go)
-            return np.nan_to_num(samples.errors(law) - moved.errors(moved_law), posinf=0, neginf=0)
+            return samples.errors(law) - moved.errors(moved_law)
 
 
 def _points(course: Course) -> tuple[Array, Array]:

@@ -61,7 +61,8 @@ class Nudge:
         )
         laws = frame.law(here, unknowns), frame.law(there, moved)
         slopes = lesson.change(restaged(stages, there, moved.S), *laws) / step
-        wild = self._span * np.abs(slopes[:, :-1]).max(axis=1) > _WILD
+        wild = ~(self._span * np.abs(slopes[:, :-1]).max(axis=1) <= _WILD)
+        wild |= ~np.isfinite(slopes[:, -1])
         shares = np.bincount(lesson.runs, wild) / np.bincount(lesson.runs).clip(1)
 
         slopes[wild | (shares > _TAINTED)[lesson.runs]] = np.nan

@@ -159,6 +159,7 @@ class Learner:
         points = _Batch(
             a=self._coordinates @ samples.z.T,
             faded=self._coordinates @ faded(samples.z).T,
+            # An unknown value has no weight.
             wanted=np.vstack([np.nan_to_num(wanted.T), *samples.slopes.transpose(1, 2, 0)]),
             weights=np.vstack([weight / total, known, *by_slope * (self._heads - 1)]),
             sides=samples.side.T,

@@ -48,6 +48,7 @@ class Candidate:
     def differences(self, other: "Candidate") -> Array:
         """Return the logarithms of the cost ratios, with failures priced in."""
         with np.errstate(all="ignore"):
+            # Where both fail, neither is the better.
             return np.nan_to_num(np.log(self.cost / other.cost)).clip(-_FAILURE, _FAILURE)
 
     def matches(self, other: "Candidate") -> bool:

@@ -115,7 +115,8 @@ class HJBFamily(Refinement):
             actual = (problem.rates(target.params, x, u) - target.drift[:, None]) / problem.scale[
                 :, None
             ]
-            departure = np.nan_to_num(np.abs(actual - modelled).max(axis=0))
+            departure = np.abs(actual - modelled).max(axis=0)
+            departure[np.isnan(departure)] = np.inf
         usual = np.median(np.abs(modelled[:, : len(verdict.cost)]).max(axis=0))
         if not departure.max() > _DEPARTURE * usual:
             return []

@@ -1,13 +1,17 @@
 """Functions of ours that call the user's, on numbers or on symbols."""
 
+import inspect
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
+import control as ct
 import numpy as np
 
-from .._reading.constraint_lists import Entry
+from .._reading.constraint_lists import Entry, entries_of
 from .._types import Array, Params
 from .model import Model, flat
+from .plant import read_system
 from .rewiring import rewired
 from .symbols import adopt
 from .tracing import entries, is_symbolic
@@ -21,16 +25,50 @@ def vector_of(function: object, *arguments: object) -> Array:
     return flat(function(*arguments))
 
 
-def quantities_of(listed: list[Entry], x: Array, u: Array) -> Array:
-    both = np.concatenate([x, u])
-    parts = (
-        vector_of(entry.function, x.copy(), u.copy()) if entry.function else entry.matrix @ both
-        for entry in listed
-    )
+def quantities_of(listed: list[Entry], x: Array, u: Array, params: Params, t: Any = 0.0) -> Array:
+    parts = (_quantities(entry, t, x.copy(), u.copy(), params) for entry in listed)
     return np.concatenate([x[:0], *parts])
 
 
-def sizes_of(listed: list[Entry], x: Array, u: Array, where: str) -> list[int]:
+def _quantities(entry: Entry, t: Any, x: Array, u: Array, params: Params) -> Array:
+    if entry.function is None:
+        return entry.matrix @ np.concatenate([x, u])
+    if isinstance(entry.function, _Outputs):
+        return entry.function(t, x, u, params)
+    return vector_of(entry.function, x, u)
+
+
+class _Outputs:
+    """The function of an output constraint of python-control's, which would ignore `params`."""
+
+    def __init__(self, sys: Any, matrix: Array | None) -> None:
+        plant = read_system(sys, 1, 1)
+        self._output, self._defaults, self._matrix = plant.output, plant.params, matrix
+
+    def __call__(self, t: Any, x: Array, u: Array, params: Params) -> Array:
+        outputs = vector_of(self._output, t, x, u, self._defaults | params)
+        return outputs if self._matrix is None else self._matrix @ outputs
+
+
+def read_constraints(given: Any, name: str) -> list[Entry]:
+    """As `entries_of`, with constraints on outputs made to follow the design's parameters."""
+    entries = entries_of(given, name)
+    for k, entry in enumerate(entries):
+        function = entry.function
+        if inspect.isfunction(function) and function.__module__ == "control.optimal":
+            known = inspect.getclosurevars(function).nonlocals.values()
+            systems = [item for item in known if isinstance(item, ct.NonlinearIOSystem)]
+            matrices = [item.copy() for item in known if isinstance(item, np.ndarray)]
+            if systems:
+                entries[k] = entry._replace(
+                    function=_Outputs(systems[0], next(iter(matrices), None))
+                )
+    return entries
+
+
+def sizes_of(
+    listed: list[Entry], x: Array, u: Array, params: Params, where: str, t: float = 0.0
+) -> list[int]:
     """Return how many quantities each entry has, by trying it at one point."""
     sizes = []
     for entry in listed:
@@ -39,7 +77,7 @@ def sizes_of(listed: list[Entry], x: Array, u: Array, where: str) -> list[int]:
             continue
         try:
             with np.errstate(all="ignore"):
-                sizes.append(vector_of(entry.function, x.copy(), u.copy()).size)
+                sizes.append(quantities_of([entry], x, u, params.copy(), t).size)
         except Exception as error:
             raise ValueError(
                 f"the function of {entry.name} raised {error!r} at {where}; it is called as f(x, u)"

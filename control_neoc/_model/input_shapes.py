@@ -29,6 +29,11 @@ class NotAffine(ValueError):
         return NotAffine, (self.where,)
 
 
+def _largest(sizes: Array) -> float:
+    """Return the largest effect among the points at which the plant is defined."""
+    return float(sizes.max(initial=0, where=np.isfinite(sizes)))
+
+
 def affine_steps(response: Response, reach: Array, magnitude: Array, names: list[str]) -> Array:
     """Return, for each input, a step over which the plant is affine in it.
 
@@ -40,7 +45,7 @@ def affine_steps(response: Response, reach: Array, magnitude: Array, names: list
 
     def excess(departure: Array, effect: Array) -> float:
         beyond_rounding = np.nan_to_num(departure / magnitude, nan=np.inf).max() - 1e-13
-        size = np.nan_to_num(np.abs(effect) / magnitude).max()
+        size = _largest(np.abs(effect) / magnitude)
         return float(beyond_rounding / max(size, 1e-300)) if beyond_rounding > 0 else 0.0
 
     steps = reach / 16
@@ -54,7 +59,7 @@ def affine_steps(response: Response, reach: Array, magnitude: Array, names: list
         if bends.max() < 1e-6:
             continue
         first = int((bends > 0).argmax())
-        answers = np.nan_to_num(np.abs(up[first]) / magnitude).max() > 1e-10
+        answers = _largest(np.abs(up[first]) / magnitude) > 1e-10
         if first == 0 or not answers or bends[first : first + 2].max() < 1e-2:
             raise NotAffine(f"in {name} around the trim")
         steps[j] = _AMPLITUDES[first] * reach[j] / 64
@@ -78,7 +83,7 @@ def dead_bands(response: Response, reach: Array, magnitude: Array) -> Array:
             np.abs(response(a * move) - centre) + np.abs(response(-a * move) - centre)
             for a in amplitudes
         ]
-        slopes = np.nan_to_num(np.array(changes) / magnitude).max(axis=(1, 2)) / amplitudes
+        slopes = np.array([_largest(change / magnitude) for change in changes]) / amplitudes
         if slopes[0] < 3e-3 * slopes.max() and slopes.max() > 1e-9:
             bands[j] = reach[j] * amplitudes[(slopes >= slopes.max() / 2).argmax()]
     return bands

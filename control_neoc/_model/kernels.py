@@ -1,14 +1,16 @@
 """The binding to CasADi: a table's exact derivatives, compiled once that pays."""
 
+import _ctypes
 import ctypes
 import os
 import shlex
 import subprocess
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ import numpy as np
 
 from .._numerics.threads import has_spare, on_the_side
 from .._types import Array
+from .slopes import casadi, derivative, values
 from .symbols import SCALAR, Symbol, apply, slot_of
 from .table import OPERATIONS, Table
 from .tape import Tape
@@ -27,7 +30,14 @@ _BLOCK = 16  # points in one interpreted call
 _TO_START, _PER_OPERATION = 3e7, 2e4
 _EAGER = 8  # times sooner, when a spare thread does it
 _LONG = 3000  # operations; the optimiser takes longer on more than it would save
+# These undo any -ffast-math in CC, which would change the rounding of the whole process.
+_EXACT_ARITHMETIC = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-ffp-contract=off")
 _LOOP = """
+#ifdef _WIN32
+__declspec(dllexport)
+#else
+__attribute__((visibility("default")))
+#endif
 void batch(long count, const char *varies, const double *in, double *out) {{
     const double *arguments[{arguments}], *rows[{width}];
     double *results[{results}], point[{width}], work[{work} + 1];
@@ -46,32 +56,19 @@ _NAMES = {
 }  # fmt: skip
 
 
-@cache
-def casadi() -> Any:
-    """Import it on first use: that takes longer than most LQR designs do."""
-    import casadi
-
-    return casadi
-
-
-def _expressions(table: Table) -> tuple[Any, Any]:
+def as_function(table: Table, order: int = 0, count: int = 0) -> Any:
+    """Return CasADi's function for what `Kernel` computes."""
     ca = casadi()
-    functions = {"where": ca.if_else, "pow": ca.power, "less": ca.lt, "less_equal": ca.le}
-    functions |= {"equal": ca.eq, "minimum": ca.fmin, "maximum": ca.fmax}
-    functions = {name: getattr(ca, name) for name in OPERATIONS if hasattr(ca, name)} | functions
     arguments = ca.SX.sym("a", table.width)
-    program = table.program(functions)
-    results = table.run(ca.vertsplit(arguments), program) if program else table.run(arguments.nz)
-    return arguments, ca.vertcat(ca.SX(0, 1), *results)
-
-
-def _function(table: Table, order: int, count: int) -> Any:
-    ca, (arguments, results) = casadi(), _expressions(table)
+    results = values(table, arguments)
     if order == 1:
-        results = ca.vec(ca.horzcat(ca.jacobian(results, arguments[:count]), results).T)
+        slopes = derivative(table, arguments, count, ca.jacobian)
+        results = ca.vec(ca.horzcat(slopes, results).T)
     elif order == 2:
         weights = ca.SX.sym("w", results.numel())
-        results = ca.vec(ca.hessian(ca.dot(weights, results), arguments[:count])[0])
+        results = ca.vec(
+            derivative(table, arguments, count, lambda f, x: ca.hessian(ca.dot(weights, f), x)[0])
+        )
         arguments = ca.vertcat(arguments, weights)
     return ca.Function("kernel", [arguments], [ca.densify(results)], {"cse": True})
 
@@ -85,7 +82,7 @@ class Kernel:
 
     def __init__(self, table: Table, order: int = 0, count: int = 0) -> None:
         with LOCK:
-            self._function = _function(table, order, count)
+            self._function = as_function(table, order, count)
             self._buffers = {1: self._function.buffer()}
             self._buffers[_BLOCK] = self._function.map(_BLOCK).buffer()
             self._size, self._length = self._function.nnz_out(0), self._function.n_instructions()
@@ -148,13 +145,15 @@ def _compile(source: str, length: int) -> Any:
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             Path(folder, "kernel.c").write_text(source, "ascii")
-            command = [*shlex.split(os.environ.get("CC") or "cc"), level, "-ffp-contract=off"]
+            command = [*shlex.split(os.environ.get("CC") or "cc"), level, *_EXACT_ARITHMETIC]
             command += ["-shared", "-fPIC", "kernel.c", "-o", "kernel.so", "-lm"]
             private = os.environ | {"TMPDIR": folder}
             subprocess.run(
                 command, cwd=folder, env=private, check=True, capture_output=True, timeout=120
             )
             library = ctypes.CDLL(str(Path(folder, "kernel.so")))
+        unload = getattr(_ctypes, "FreeLibrary" if os.name == "nt" else "dlclose")
+        weakref.finalize(library, unload, library._handle).atexit = False
         library.batch.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3]
     except (OSError, ValueError, AttributeError, subprocess.SubprocessError):
         return None
@@ -178,7 +177,7 @@ def differentiated(table: Table, count: int) -> Table:
     }
     work: dict[int, Any] = {}
     with LOCK:
-        function = _function(table, 1, count)
+        function = as_function(table, 1, count)
         results = [0] * function.nnz_out(0)
         for k in range(function.n_instructions()):
             code, reads = function.instruction_id(k), function.instruction_input(k)

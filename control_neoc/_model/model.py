@@ -8,7 +8,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._numerics.differences import local_hessians, local_jacobians
+from .._numerics.differences import between_differences, local_hessians, local_jacobians
 from .._reading.parameters import is_real_scalar, same
 from .._types import Array, Params
 from .kernels import Kernel
@@ -21,6 +21,7 @@ _FEW = 2  # points that are quicker by the function itself, and need no comparis
 _AGREEMENT = 1e-9  # relative; a table differs from its function only in the rounding of each step
 _MOST_TRACES = 12  # that are kept, where a parameter cannot be a symbol
 _MOST_WORK = 60_000  # operations of a table for CasADi; beyond, NumPy's products are quicker
+_SLOPE_POINTS = 12  # at which slopes are compared; each takes two calls for every variable
 _ON_SYMBOLS = {name: partial(apply, name) for name in OPERATIONS}
 
 
@@ -55,6 +56,7 @@ class Model:
         self.function, self.size, self.name, self.names = function, size, name, tuple(names)
         self.batches, self._parts = batches, parts
         self.obstacle = ""  # why it has no trace, if it has none
+        self.differenced = False  # whether the trace's slopes were found to be wrong
         self._traces: list[Trace] = []
         self._latest: tuple[Params, Trace] | None = None
         self._kernels: dict[tuple[Any, int, int], Kernel] = {}
@@ -67,6 +69,10 @@ class Model:
         """Why it, or a part of it, needs a call for every point; empty if not."""
         own = f"in {self.name}, {self.obstacle}" if self.obstacle and not self.batches else ""
         return next(filter(None, (part.pointwise for part in self._parts)), own)
+
+    @property
+    def _slopes_differ(self) -> bool:
+        return self.differenced or any(part._slopes_differ for part in self._parts)
 
     def single(self, params: Params, *vectors: Array) -> Array:
         """Evaluate at one point, letting the function's own exceptions through."""
@@ -240,17 +246,63 @@ class Model:
         The slopes are by the leading rows of `arrays`, stacked. Without a trace they are
         differences over `steps`.
         """
-        if (rows := self._kernel(params, arrays, 1, len(steps))) is None:
+        rows = None if self._slopes_differ else self._kernel(params, arrays, 1, len(steps))
+        if rows is None:
             return local_jacobians(*self._stacked(params, arrays), steps)
         rows = rows.reshape(len(rows), self.size, len(steps) + 1)
+        if not np.isfinite(rows.sum()):
+            lost = np.isfinite(rows[:, :, -1]).all(axis=1) & ~np.isfinite(rows).all(axis=(1, 2))
+            if lost.any():
+                function, points = self._stacked(params, arrays)
+                rows[lost, :, :-1] = local_jacobians(function, points[:, lost], steps)[1]
         return rows[:, :, -1].T, rows[:, :, :-1]
 
     def hessian(self, params: Params, steps: Array, weights: Array, *arrays: Array) -> Array:
         """Return that of a weighted sum of the results, (k, len(steps), len(steps))."""
-        if (rows := self._kernel(params, [*arrays, weights], 2, len(steps))) is None:
+        count, size = arrays[0].shape[1], len(steps)
+        rows = None if self._slopes_differ else self._kernel(params, [*arrays, weights], 2, size)
+        result = (
+            np.full((count, size, size), np.nan)
+            if rows is None
+            else rows.reshape(count, size, size)
+        )
+        if (lost := ~np.isfinite(result).all(axis=(1, 2))).any():
             function, points = self._stacked(params, arrays)
-            return local_hessians(function, points, weights, np.eye(len(points), len(steps)), steps)
-        return rows.reshape(len(rows), len(steps), len(steps))
+            weights, directions = (
+                np.broadcast_to(weights, (self.size, count)),
+                np.eye(len(points), size),
+            )
+            result[lost] = local_hessians(
+                function, points[:, lost], weights[:, lost], directions, steps
+            )
+        return result
+
+    def confirm_slopes(self, params: Params, steps: Array, *arrays: Array) -> bool:
+        """As `confirm`, and compare CasADi's values and slopes with the function's too.
+
+        If only the slopes differ, they are differences from then on.
+        """
+        if not self.confirm(params, *arrays):
+            return False
+        if self.batches or self.differenced or not (arrays[0].size and self.size):
+            return True
+        few = [array[:, :: max(array.shape[1] // _SLOPE_POINTS, 1)] for array in arrays]
+        if (rows := self._kernel(params, arrays, 1, len(steps))) is None:
+            return True
+        if not self.matches(rows.reshape(len(rows), self.size, -1)[:, :, -1].T, params, *arrays):
+            self.obstacle = "its compiled trace differs from what it returns for plain numbers"
+            return False
+        slopes = self.jacobian(params, steps, *few)[1]
+        self.differenced = not self.has_slopes(slopes, params, steps, *few)
+        return not self.differenced
+
+    def has_slopes(self, slopes: Array, params: Params, steps: Array, *arrays: Array) -> bool:
+        """Return whether these lie between the function's own slopes on the two sides."""
+        cuts = np.cumsum([len(array) for array in arrays])[:-1]
+        points = self._stacked(params, arrays)[1]
+        return between_differences(
+            lambda moved: self.plain(params, np.split(moved, cuts)), points, steps, slopes
+        )
 
     def _stacked(self, params: Params, arrays: Sequence[Array]) -> tuple[Any, Array]:
         cuts, count = np.cumsum([len(array) for array in arrays])[:-1], arrays[0].shape[1]

@@ -136,8 +136,9 @@ class _Network:
             for block in self.blocks:
                 if block.outputs.stop > block.outputs.start:
                     outputs[block.outputs] = block.call(block.output, t, x, inputs, params)
-            # A block may be undefined at the zeros that its inputs start from.
-            known = outputs if is_symbolic(x) else np.nan_to_num(outputs, posinf=0, neginf=0)
+            # A block may be undefined at the zeros that its inputs start from. A NaN that lasts
+            # is returned.
+            known = outputs if is_symbolic(x) else np.where(np.isfinite(outputs), outputs, 0)
             previous, inputs = inputs, self.connect_map @ known + external
             if _identical(previous, inputs):
                 return outputs, self.connect_map @ outputs + external

@@ -32,6 +32,10 @@ def _from_math(original: Callable[..., Any], traced: Callable[..., Any]) -> Call
     return function
 
 
+def _logarithm(value: Any, base: Any = None) -> Any:
+    return np.log(value) if base is None else np.log(value) / np.log(base)
+
+
 def _extreme(original: Callable[..., Any], ufunc: Any) -> Callable[..., Any]:
     def function(*arguments: Any, **options: Any) -> Any:
         items = arguments if len(arguments) > 1 else list(arguments[0])
@@ -98,6 +102,7 @@ _EXCHANGES: dict[Any, Any] = {
         and (ufunc := getattr(np, name, scipy.special.erf if name == "erf" else None)) in SCALAR
         and name not in ("floor", "ceil", "trunc", "remainder")
     },
+    math.log: _from_math(math.log, _logarithm),
     **{make: _allocating(make) for make in (np.zeros, np.ones, np.empty, np.eye)},
     **{make: _converting(make) for make in (np.array, np.asarray)},
     **{f: _adopting(f) for f in (np.clip, np.where, np.interp, np.linalg.solve, np.linalg.inv)},
@@ -153,7 +158,7 @@ class _Rewiring:
             return value
 
     def _instance(self, original: Any) -> Any:
-        other = copy.copy(original)
+        other = _never_finalised(original) if hasattr(original, "__del__") else copy.copy(original)
         self._made[id(original)] = original, other
         if hasattr(other, "__dict__") and other is not original:
             for kind in reversed(type(other).__mro__):
@@ -174,6 +179,12 @@ class _Rewiring:
         other.__kwdefaults__ = self(original.__kwdefaults__)
         vars(other).update(self(vars(original)))
         return other
+
+
+def _never_finalised(original: Any) -> Any:
+    """Return a blank stand-in: a copy's `__del__` would close what the original still uses."""
+    kind = type(original)
+    return object.__new__(type(kind.__name__, (kind,), {"__del__": lambda self: None}))
 
 
 def _is_users(module: str | None) -> bool:

@@ -24,6 +24,10 @@ def apply(name: str, *operands: Any) -> Any:
     if tape is None:
         return OPERATIONS[name].function(*map(np.float64, operands))
     first, last = operands[0], operands[-1]
+    if len(operands) != OPERATIONS[name].operands:
+        raise tape.refuse(f"{name} cannot be traced with {len(operands)} arguments")
+    if name == "equal" and type(first) is type(last) and first.slot == last.slot:
+        return abs(first) <= math.inf  # a test for NaN, which CasADi would take to be true
     if name == "where" and type(first) is not Symbol:
         return operands[1] if first else last
     if name in ("add", "multiply") and type(first) is not Symbol:

@@ -41,6 +41,7 @@ def jacobian(function: Function, point: Array, scale: Array) -> Jacobian:
 
     with np.errstate(all="ignore"):
         ahead, behind = (side[..., 0] - centre for side in moved(slice(None), _LADDER[14:15]))
+        # Only a size for rounding: a slope that is undefined is reported as `missing`.
         rough = np.nan_to_num(np.fmax(np.abs(ahead), np.abs(behind)), posinf=0) / _LADDER[14]
         magnitude = np.abs(centre[:, 0]) + rough @ (np.abs(point) / step + 1)
         for block in blocks(size, max(_BLOCK_NUMBERS // (size * len(_LADDER)), 1)):
@@ -111,12 +112,37 @@ def _best_rung(estimates: Array, noise: Array) -> tuple[Array, Array]:
     return np.take_along_axis(values, best, -1)[..., 0], errors.min(axis=-1)
 
 
-def local_jacobians(function: Function, points: Array, steps: Array) -> tuple[Array, Array]:
-    """Return a function at the columns of `points`, and its slopes by their leading rows."""
+def _one_sided(function: Function, points: Array, steps: Array) -> tuple[Array, Array, Array]:
+    """Return a function's values, and its differences ahead and behind, with the point first."""
     moves = np.eye(len(points), len(steps)) * steps
     values = _moved(function, points, np.hstack([moves, -moves, 0 * moves[:, :1]]))
-    ahead, behind = np.split(values[:, :-1], 2, axis=1)
-    return values[:, -1], (ahead - behind).transpose(2, 0, 1) / (2 * steps)
+    with np.errstate(all="ignore"):
+        ahead, behind = np.split((values[:, :-1] - values[:, -1:]).transpose(2, 0, 1), 2, axis=2)
+    return values[:, -1], ahead / steps, -behind / steps
+
+
+def local_jacobians(function: Function, points: Array, steps: Array) -> tuple[Array, Array]:
+    """Return a function at the columns of `points`, and its slopes by their leading rows.
+
+    At the edge of where it is defined, they are those of the one side.
+    """
+    values, ahead, behind = _one_sided(function, points, steps)
+    with np.errstate(all="ignore"):
+        mean = (ahead + behind) / 2
+    return values, np.where(np.isfinite(mean), mean, np.where(np.isfinite(ahead), ahead, behind))
+
+
+def between_differences(function: Function, points: Array, steps: Array, slopes: Array) -> bool:
+    """Return whether `slopes` lie between those on the two sides, wherever these exist."""
+    values, ahead, behind = _one_sided(function, points, steps)
+    with np.errstate(all="ignore"):
+        ahead, behind, changes = ahead * steps, behind * steps, slopes * steps
+        terms = np.abs(values.T)
+        terms += np.einsum("kij,jk->ki", np.abs(ahead / steps), np.abs(points[: len(steps)]))
+        typical = np.fmax.reduce(np.abs(ahead).max(axis=2), axis=0)[:, None]
+        allowed = np.abs(ahead - behind) + 1e3 * _EPS * terms[..., None] + 1e-4 * typical
+        wrong = ~(np.abs(changes - (ahead + behind) / 2) <= allowed)
+        return not (wrong & np.isfinite(allowed)).any()
 
 
 def local_hessians(

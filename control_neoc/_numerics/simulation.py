@@ -103,7 +103,9 @@ class Runs:
             moves = s * chord[:, None] + s * (1 - s) * ((1 - s) * early - s * late)
             # Across a kink the cubic bulges, but a peak is never beyond where the tangents meet.
             with np.errstate(all="ignore"):
-                meeting = (early + chord[:, None]) * np.nan_to_num(late / (late - early)).clip(0, 1)
+                meeting = (early + chord[:, None]) * np.where(
+                    late != early, late / (late - early), 0
+                ).clip(0, 1)
             ends = np.array([0 * meeting, chord[:, None], meeting])
             states = states + moves.clip(ends.min(axis=0), ends.max(axis=0))
         return states.reshape(-1, states.shape[2]).T, firsts * states.shape[1]

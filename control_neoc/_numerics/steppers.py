@@ -80,6 +80,7 @@ def linearly_implicit(rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Arr
     nudged = y[:, None] + np.eye(size, size - 1)[:, :, None] * nudge
     changes = rate(nudged.reshape(size, -1)).reshape(size, size - 1, count) - slope[:, None]
     jacobian = np.zeros((count, size, size))
+    # The method has its order with any matrix, so an undefined entry may be left out.
     slopes = np.nan_to_num(changes[:-1] / nudge, posinf=0, neginf=0)
     jacobian[:, :-1, :-1] = slopes.transpose(2, 0, 1)
     try:

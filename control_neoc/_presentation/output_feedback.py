@@ -111,6 +111,7 @@ class OutputFeedback:
     def _probes(self, kalman: Filter, reach: float) -> tuple[Array, Array]:
         """Return estimates and inputs across the domain, and that share of the ranges."""
         problem, n, z = self._family.problem, kalman.nplant, self._family.test_points()[:, :64]
+        z = np.hstack([0 * z[:, :1], z])  # the trim is where a slope is most often singular
         states = problem.nominal.centre[:, None] + problem.units[:, None] * z
         shares = np.random.default_rng(0).uniform(-_TRIED, _TRIED, (len(z.T), len(kalman.widest)))
         values = (kalman.start[n:] + reach * shares * kalman.widest).clip(*kalman.ranges)

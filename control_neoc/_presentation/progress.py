@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from tqdm import tqdm
 
 from .._numerics.threads import single_blas_thread
@@ -24,7 +25,8 @@ def _interactive() -> bool:
 @contextmanager
 def working(title: str = "", progress: bool | None = False) -> Iterator[Tick]:
     """Yield a function that reports progress. None shows a bar if the wait is felt."""
-    with single_blas_thread():
+    # A search tries points at which a plant overflows, and checks for that itself.
+    with single_blas_thread(), np.errstate(all="ignore"):
         if not (_interactive() if progress is None else progress):
             yield no_tick
             return

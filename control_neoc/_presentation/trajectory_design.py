@@ -8,11 +8,11 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.flight import Pilot
-from .._checks.planning import first_optimum, planned, solved, task_of, too_large
 from .._errors import SynthesisError, assignments, listed, warn
 from .._problem.manoeuvre import Cost, Interpolated, Manoeuvre, timeless, tracking_cost
 from .._reading.arguments import require_positive_definite, vector, weight, whole_number
+from .._trajectories.accurate.flight import Pilot
+from .._trajectories.accurate.planning import first_optimum, planned, resolved, task_of, too_large
 from .._trajectories.accurate.refining import course_of
 from .._trajectories.accurate.task import Optimum
 from .._trajectories.accurate.variations import Variations
@@ -28,7 +28,7 @@ _ALIASES = {
     "trajectory_cost": "integral_cost",
     "constraints": "trajectory_constraints",
 }
-_OTHER_SOLVERS = ("minimize_", "solve_ivp_", "trajectory_method", "return_x")
+_OTHER_SOLVERS = ("minimize_", "solve_ivp_", "trajectory_method", "return_x", "method")
 _FIRST_STEP, _SHORTEST_STEP = 0.25, 1e-3  # shares of a homotopy's path
 
 
@@ -121,14 +121,7 @@ class TrajectoryNEOC:
                     f"TrajectoryNEOC got the unexpected or repeated argument {key!r}"
                 )
         problem = Manoeuvre(sys, timepts, named["initial_state"], params, vary)
-        states, inputs = (
-            initial_guess if isinstance(initial_guess, tuple) else (None, initial_guess)
-        )
-        inputs = problem.signal(
-            0 if inputs is None else inputs, "initial_guess", problem.plant.inputs
-        )
-        if states is not None:
-            states = problem.signal(states, "initial_guess", problem.plant.states)
+        states, inputs = _read_guess(problem, initial_guess)
         cost = _cost(named["integral_cost"], "integral_cost")
         terminal = None if terminal_cost is None else _cost(terminal_cost, "terminal_cost")
         problem.pose(
@@ -207,7 +200,7 @@ class TrajectoryNEOC:
             u[:, 0],
         )
         design = cls.__new__(cls)
-        design._design(problem, x, u, {}, progress)
+        design._design(problem, x, u, {}, progress, doubtful=~Q.any(axis=1))
         return design
 
     def _design(
@@ -217,10 +210,11 @@ class TrajectoryNEOC:
         inputs: Array,
         shaping: Params,
         progress: bool | None,
+        doubtful: Array | None = None,
     ) -> None:
         self._problem, self._shaping, self._progress = problem, shaping, progress
         with working():
-            self._pilot = planned(problem, first_optimum(problem, states, inputs))
+            self._pilot = planned(problem, first_optimum(problem, states, inputs, doubtful))
         self.nominal = self._law(self._pilot, "nominal")
 
     def _law(self, pilot: Pilot, kind: str, cost: float | None = None) -> TrajectoryLaw:
@@ -298,7 +292,7 @@ class TrajectoryNEOC:
         problem, known = self._problem, self._pilot.variations.optimum
         task = task_of(problem, problem.parameters.updated(params), self._start(initial_state))
         with working():
-            optimum = solved(task, known.nodes, known.w, known.scale, self._pilot.variations.unit)
+            optimum = resolved(task, self._pilot.variations, known.w)
             return self._law(planned(problem, optimum), "recalculated")
 
     def homotopy(
@@ -358,7 +352,7 @@ class TrajectoryNEOC:
                 guess = known.w + np.einsum(
                     "ijk,j->ik", variations.sensitivities, _change(known, task.start, task.theta)
                 )
-                found = Variations(solved(task, known.nodes, guess, known.scale, variations.unit))
+                found = Variations(resolved(task, variations, guess))
                 found.require_minimum()
                 variations, position, step = found, share, min(2 * step, longest)
             except SynthesisError as error:
@@ -368,6 +362,21 @@ class TrajectoryNEOC:
                         f"{problem.parameters.describe(known.task.params)}: just beyond, {error}"
                     ) from None
         return variations.optimum
+
+
+def _read_guess(problem: Manoeuvre, guess: Any) -> tuple[Array | None, Array]:
+    """Return any guess at the states, and that at the inputs."""
+    plant, states = problem.plant, None
+    if isinstance(guess, tuple) and len(guess) == 2:
+        # For a discrete plant, python-control reads a tuple as the inputs.
+        shapes = {np.shape(part) for part in guess}
+        two_inputs = len(plant.inputs) == 2 and shapes in ({()}, {problem.times.shape})
+        if not (plant.discrete and two_inputs):
+            states, guess = guess
+    inputs = problem.signal(0 if guess is None else guess, "initial_guess", plant.inputs)
+    if states is not None:
+        states = problem.signal(states, "initial_guess", plant.states)
+    return states, inputs
 
 
 def _change(optimum: Optimum, start: Array, theta: Array) -> Array:

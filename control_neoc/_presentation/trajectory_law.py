@@ -6,10 +6,10 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.flight import Pilot
 from .._export.flights import exported_pilot
 from .._reading.arguments import law_states, state_columns
 from .._reading.parameters import copied, mapping
+from .._trajectories.accurate.flight import Pilot
 from .._types import Array, Params
 from .loops import timed
 from .portable import PortableLaw, portable_law

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import TrimError
-from .._model.calls import quantities_of, sizes_of
+from .._model.calls import quantities_of, read_constraints, sizes_of
 from .._model.model import Model
 from .._model.plant import Plant
 from .._model.rewiring import rewired
 from .._model.tracing import has_symbols
 from .._reading.arguments import intervals, selection
-from .._reading.constraint_lists import Entry, entries_of
+from .._reading.constraint_lists import Entry
 from .._reading.parameters import Parameters, copied, evaluated
 from .._types import Array, Params
 
@@ -48,7 +48,7 @@ class Constraints:
         self._controlled, self._controls = controlled, [plant.inputs[j] for j in controlled]
         nominal, n = parameters.nominal, len(plant.states)
         entries = self._entries(nominal)
-        self._sizes = sizes_of(entries, trim.x, trim.u, "the trim")
+        self._sizes = sizes_of(entries, trim.x, trim.u, nominal, "the trim")
         self._columns = self._boxed(entries)
         self._general = np.flatnonzero(self._columns < 0)
         named = [*self._state_pairs(nominal), *self._columns[self._columns < n].tolist()]
@@ -76,13 +76,13 @@ class Constraints:
     def _entries(self, params: Params) -> list[Entry]:
         source = self._given.constraints
         if callable(source) and has_symbols(params):
-            return entries_of(rewired(source)(params), "constraints")
-        return entries_of(evaluated("constraints", source, params), "constraints")
+            return read_constraints(rewired(source)(params), "constraints")
+        return read_constraints(evaluated("constraints", source, params), "constraints")
 
     def _quantities(self, x: Array, u: Array, params: Params) -> Array:
         if not self._general.size:
             return x[self.limited]
-        values = quantities_of(self._entries(params), x, u)
+        values = quantities_of(self._entries(params), x, u, params)
         return np.concatenate([x[self.limited], values[self._general]])
 
     def _matrix(self, entries: list[Entry]) -> Array:

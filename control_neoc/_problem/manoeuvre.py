@@ -8,13 +8,13 @@ import control as ct
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from .._model.calls import quantities_of, sizes_of, vector_of
+from .._model.calls import quantities_of, read_constraints, sizes_of, vector_of
 from .._model.model import Model
 from .._model.plant import read_system, require_double_precision
 from .._model.symbols import adopt
 from .._model.tracing import is_symbolic
 from .._reading.arguments import real_array, row_count, vector
-from .._reading.constraint_lists import Entry, entries_of
+from .._reading.constraint_lists import Entry
 from .._reading.parameters import Parameters, copied, mapping
 from .._types import Array, Params
 
@@ -27,9 +27,9 @@ _RINGING = 0.02  # of a signal's range: a spline that swings by more is followin
 class Quantities:
     """A list of constraints as one function and its bounds."""
 
-    def __init__(self, given: Any, name: str, x: Array, u: Array) -> None:
-        self.entries: list[Entry] = entries_of(copied(given), name)
-        sizes = sizes_of(self.entries, x, u, "the initial state")
+    def __init__(self, given: Any, name: str, t: float, x: Array, u: Array, params: Params) -> None:
+        self.entries: list[Entry] = read_constraints(copied(given), name)
+        sizes = sizes_of(self.entries, x, u, params, "the initial state", t)
         pairs = list(zip(self.entries, sizes, strict=True))
         self.names = [
             entry.name + f"[{i}]" * (size > 1) for entry, size in pairs for i in range(size)
@@ -66,8 +66,10 @@ class Quantities:
     def kept(self) -> tuple[list[str], Array]:
         return np.array(self.names, str)[self._kept].tolist(), self.bounds[:, self._kept]
 
-    def __call__(self, x: Array, u: Array) -> Array:
-        return quantities_of(self.entries, x, u)[self._kept] if self._kept.any() else x[:0]
+    def __call__(self, t: Any, x: Array, u: Array, params: Params) -> Array:
+        if not self._kept.any():
+            return x[:0]
+        return quantities_of(self.entries, x, u, params, t)[self._kept]
 
 
 class Manoeuvre:
@@ -93,6 +95,7 @@ class Manoeuvre:
                     f"timepts must be whole steps of {period:g} apart, for a discrete plant"
                 )
             self.breaks = times[0] + period * np.arange(round(steps[-1]) + 1)
+            self.breaks[np.round(steps).astype(int)] = times  # the plant may compare them exactly
         self.reference: Callable[[Array], Array] | None = None
         self.siso = len(plant.inputs) == 1 == len(plant.outputs or ())
 
@@ -100,14 +103,15 @@ class Manoeuvre:
         """Take the costs and constraints, and try them all at the start, with the input `u`."""
         plant, x, nominal = self.plant, self.start, self.parameters.nominal
         self._cost, self._terminal = cost, terminal
-        self._along = Quantities(along, "trajectory_constraints", x, u)
-        self._at_end = Quantities(at_end, "terminal_constraints", x, u)
+        self._along = Quantities(along, "trajectory_constraints", self.times[0], x, u, nominal)
+        self._at_end = Quantities(at_end, "terminal_constraints", self.times[-1], x, u, nominal)
         self.box, box_names = self._along.take_box(len(x), plant.inputs)
         (self.path_names, self.path), (self.end_names, self.ends) = (
             self._along.kept(),
             self._at_end.kept(),
         )
         self.signal_limits = np.hstack([self._along.state_box(len(x)), self.box])
+        self.end_limits = self._at_end.state_box(len(x))
         self.names = [*self.path_names, *self.end_names, *box_names]
         t, given = self.times[0], self.given(self.times[:1])[:, 0]
         trials = [("the plant's update", partial(plant.update, t), len(x))]
@@ -150,16 +154,15 @@ class Manoeuvre:
         arguments = (x[:, None], u[:, None]) if self.plant.batches else (x.copy(), u.copy())
         return vector_of(self.plant.update, t, *arguments, params)
 
+    def _moved(self, params: Params, theta: Array) -> Params:
+        values = theta if is_symbolic(theta) else theta.tolist()
+        return params | dict(zip(self.parameters.varied, values, strict=False))
+
     def _point(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
-        x, u = np.split(w, [len(self.start)])
-        values = theta if is_symbolic(w) else theta.tolist()
-        update = self.update(
-            given[0], x, u, params | dict(zip(self.parameters.varied, values, strict=True))
-        )
+        (x, u), params, t = np.split(w, [len(self.start)]), self._moved(params, theta), given[0]
+        cost = vector_of(self._cost, x.copy(), u.copy(), given)
         return adopt(
-            np.concatenate(
-                [update, vector_of(self._cost, x.copy(), u.copy(), given), self._along(x, u)]
-            )
+            np.concatenate([self.update(t, x, u, params), cost, self._along(t, x, u, params)])
         )
 
     def _final(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
@@ -167,7 +170,7 @@ class Manoeuvre:
         cost = (
             vector_of(self._terminal, x.copy(), u.copy(), given) if self._terminal else np.zeros(1)
         )
-        return np.concatenate([cost, self._at_end(x, u)])
+        return np.concatenate([cost, self._at_end(given[0], x, u, self._moved(params, theta))])
 
     def timed_update(self, x: Array, u: Array, params: Params) -> Array:
         """The plant with the time as its last state, for a guard."""
@@ -175,7 +178,7 @@ class Manoeuvre:
         return np.concatenate([self.update(x[-1], x[:-1], u, params), clock])
 
     def timed_quantities(self, x: Array, u: Array, params: Params) -> Array:
-        return self._along(x[:-1], u)
+        return self._along(x[-1], x[:-1], u, params)
 
     def signal(self, value: Any, name: str, labels: list[str]) -> Array:
         """Read one value for each label, or a row of them with a column for each time point."""

@@ -220,7 +220,7 @@ class Motion(Flow):
                     np.linalg.norm(v[:n], axis=0) for v in (z, fine, fine - coarse)
                 )
                 sizes = np.maximum(before, after)
-                usual = np.nan_to_num(np.median(sizes))
+                usual = np.median(sizes[np.isfinite(sizes)]) if np.isfinite(sizes).any() else 0
                 if np.mean(errors <= tolerance * (sizes + usual)) >= 0.9:
                     break
                 coarse, parts = fine, 2 * parts

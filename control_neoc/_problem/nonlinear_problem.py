@@ -222,7 +222,8 @@ class NonlinearCondition(Condition):
         problem = self.problem
         response = self.response(problem.scale[:, None] * problem.probes)
         point = np.abs(np.concatenate([self.x, self.u[problem.controlled]]))
-        sizes = np.abs(np.nan_to_num(response(0 * problem.input_scale)))
+        sizes = np.abs(response(0 * problem.input_scale))
+        sizes[~np.isfinite(sizes)] = 0  # an undefined term adds no rounding
         rows = sizes.mean(axis=1) + problem.trim.row_scale + np.abs(self.plain.Z) @ point
         return response, sizes + rows[:, None]
 
@@ -236,6 +237,7 @@ class NonlinearCondition(Condition):
         if len(problem.constraints.names) > len(problem.constraints.limited):
             watched = problem.constraints.quantities(self.params, self.x[:, None] + dx, inputs)
             parts = *parts, watched * np.abs(problem.nominal.nearness).max(axis=0)
+        # Wide probes may lie where the plant is undefined. One that becomes so shows as a change.
         return super().fingerprint(units) + [
             np.nan_to_num(part, posinf=0, neginf=0) for part in parts
         ]

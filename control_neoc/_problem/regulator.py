@@ -183,7 +183,7 @@ class Regulator(ABC):
 
     @property
     def traced(self) -> list[bool]:
-        return [not model.pointwise for model in self.models]
+        return [not (model.pointwise or model.differenced) for model in self.models]
 
     @property
     def pointwise(self) -> str:
@@ -194,6 +194,14 @@ class Regulator(ABC):
         """Return whether every trace in use agrees with its function at these points."""
         arguments = condition.params, states[: len(condition.x)], self.applied(states, inputs)
         return self.rates.confirm(*arguments) & self.constraints.quantities.confirm(*arguments)
+
+    def confirm_slopes(self, condition: Condition, states: Array, inputs: Array) -> bool:
+        """As `confirm`, for the kernels and slopes from which optimal runs are found."""
+        x, u = states[: len(condition.x)], self.applied(states, inputs)
+        steps = 1e-6 * np.append(self.scale, np.maximum(self.picks @ self.input_scale, 1e-3))
+        models = self.rates, self.constraints.quantities
+        agreed = [model.confirm_slopes(condition.params, steps, x, u) for model in models]
+        return all(agreed)
 
     def nudged_inputs(self, u: Array, count: int, size: float) -> Array:
         """Return `count` inputs scattered about `u`."""

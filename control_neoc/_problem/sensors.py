@@ -42,6 +42,7 @@ class Sensors:
         values = np.array([nominal.params[name] for name in estimated], float)
         self.start = np.append(nominal.x, values)
         self.scale = np.append(problem.scale, np.where(values, np.abs(values), 1))
+        self.steps = _NUDGE * self.scale
 
     def model(self, params: Params) -> Sensed:
         return Sensed(*(partial(self._linearised, model, params) for model in self.models))
@@ -49,11 +50,14 @@ class Sensors:
     def _linearised(
         self, model: Model, params: Params, estimate: Array, u: Array
     ) -> tuple[Array, Array]:
-        value, slopes = model.jacobian(params, _NUDGE * self.scale, estimate[:, None], u[:, None])
-        return value[:, 0], np.nan_to_num(slopes[0], posinf=0, neginf=0)
+        value, slopes = model.jacobian(params, self.steps, estimate[:, None], u[:, None])
+        return value[:, 0], slopes[0]
 
     def confirm(self, params: Params, estimates: Array, inputs: Array) -> bool:
-        return all([model.confirm(params, estimates, inputs) for model in self.models])  # noqa: C419
+        agreed = [
+            model.confirm_slopes(params, self.steps, estimates, inputs) for model in self.models
+        ]
+        return all(agreed)
 
     def roots(self, QN: Any, RN: Any, P0: Any) -> list[Array]:
         """Return triangular roots of P0, QN and RN."""

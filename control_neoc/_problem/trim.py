@@ -207,7 +207,8 @@ class Trim:
             nudge = 1e-6 * max(1, np.abs(u[self.controlled] / self.input_scale).max())
             # One call for all, so that rounding cannot give a clipped input a slope.
             nudged = self._residuals(params, np.c_[u, u[:, None] + nudge * picks]).T
-            slopes = np.nan_to_num((nudged[1:] - nudged[0]) * weights / nudge).T
+            slopes = ((nudged[1:] - nudged[0]) * weights / nudge).T
+            slopes[:, ~np.isfinite(slopes).all(axis=0)] = 0  # it counts as stuck, and is restarted
             stuck = np.abs(slopes).max(axis=0) < 1e-9
             step = picks @ np.linalg.lstsq(slopes, -residual * weights, rcond=1e-7)[0]
             for share in (1, 0.5, 0.1, 0.01):

@@ -11,6 +11,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from .._types import Array
 from .arguments import real_array
 
+_NO_BOUND = 1e19  # from here on, as for IPOPT
+
 
 class Entry(NamedTuple):
     """low <= function(x, u) <= high, or the same of matrix @ [x; u]."""
@@ -30,6 +32,7 @@ class Entry(NamedTuple):
                 f"{np.shape(self.low)} and {np.shape(self.high)}"
             )
         edges = np.array([np.broadcast_to(side, size) for side in sides])
+        edges[0, edges[0] <= -_NO_BOUND], edges[1, edges[1] >= _NO_BOUND] = -np.inf, np.inf
         for low, high in edges.T[edges[0] > edges[1]]:
             raise ValueError(f"{self.name} is an empty set: its low {low:g} is above its {high:g}")
         return edges

@@ -32,12 +32,20 @@ def copied(value: Any, whole: bool = False) -> Any:
         return {key: copied(item, whole) for key, item in value.items()}
     if type(value) in (list, tuple, set):
         return type(value)(copied(item, whole) for item in value)
-    if whole and _contents(value):
+    if whole and _contents(value) and not _has_finaliser(value):
         try:
             return copy.deepcopy(value)
         except Exception:  # a lock or an open file, say: such an object is shared
             return value
     return value
+
+
+def _has_finaliser(value: Any, depth: int = 0) -> bool:
+    """A copy of such an object might close, as it dies, what the original still uses."""
+    if hasattr(type(value), "__del__"):
+        return True
+    parts = getattr(value, "__dict__", {}).values() if depth < 3 else ()
+    return any(_has_finaliser(part, depth + 1) for part in parts)
 
 
 def _contents(value: Any) -> list[Any]:

@@ -70,7 +70,8 @@ def responses(before: Array, after: Array, count: int) -> tuple[Array, Array, Ar
     Return for each the first point at which it differs, whether it grows from there in proportion
     to the time, as it does if the input drives it directly, and whether it differs at all.
     """
-    effects = np.nan_to_num(np.abs(after - before), posinf=0).mean(axis=1)
+    changes = np.abs(after - before)
+    effects = changes.sum(axis=1, where=np.isfinite(changes))  # some looks leave the model
     effects = effects.reshape(len(effects) // count if count else 1, count)
     first = (effects > 1e-9 * effects.max(axis=0)).argmax(axis=0)
     now, later = (effects[np.minimum(first + k, len(effects) - 1), range(count)] for k in (0, 1))

@@ -180,7 +180,7 @@ def sweep(
                 found.pressure_gains[i] = (
                     -push[:, r:].transpose(1, 2, 0) / found.curvatures[i, :, None]
                 )
-    return found._replace(expected=np.nan_to_num(found.expected))
+    return found
 
 
 def _convex(bend: Array, H: Array, inputs: Array) -> Array:

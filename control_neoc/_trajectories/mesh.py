@@ -149,6 +149,7 @@ def responsive_directions(
             ends = stages.advance(
                 i, np.hstack([z, z + 1e-6 * moves]), np.hstack([v, v + 1e-6 * pulses])
             )[:n]
+        # A run that is lost adds no direction.
         moves = np.nan_to_num(ends[:, count:] - ends[:, :count]) / 1e-6
         shapes = moves / (np.linalg.norm(moves, axis=0) + 1e-300)
         snapshots.append(shapes * np.sqrt(np.linalg.norm(z, axis=0) + 1e-3))

@@ -232,8 +232,6 @@ class Transcription:
             values, slopes = self._traced_slopes(i, z, v)
         else:
             values, slopes = self._differenced_slopes(i[0], z, v)
-        if not np.isfinite(slopes.sum()):
-            slopes[~np.isfinite(slopes)] = 0
         M, gradient, middle = slopes[:, r : 2 * r], slopes[:, 2 * r, :, None], values[n : 2 * n]
         hessian = _between(self._hessian, M) * h[:, None, None]
         if onsets is None and not self.problem.quadratic_cost:
@@ -260,7 +258,7 @@ class Transcription:
                     low, high = condition.nearness
                     nearness = np.where(watched[j][:, k] > condition.resting[:, None], high, low)
                     stiffness, lean = 2 * self._stiffness(h[k, None]), (nearness * active[:, k]).T
-                    force, rows = stiffness * lean * np.nan_to_num(beyond[:, k]).T, slope[k]
+                    force, rows = stiffness * lean * np.where(active, beyond, 0)[:, k].T, slope[k]
                     forces[k] += force
                     gradient[k] += rows.mT @ force[..., None]
                     hessian[k] += rows.mT @ ((stiffness * lean**2)[..., None] * rows)
@@ -311,7 +309,7 @@ class Transcription:
         moves = z - z[:, -1:]
         rates = motion.plant_update((middle[:, None] + moves).reshape(n, -1), inputs)
         rates = (basis.T @ rates).reshape(self.rank, *z.shape[1:]).transpose(2, 0, 1)
-        changes = np.nan_to_num(rates - rates[:, :, -1:]) * h / 2
+        changes = (rates - rates[:, :, -1:]) * h / 2
         start = basis.T @ moves[:, :, 0]
         half = _two_steps(changes[:, :, : self.rank] / start[0, 0], start, changes)
         middle, end = (

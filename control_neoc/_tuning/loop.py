@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import pole_text, warn
+from .._errors import SynthesisError, pole_text, warn
 from .._numerics.differences import jacobian
 from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import stability_margins
@@ -77,7 +77,10 @@ class Loop:
                 z = z - step
                 if np.abs(step).max() < 1e-7:
                     return z, matrix
-        return None, np.nan_to_num(first)
+        if not np.isfinite(first).all():
+            where = self.problem.parameters.describe(self.params)
+            raise SynthesisError(f"the loop has no finite slope beside its trim at {where}")
+        return None, first
 
     @cached_property
     def _margins(self) -> tuple[Array, Array, Array]:
@@ -89,7 +92,8 @@ class Loop:
         return (
             poles,
             growth,
-            doubt + 1e-12 * np.median(np.nan_to_num(np.abs(terms), posinf=0).max(axis=0)),
+            doubt
+            + 1e-12 * np.median(np.abs(terms).max(axis=0, initial=0, where=np.isfinite(terms))),
         )
 
     @property
@@ -174,7 +178,7 @@ class Loop:
                 update, starts, self.poles, tolerance, ceiling, home, problem.fold, shared, patience
             )
         rest = self.feedback.value(problem.wrap(problem.units[:, None] * runs.ends))
-        cost = runs.cost + np.nan_to_num(rest, posinf=0, neginf=0)
+        cost = runs.cost + rest  # a NaN becomes infinite
         return replace(runs, cost=np.where(np.abs(cost) < UNBOUNDED**0.5, cost, np.inf))
 
     def extremes(self, target: Condition, runs: Runs) -> Array:
@@ -193,7 +197,9 @@ class Loop:
         z = np.hstack([runs.starts, runs.visited(np.ones_like(runs.settled), _CONFIRMED)])
         x = target.centre[:, None] + problem.units[:, None] * z[:, np.abs(z).max(axis=0) < _WILD]
         with np.errstate(all="ignore"):
-            return problem.confirm(target, x, self.feedback(x))
+            u = self.feedback(x)
+            agreed = problem.confirm(target, x, u)
+            return agreed and (not self.feedback.laborious or problem.confirm_slopes(target, x, u))
 
     def outcome(self, target: Condition, starts: Array, rough: bool = False) -> Runs:
         """As `run`, but without the histories where a linear loop needs none."""

@@ -184,14 +184,12 @@ def test_an_infeasible_problem_names_its_constraint():
         )
 
 
-def test_a_saddle_is_no_solution():
+def test_a_saddle_is_left_for_a_minimum():
     plant = system(lambda t, x, u, p: u, 1)
     arguments = plant, TIMES, [0], lambda x, u: (x @ x - 1) ** 2 + u @ u
-    with pytest.raises(SynthesisError, match="no minimum"):
-        TrajectoryNEOC(*arguments)
-    assert TrajectoryNEOC(*arguments, initial_guess=0.1).nominal.cost == pytest.approx(
-        4 / 3, rel=1e-3
-    )
+    for guess in 0.1, None:
+        cost = TrajectoryNEOC(*arguments, initial_guess=guess).nominal.cost
+        assert cost == pytest.approx(4 / 3, rel=1e-3)
 
 
 @pytest.mark.parametrize(

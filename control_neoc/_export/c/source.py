@@ -19,7 +19,11 @@ _KEYWORDS = (
     "inline int long register restrict return short signed sizeof static struct switch typedef "
     "union unsigned void volatile while"
 )
-_HEADERS = ("math", "features", "endian", "stddef", "stdint", "limits")  # which NAME.h would hide
+_HEADERS = (  # which NAME.h would hide: C's own, and those that they include
+    "assert complex ctype errno fenv float inttypes iso646 limits locale math setjmp signal "
+    "stdalign stdarg stdatomic stdbit stdbool stdckdint stddef stdint stdio stdlib stdnoreturn "
+    "string tgmath threads time uchar wchar wctype alloca endian features strings unistd"
+)
 _ROUNDINGS = 8  # in the sum of a Chebyshev series, for each unit of its steepest slope
 
 
@@ -31,7 +35,7 @@ def sources(tables: Tables, name: Any, dtype: Any) -> dict[str, str]:
             "name must be a C identifier that C does not reserve, such as 'cart_pole', "
             f"not {name!r:.60}"
         )
-    if name.lower() in _HEADERS:
+    if name.lower() in _HEADERS.split():
         raise ValueError(f"name {name!r} would hide C's own {name}.h; choose another identifier")
     if dtype not in ("float32", "float64", np.float32, np.float64):
         raise ValueError(f'dtype must be "float64" or "float32", not {dtype!r:.60}')

@@ -6,10 +6,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..._checks.flight import Pilot
 from ..._model.model import flat
 from ..._model.plant import labels
 from ..._reading.parameters import copied
+from ..._trajectories.accurate.flight import Pilot
 from ..._types import Array, Params
 from .systems import loop_names, system
 

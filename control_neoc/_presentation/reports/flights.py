@@ -6,9 +6,9 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..._checks.flight import Flight, Pilot
-from ..._checks.planning import KEPT, broken
 from ..._errors import assignments, listed
+from ..._trajectories.accurate.flight import Flight, Pilot
+from ..._trajectories.accurate.planning import KEPT, broken
 from ..._types import Array, Params
 from .plots import Canvas
 from .tables import as_fields
@@ -30,7 +30,8 @@ class TrajectoryVerification:
     predicted_cost : float
         The law's own.
     deviation : (k,) ndarray
-        How far each run strays from the trajectory, as a share of a state's range.
+        How far each run strays from the trajectory, as a share of a state's range. By default
+        each run's first error is also put to the loop again, at a later time of its own.
     within_limits : (k,) ndarray of bool
         Which runs keep every constraint, along the way and at the end, to 0.1% of its range.
     """
@@ -85,6 +86,7 @@ def verify_flights(
 ) -> TrajectoryVerification:
     problem = pilot.problem
     scale = pilot.variations.optimum.scale[: len(problem.start), None]
+    along_the_way = starts is None
     if starts is None:
         shares = np.random.default_rng(0).uniform(
             -_SPREAD, _SPREAD, (len(scale), 1 + _OTHER_STARTS)
@@ -93,14 +95,19 @@ def verify_flights(
             np.arange(1 + _OTHER_STARTS) > 0
         )
     flights = [pilot.fly(start, params) for start in starts.T]
-    planned = pilot.planned(flights[0].times)[0]
-    costs, deviations = np.nan_to_num(
-        [
-            [flight.cost for flight in flights],
-            [np.abs((flight.states - planned) / scale).max() for flight in flights],
-        ],
-        nan=np.inf,
-    )
+    costs = np.array([flight.cost if np.isfinite(flight.cost) else np.inf for flight in flights])
+
+    def strayed(flight: Flight) -> float:
+        largest = np.abs((flight.states - pilot.planned(flight.times)[0]) / scale).max()
+        return float(largest) if np.isfinite(largest) else np.inf
+
+    deviations = np.array([strayed(flight) for flight in flights])
+    breaks = pilot.variations.optimum.nodes.breaks
+    # An error at the start may have died away before the loop turns bad, so each comes again.
+    for k in range(1, len(flights)) if along_the_way else ():
+        first = int(breaks.searchsorted(np.interp(k, [0, len(flights)], breaks[[0, -1]]))) - 1
+        start = pilot.planned(breaks[[first]])[0][:, 0] + starts[:, k] - starts[:, 0]
+        deviations[k] = max(deviations[k], strayed(pilot.fly(start, params, first)))
     kept = np.array([not broken(problem, flight, KEPT) for flight in flights])
     return TrajectoryVerification(starts, costs, cost, deviations, kept, pilot, flights)
 

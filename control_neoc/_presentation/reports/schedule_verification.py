@@ -75,7 +75,10 @@ class ScheduleVerification:
                 ("not stable", ~stable, {"marker": "x", "color": "C3"}),
             ):
                 if chosen.any():
-                    shown = {label: np.nan_to_num(costs[chosen])}
+                    # A check from which no run settles has no cost, and is drawn at the top.
+                    shown = {
+                        label: np.where(np.isnan(costs), np.nanmax([*costs, 0]), costs)[chosen]
+                    }
                     canvas.curves(
                         (0, j),
                         values[chosen],

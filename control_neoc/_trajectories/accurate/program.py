@@ -32,48 +32,82 @@ _WARM = {
 }
 
 
+_WELL_SCALED = 1e2  # IPOPT's defaults suit functions whose size is within this factor of one
+_WIDENING = 1e-9  # of an equality, where there are more of those than unknowns
+
+
 def solve(
     task: Task, nodes: Nodes, guess: Array, scale: Array, cost: float | None = None, most: int = 500
 ) -> Optimum:
     """Return a stationary point near `guess`, (n + m, nodes). With a `cost`, that is a good one."""
-    program, ca = _Program(task, nodes, scale, abs(cost or 1)), casadi()
-    box = np.hstack([np.outer([-np.inf, np.inf], np.ones(program.n)), task.box]) / scale
     options = _IPOPT | {"max_iter": most} | ({} if cost is None else _WARM)
     with LOCK, np.errstate(all="ignore"):
+        program, ca = _Program(task, nodes, guess, scale, cost), casadi()
         functions = program.functions()
-        x = ca.MX.sym("x", guess.size)
+        x = ca.MX.sym("x", len(program.guess))
         problem = {"x": x, "f": functions["f"](x), "g": functions["g"](x)}
         derivatives = {name: functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
         solver = ca.nlpsol("task", "ipopt", problem, _OPTIONS | derivatives | {"ipopt": options})
-        low, high = program.bounds
-        lbx, ubx = np.tile(box, nodes.count)
-        found = solver(x0=(guess.T / scale).ravel(), lbx=lbx, ubx=ubx, lbg=low, ubg=high)
+        (lbx, ubx), (lbg, ubg) = program.box, program.bounds
+        found = solver(x0=program.guess, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
         found = {name: value.full().ravel() for name, value in found.items()}
     if program.interruption:
         raise program.interruption
+    status = solver.stats()["return_status"]
+    if status == "NonIpopt_Exception_Thrown":  # only a signal gets past our callbacks' `try`
+        raise KeyboardInterrupt
     if not solver.stats()["success"]:
-        raise program.failure(solver.stats()["return_status"], found)
+        raise program.failure(status, found)
     return program.optimum(found)
 
 
-class _Program:
-    """The variables are each node's scaled states and inputs in turn. So are the constraints."""
+def unit_for(size: Any, largest: float = _WELL_SCALED) -> Any:
+    """Return the unit nearest to 1 in which a function of this size is well scaled."""
+    known = np.where(np.isfinite(size) & (size > 0), size, 1)
+    return known / known.clip(1 / _WELL_SCALED, largest)
 
-    def __init__(self, task: Task, nodes: Nodes, scale: Array, unit: float) -> None:
-        self.task, self.nodes, self.scale, self.unit = task, nodes, scale, unit
-        self.n, self.q, self.size = len(task.start), task.path.shape[1], len(scale)
-        self._given, self._steps = task.given(nodes.times), task.steps(scale)
+
+class _Program:
+    """The variables are each node's scaled states and inputs in turn, and then the start.
+
+    The constraints are the dynamics at each node, the path at each node, and the end.
+    """
+
+    def __init__(
+        self, task: Task, nodes: Nodes, guess: Array, scale: Array, cost: float | None
+    ) -> None:
+        self.task, self.nodes, self.scale = task, nodes, scale
+        self.n, self.q, self.size = n, _, _ = len(task.start), task.path.shape[1], len(scale)
+        self._given, self._steps = task.given(nodes.inner_times), task.steps(scale)
         self._latest: tuple[bytes, list[Array]] = b"", []
         self.interruption: BaseException | None = None
+        self.guess = np.append(guess.T / scale, task.start / scale[:n])
+        box = np.hstack([np.outer([-np.inf, np.inf], np.ones(n)), task.box]) / scale
+        start = np.array([task.start] * 2) if task.start_range is None else task.start_range
+        self.box = np.hstack([np.tile(box, nodes.count), start / scale[:n]])
+
+        along, end = (np.abs(slopes).sum(axis=2) for slopes in self._slopes(self.guess))
+        self.unit = abs(cost or 1)
+        if cost is None:
+            change = along[:, n] @ nodes.weights + end[0, 0]
+            self.unit = float(unit_for(abs(self._objective(self.guess)[0]) + change, 1e4))
+        units = np.tile(unit_for(along[:, n + 1 :].max(axis=0)), nodes.count)
+        self._rows = np.concatenate([np.ones(nodes.count * n), units, unit_for(end[0, 1:])])
+
         path = np.repeat(task.path[:, None], nodes.count, axis=1)
         if not nodes.discrete:  # the last node is the one before it again
             path[:, -1] = [[-np.inf], [np.inf]]
-        self.bounds = np.hstack(
-            [np.zeros((2, nodes.count * self.n)), path.reshape(2, -1), task.ends]
-        )
+        limits = np.hstack([path.reshape(2, -1), task.ends]) / self._rows[nodes.count * n :]
+        unknowns = np.count_nonzero(np.less(*self.box)) - nodes.count * n
+        if np.count_nonzero(equal := np.equal(*limits)) > unknowns:
+            limits[:, equal] += [[-_WIDENING], [_WIDENING]]
+        self.bounds = np.hstack([np.zeros((2, nodes.count * n)), limits])
+
+    def _by_node(self, x: Array) -> Array:
+        return x[: -self.n].reshape(-1, self.size)
 
     def _arguments(self, x: Array) -> list[tuple[Any, list[Array]]]:
-        both = [(x.reshape(-1, self.size) * self.scale).T, self.task.theta[:, None], self._given]
+        both = [(self._by_node(x) * self.scale).T, self.task.theta[:, None], self._given]
         return [(self.task.point, both), (self.task.final, [part[:, -1:] for part in both])]
 
     def _at(self, x: Array) -> list[Array]:
@@ -87,31 +121,41 @@ class _Program:
         if len(known := self._at(x)) == 2:
             for model, rest in self._arguments(x):
                 slopes = model.jacobian(self.task.params, self._steps, *rest)[1]
-                known.append(np.nan_to_num(slopes, posinf=0, neginf=0) * self.scale)
+                known.append(slopes * self.scale)
         return known[2:]
 
     def _objective(self, x: Array) -> Array:
         along, end = self._at(x)[:2]
-        return (along[self.n] @ self.nodes.weights + end[0]) / self.unit
+        running = along[self.n] + (self.task.damping[1] * self._off_centre(x) ** 2).sum(axis=1)
+        return (running @ self.nodes.weights + end[0]) / self.unit
+
+    def _off_centre(self, x: Array) -> Array:
+        return (self._by_node(x) * self.scale)[:, self.n :] - self.task.damping[0]
 
     def _constraints(self, x: Array) -> Array:
         (along, end), n = self._at(x)[:2], self.n
         (states, updates, first), scale = self.nodes.equations, self.scale[:n]
-        known = updates @ along[:n].T + np.outer(first, self.task.start)
-        defects = states @ x.reshape(-1, self.size)[:, :n] - known / scale
-        return np.concatenate([defects.ravel(), along[n + 1 :].T.ravel(), end[1:, 0]])
+        known = updates @ along[:n].T / scale + np.outer(first, x[-n:])
+        defects = states @ self._by_node(x)[:, :n] - known
+        return np.concatenate([defects.ravel(), along[n + 1 :].T.ravel(), end[1:, 0]]) / self._rows
 
     def _gradient(self, x: Array) -> Array:
         along, end = self._slopes(x)
-        gradient = along[:, self.n] * self.nodes.weights[:, None]
+        gradient = along[:, self.n].copy()
+        gradient[:, self.n :] += (
+            2 * self.task.damping[1] * self._off_centre(x) * self.scale[self.n :]
+        )
+        gradient *= self.nodes.weights[:, None]
         gradient[-1] += end[0, 0]
-        return gradient.ravel() / self.unit
+        return np.append(gradient, np.zeros(self.n)) / self.unit
 
     def _jacobian_places(self) -> list[tuple[Array, Array]]:
         n, q, count, ends = self.n, self.q, self.nodes.count, self.task.ends.shape[1]
         states, updates = (matrix.tocoo() for matrix in self.nodes.equations[:2])
+        first = self.nodes.equations[2]
+        opening = np.flatnonzero(first)
         self._couplings = (
-            np.repeat(states.data, n),
+            np.repeat(np.append(-first[opening], states.data), n),
             updates.col,
             -updates.data[:, None, None] / self.scale[:n, None],
         )
@@ -125,6 +169,7 @@ class _Program:
 
         own, each = np.arange(n), np.arange(count)
         return [
+            ((opening[:, None] * n + own).ravel(), np.tile(count * self.size + own, len(opening))),
             (
                 (states.row[:, None] * n + own).ravel(),
                 (states.col[:, None] * self.size + own).ravel(),
@@ -150,28 +195,30 @@ class _Program:
         )
 
     def _hessian(self, x: Array, factor: Array, multipliers: Array) -> Array:
-        (costates, path, ends), factor = self._forces(multipliers), factor / self.unit
+        (costates, path, ends), factor = self._forces(multipliers / self._rows), factor / self.unit
         along = np.vstack([-costates @ self.nodes.equations[1], factor * self.nodes.weights, path])
         pairs = zip(self._arguments(x), (along, np.append(factor, ends)[:, None]), strict=True)
         hessians, last = (
             m.hessian(self.task.params, self._steps, w, *rest) for (m, rest), w in pairs
         )
         hessians[-1] += last[0]
-        scaled = np.nan_to_num(hessians, posinf=0, neginf=0) * np.outer(self.scale, self.scale)
+        inputs = np.arange(self.n, self.size)
+        hessians[:, inputs, inputs] += 2 * np.outer(along[self.n], self.task.damping[1])
+        scaled = hessians * np.outer(self.scale, self.scale)
         return scaled[:, np.tri(self.size, dtype=bool)].ravel()
 
     def functions(self) -> dict[str, Any]:
         ca, count = casadi(), self.nodes.count
         rows, columns = map(np.concatenate, zip(*self._jacobian_places(), strict=True))
-        height, width = self.bounds.shape[1], count * self.size
+        height, width = self.bounds.shape[1], len(self.guess)
         places, owners = np.unique(columns.astype(np.int64) * height + rows, return_inverse=True)
         starts = np.searchsorted(places // height, np.arange(width + 1))
         jacobian = ca.Sparsity(height, width, starts.tolist(), (places % height).tolist())
-        hessian = ca.diagcat(*[ca.Sparsity.upper(self.size)] * count)
+        hessian = ca.diagcat(*[ca.Sparsity.upper(self.size)] * count, ca.Sparsity(self.n, self.n))
         one, none, x, g = (ca.Sparsity.dense(size, 1) for size in (1, 0, width, height))
 
         def constraints_with_slopes(x: Array, _: Array) -> list[Array]:
-            return [self._constraints(x), np.bincount(owners, self._jacobian(x))]
+            return [self._constraints(x), np.bincount(owners, self._jacobian(x) / self._rows[rows])]
 
         signatures: dict[str, tuple[list[Any], list[Any], Callable[..., list[Array]]]] = {
             "f": ([x], [one], lambda x: [self._objective(x)]),
@@ -184,19 +231,20 @@ class _Program:
 
     def optimum(self, found: dict[str, Array]) -> Optimum:
         x, n = found["x"], self.n
-        w = (x.reshape(-1, self.size) * self.scale).T
+        w = (self._by_node(x) * self.scale).T
         w[n:] = w[n:].clip(*self.task.box[:, :, None])
         along, end = self._at(x)[:2]
         cost = float(along[n, :-1] @ self.nodes.weights[:-1] + end[0, 0])
-        bounds = (self.unit * found["lam_x"].reshape(-1, self.size) / self.scale).T[n:]
-        return Optimum(
-            self.task, self.nodes, w, cost, *self._forces(self.unit * found["lam_g"]), bounds
-        )
+        bounds = (self.unit * self._by_node(found["lam_x"]) / self.scale).T[n:]
+        forces, task = self._forces(self.unit * found["lam_g"] / self._rows), self.task
+        if task.start_range is not None:
+            task = task._replace(start=(x[-n:] * self.scale[:n]).clip(*task.start_range))
+        return Optimum(task, self.nodes, w, cost, *forces, bounds, self.scale)
 
     def failure(self, status: str, found: dict[str, Array]) -> SynthesisError:
         """Name the constraints that are broken where the solver stopped, or that hold it there."""
         cause, last = status.replace("_", " ").lower(), self.optimum(found)
-        excess = np.nan_to_num(np.maximum(self.bounds[0] - found["g"], found["g"] - self.bounds[1]))
+        excess = np.maximum(self.bounds[0] - found["g"], found["g"] - self.bounds[1])
         _, path, ends = self._forces(excess)
         broken = np.concatenate([path.max(axis=1), ends, 0 * self.task.box[0]]) > 1e-6
         pulls = (

@@ -4,14 +4,17 @@ import numpy as np
 
 from ..._runtime.course import Course
 from ..._types import Array
-from .program import solve
-from .task import Nodes, Optimum
+from .rounding import solve_by_stages
+from .task import RADAU, TO_QUADRATIC, Nodes, Optimum, just_before
 from .variations import Variations
 
 _TRIED = np.linspace(0, 1, 9)  # the shares of an interval at which it is examined
 _ROUNDS, _GAIN_ROUNDS = 10, 3
 _MOST_PIECES, _MOST_INTERVALS = 6, 20_000
 _BETWEEN, _GAIN = 0.3, 10  # times the tolerance: for a constraint between nodes, and for a gain
+_GAIN_JUMP = 0.01  # relative, from one interval to the next
+LONGEST = 1.0  # interval, in time constants of the loop, that gives a gain to about that
+_MOST_FOR_GAINS = 6000  # intervals
 _UNEVEN = 3  # a gain that varies by this factor within an interval follows no polynomial
 
 
@@ -54,6 +57,9 @@ def examined(optimum: Optimum, course: Course, theta: Array) -> tuple[Array, Arr
     w = np.einsum("jp,kpi->ikj", shares[:, None] ** powers, coefficients[:-1])
     w[n:] = w[n:].clip(*task.box[:, :, None, None])
     times = nodes.breaks[:-1, None] + nodes.lengths[:, None] * shares
+    if not nodes.discrete:  # what jumps at a break is read from the interval's own side
+        times[:, 0] = -just_before(-nodes.breaks[:-1], nodes.lengths)
+        times[:, -1] = just_before(nodes.breaks[1:], nodes.lengths)
     values = task.point.quickly(task.params, *task.arguments(w.reshape(len(w), -1), times.ravel()))
     values = values.reshape(len(values), *times.shape)
     if nodes.discrete:
@@ -92,21 +98,67 @@ def _errors(variations: Variations, tolerance: float, gains: bool) -> Array:
         sizes = np.linalg.norm(both[:, 0], axis=1)
         jumps /= np.maximum(np.maximum(sizes[1:], np.median(sizes)), 1e-300) * _GAIN
         errors = np.maximum(errors, np.minimum(np.append(jumps[:1], jumps), 15 * tolerance))
-    return np.nan_to_num(errors / tolerance, nan=np.inf)
+    errors = np.maximum(errors, _unseen(variations)) / tolerance
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def _unseen(variations: Variations) -> Array:
+    """Return what each interval's nodes miss of the update and the cost at the task's marks."""
+    optimum = variations.optimum
+    task, nodes, n = optimum.task, optimum.nodes, len(optimum.task.start)
+    errors, spans = np.zeros(len(nodes.lengths)), np.diff(task.marks)
+    if len(task.marks) <= nodes.count // 3:
+        return errors
+    times = task.marks[:-1] + spans / 2
+    at_nodes, between = (
+        task.point.quickly(task.params, *task.arguments(w, t))[: n + 1]
+        for w, t in ((optimum.w, nodes.inner_times), (optimum.at(times), times))
+    )
+    missed = np.abs(between - nodes.evaluate(nodes.polynomials(at_nodes), times)) * spans
+    missed /= np.append(optimum.scale[:n], variations.unit)[:, None]
+    np.maximum.at(errors, nodes.breaks[1:-1].searchsorted(times), missed.max(axis=0))
+    return errors
+
+
+def unresolved(variations: Variations) -> Array:
+    """Return how many time constants of the loop fit in each interval whose gain is not settled.
+
+    A gain is settled if the interval's three nodes lead back to where the last interval ended.
+    """
+    optimum, n = variations.optimum, len(variations.optimum.task.start)
+    if optimum.nodes.discrete:
+        return np.zeros(len(optimum.nodes.lengths))
+    units = np.outer(1 / optimum.scale[n:], optimum.scale[:n])[..., None]
+    gains = (variations.gains * units)[..., :-1].reshape(units.size, -1, len(RADAU) - 1)
+    jumps = np.linalg.norm(gains[:, 1:] @ TO_QUADRATIC[0] - gains[:, :-1, -1], axis=0)
+    sizes = np.linalg.norm(gains[:, :, -1], axis=0)
+    jumps = jumps > _GAIN_JUMP * np.maximum(sizes[:-1], np.median(sizes))
+    unsettled = np.append(jumps, False) | np.append(False, jumps)
+    return unsettled * variations.speeds * optimum.nodes.lengths
 
 
 def refined(variations: Variations, tolerance: float, gains: bool = True) -> Variations:
     """Split intervals until the states drift by less than `tolerance` of their range in each."""
-    for done in range(_ROUNDS * (not variations.optimum.task.discrete)):
+    if variations.optimum.task.discrete:
+        return variations
+    for done in range(_ROUNDS):
         optimum = variations.optimum
         # Along a limit on a state a gain is never smooth, however fine the mesh.
         most = 1 if optimum.task.path.size else _GAIN_ROUNDS
         errors = _errors(variations, tolerance, gains and done < most)
-        if errors.max() <= 1 or len(errors) > _MOST_INTERVALS:
+        pieces = np.ones(len(errors), int)
+        if errors.max() > 1:
+            pieces = np.ceil((3 * errors).clip(1, _MOST_PIECES**3) ** (1 / 3) - 1e-9).astype(int)
+        if gains:
+            needed = np.ceil(unresolved(variations) / LONGEST)
+            if needed.sum() <= _MOST_FOR_GAINS:
+                pieces = np.maximum(pieces, needed.astype(int))
+        if pieces.max() == 1 or len(errors) > _MOST_INTERVALS:
             break
-        pieces = np.ceil((3 * errors).clip(1, _MOST_PIECES**3) ** (1 / 3) - 1e-9).astype(int)
         places = np.append(0, np.cumsum(pieces))
         nodes = Nodes(np.interp(np.arange(places[-1] + 1), places, optimum.nodes.breaks), False)
         guess = optimum.at(nodes.times)
-        variations = Variations(solve(optimum.task, nodes, guess, optimum.scale, variations.unit))
+        variations = Variations(
+            solve_by_stages(optimum.task, nodes, guess, optimum.scale, variations.unit)
+        )
     return variations

@@ -16,6 +16,7 @@ TO_QUADRATIC = np.linalg.inv(np.vander(RADAU[1:], increasing=True))
 SLOPES = (np.arange(4) * RADAU[1:, None] ** np.maximum(np.arange(4) - 1, 0)) @ TO_CUBIC
 _WEIGHTS = 1 / np.arange(1, 4) @ TO_QUADRATIC
 _FAINT = 1e-9  # the last node's share of the running cost, which settles an input left free there
+_NOISE = 1e-7  # of a signal's size
 _NUDGE = 1e-6  # of a typical size, for functions without a trace
 
 
@@ -33,6 +34,11 @@ class Task(NamedTuple):
     ends: Array
     discrete: bool
     names: list[str]  # of the quantities along the path, at the end, and then of the inputs' bounds
+    marks: Array = np.zeros(0)  # times at which the problem is known, and must be seen to be met
+    start_range: Array | None = None  # (2, n), if the solver may choose some of the start
+    # (2, m): a centre and a weight for each input. The solver adds their square to the running
+    # cost, which picks one of the many optima of inputs that cost nothing; it is not reported.
+    damping: Array = np.zeros((2, 1))
 
     def arguments(self, w: Array, times: Array) -> list[Array]:
         return [w, self.theta[:, None], self.given(times)]
@@ -40,6 +46,10 @@ class Task(NamedTuple):
     def steps(self, scale: Array, by_theta: bool = False) -> Array:
         sizes = np.where(self.theta, np.abs(self.theta), 1)
         return _NUDGE * np.append(scale, sizes[: len(sizes) * by_theta])
+
+
+def just_before(times: Array, lengths: Array) -> Array:
+    return times - np.maximum(1e-10 * lengths, 4 * np.spacing(np.abs(times)))
 
 
 class Nodes:
@@ -54,6 +64,10 @@ class Nodes:
         times = breaks[:-1] if discrete else breaks[:-1, None] + self.lengths[:, None] * RADAU[1:]
         weights = np.ones(len(times)) if discrete else self.lengths[:, None] * _WEIGHTS
         self.times = np.append(times, breaks[-1])
+        # What jumps at a break must be read from the interval's own side of it.
+        self.inner_times = self.times.copy()
+        if not discrete:
+            self.inner_times[2::3] = just_before(breaks[1:], self.lengths)
         self.weights = np.append(weights, _FAINT * weights.mean())
         self.count = len(self.times)
 
@@ -115,15 +129,13 @@ class Optimum(NamedTuple):
     path_forces: Array  # (q, nodes)
     end_forces: Array
     input_forces: Array  # (m, nodes)
+    sizes: Array  # of the states and inputs, as the solver was told them
 
     @property
     def scale(self) -> Array:
         """The range of each state and input, or a share of its size if it hardly moves."""
-        return ranges(
-            np.column_stack(
-                [self.w[:, :-1], np.append(self.task.start, self.w[len(self.task.start) :, 0])]
-            )
-        )
+        first = np.append(self.task.start, self.w[len(self.task.start) :, 0])
+        return ranges(np.column_stack([self.w[:, :-1], first]), self.sizes)
 
     def at(self, times: Array) -> Array:
         n, nodes = len(self.task.start), self.nodes
@@ -131,10 +143,7 @@ class Optimum(NamedTuple):
         return np.vstack([nodes.evaluate(part, times) for part in parts])
 
 
-def ranges(values: Array) -> Array:
+def ranges(values: Array, sizes: Array) -> Array:
+    """Return the range of each row; its size, where that range is only the solver's noise."""
     spans = np.maximum(np.ptp(values, axis=1), 1e-2 * np.abs(values).max(axis=1))
-    return np.where(
-        spans > 1e-7 * spans.max(initial=0) + 1e-12,
-        spans,
-        spans.max(initial=0) * (spans.max(initial=0) > 1e-12) or 1,
-    )
+    return np.where(spans > _NOISE * sizes, spans, sizes)

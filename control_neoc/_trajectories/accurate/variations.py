@@ -16,6 +16,10 @@ from .task import SLOPES, Optimum, ranges
 # The most by which a constraint, passed by its range, multiplies the cost: in truth, and for a
 # gain, which would otherwise have no bound on the way to a fixed end, or along a state's limit.
 _RIGID, _AT_THE_END, _ALONG_THE_PATH = 1e9, 1e5, 1e3
+# The share of the cost that is charged for moving an input by its range. The later ones serve a
+# flat valley of optima, in which the solver's error can look like a saddle.
+_FAINT = (1e-10, 1e-5, 1e-2)
+_DAMPING = 2e-3  # the same, in the search itself, for an input that has no cost of its own
 _NEGATIVE = 1e-6  # of the curvature: more than rounding, in a direction in which the cost falls
 
 
@@ -31,7 +35,10 @@ class Variations:
     def __init__(self, optimum: Optimum) -> None:
         task, nodes, w = optimum.task, optimum.nodes, optimum.w
         self.optimum, self._n, self._size, n = optimum, len(task.start), len(w), len(task.start)
-        steps, arguments = task.steps(optimum.scale, by_theta=True), task.arguments(w, nodes.times)
+        steps, arguments = (
+            task.steps(optimum.scale, by_theta=True),
+            task.arguments(w, nodes.inner_times),
+        )
         last = [part[:, -1:] for part in arguments]
         self._along, self._slopes = task.point.jacobian(task.params, steps, *arguments)
         self._end, self._end_slopes = task.final.jacobian(task.params, steps, *last)
@@ -43,8 +50,14 @@ class Variations:
             task.params, steps, np.append(1, optimum.end_forces)[:, None], *last
         )[0]
         for part in (self._slopes, self._end_slopes, self._hessians):
-            np.nan_to_num(part, copy=False, posinf=0, neginf=0)
+            for node in np.argwhere(~np.isfinite(part))[:1, 0]:
+                raise SynthesisError(
+                    "the problem has no finite derivative on its optimum, near "
+                    f"t={nodes.times[node if len(part) > 1 else -1]:.6g}, so there is no feedback "
+                    "gain; smooth the plant, the cost and the constraints there"
+                )
         inputs = np.arange(n, len(w))
+        self._hessians[:, inputs, inputs] += 2 * np.outer(nodes.weights, task.damping[1])
         self.input_curvatures = self._hessians[:, inputs, inputs].T
         # What a move of any one input by its size costs, should the cost itself be nil.
         sizes = np.maximum(optimum.scale, np.abs(w).max(axis=1))[n:]
@@ -54,7 +67,8 @@ class Variations:
             1e-3 * bends.min(initial=np.inf, where=bends > 0) if bends.any() else 1,
             1e-300,
         )
-        self.path_ranges = ranges(self._along[n + 1 :])
+        reach = (np.abs(self._slopes[:, n + 1 :, : len(w)]) @ optimum.scale).max(axis=0)
+        self.path_ranges = ranges(self._along[n + 1 :], np.where(reach > 0, reach, 1))
         self.end_ranges = np.abs(self._end_slopes[0, 1:, : len(w)]) @ optimum.scale + 1e-150
         self._input_springs = self._springs(
             w[n:], task.box, optimum.input_forces, optimum.scale[n:], _RIGID
@@ -73,11 +87,10 @@ class Variations:
         slack = np.minimum(values - bounds[0, :, None], bounds[1, :, None] - values).clip(0)
         forces = np.where((bounds[0] == bounds[1])[:, None], np.inf, np.abs(forces))
         with np.errstate(all="ignore"):
-            return np.fmin(
-                np.nan_to_num(forces / slack, posinf=np.inf), most * self.unit / sizes[:, None] ** 2
-            )
+            stiffness = np.where(forces > 0, forces / slack, 0)
+        return np.minimum(stiffness, most * self.unit / sizes[:, None] ** 2)
 
-    def _stiffened(self, along: Array | float, end: float) -> Array:
+    def _stiffened(self, along: Array | float, end: float, faint: float) -> Array:
         """Return each node's Hessian, with the constraints as springs no stiffer than these."""
         optimum, task, n, size = self.optimum, self.optimum.task, self._n, self._size
         hessians, inputs, path, ends = (
@@ -86,13 +99,13 @@ class Variations:
             self._slopes[:, n + 1 :],
             self._end_slopes[0, 1:],
         )
-        faint = (
-            1e-10
+        damping = (
+            faint
             * self.unit
             / optimum.scale[n:, None] ** 2
             * (optimum.nodes.weights / optimum.nodes.weights.sum() + 1e-6)
         )
-        hessians[:, inputs, inputs] += (self._input_springs + faint).T
+        hessians[:, inputs, inputs] += (self._input_springs + damping).T
         springs = self._springs(
             self._along[n + 1 :], task.path, optimum.path_forces, self.path_ranges, along
         )
@@ -165,12 +178,13 @@ class Variations:
 
     @cached_property
     def _rigid(self) -> Field:
-        if not (field := self._sweep(self._stiffened(_RIGID, _RIGID))):
-            raise SynthesisError(
-                "the solver stopped at a stationary point that is no minimum, such as a saddle "
-                "between two equally good ways; give an initial_guess that favours one of them"
-            )
-        return field
+        for self._faint in _FAINT:
+            if field := self._sweep(self._stiffened(_RIGID, _RIGID, self._faint)):
+                return field
+        raise SynthesisError(
+            "the solver stopped at a stationary point that is no minimum, such as a saddle "
+            "between two equally good ways; give an initial_guess that favours one of them"
+        )
 
     def require_minimum(self) -> None:
         assert self._rigid
@@ -238,14 +252,40 @@ class Variations:
     @cached_property
     def gains(self) -> Array:
         """Of the demands by the state, (m, n, nodes)."""
-        nodes, n, field = self.optimum.nodes, self._n, None
+        nodes, n, field, rigid = self.optimum.nodes, self._n, None, self._rigid
         along, end = _ALONG_THE_PATH * nodes.weights / nodes.weights.sum(), _AT_THE_END
         for factor in (1, 100, 1e4):  # only a constraint may be what makes it a minimum
-            field = field or self._sweep(self._stiffened(factor * along, factor * end))
-        responses, scale = (field or self._rigid).responses[:, :, :n], self.optimum.scale[:n]
+            field = field or self._sweep(self._stiffened(factor * along, factor * end, self._faint))
+        responses, scale = (field or rigid).responses[:, :, :n], self.optimum.scale[:n]
         inverse = (
             np.linalg.pinv(responses[:, :n] * scale / scale[:, None], 1e-12)
             * scale[:, None]
             / scale
         )
         return (responses[:, n:] @ inverse).transpose(1, 2, 0) * self.demands[1][:, None]
+
+    @cached_property
+    def speeds(self) -> Array:
+        """The fastest pole of each interval's Hamiltonian; zero where a limit rules the gain."""
+        optimum, n, size = self.optimum, self._n, self._size
+        nodes, scale = optimum.nodes, optimum.scale
+        F = self._slopes[:-1, :n, :size] * scale / scale[:n, None]
+        H = self._hessians[:-1, :size, :size] * np.outer(scale, scale) / self.unit
+        free = (self._yielding / (1 + self._input_springs * self._yielding))[:, :-1].T
+        free, weights = free * self.unit / scale[n:] ** 2, nodes.weights[:-1, None, None]
+        A, B = F[:, :, :n], F[:, :, n:]
+        G, Q = B * free[:, None] @ B.mT * weights, H[:, :n, :n] / weights
+        poles = np.linalg.eigvals(np.block([[A, -G], [-Q, -A.mT]]))
+        pressed = np.abs(optimum.path_forces[:, :-1].T) * self.path_ranges > 1e-5 * self.unit * (
+            nodes.weights[:-1, None] / nodes.weights.sum()
+        )
+        speeds = np.abs(poles).max(axis=1) * (free.any(axis=1) & ~pressed.any(axis=1))
+        return speeds.reshape(-1, nodes.each).min(axis=1)
+
+    def damping(self) -> Array:
+        """Return a `Task`'s, for the inputs in which the problem is flat."""
+        optimum, n = self.optimum, self._n
+        weights, scale = optimum.nodes.weights, optimum.scale[n:]
+        wanted = _DAMPING * self.unit / (scale**2 * weights.sum())
+        flat = np.median(self.input_curvatures / weights, axis=1) < 1e-3 * wanted
+        return np.array([optimum.w[n:] @ weights / weights.sum(), np.where(flat, wanted, 0)])

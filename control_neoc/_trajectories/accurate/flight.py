@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from .._model.model import Model
-from .._problem.manoeuvre import Manoeuvre
-from .._runtime.course import Course
-from .._runtime.foresight import Dynamics, Foresight, look_ahead, responses
-from .._runtime.guard import Guard, Limits, Watch
-from .._runtime.memory import Memory
-from .._trajectories.accurate.refining import excesses
-from .._trajectories.accurate.variations import Variations
-from .._types import Array, Params
+from ..._model.model import Model
+from ..._problem.manoeuvre import Manoeuvre
+from ..._runtime.course import Course
+from ..._runtime.foresight import Dynamics, Foresight, look_ahead, responses
+from ..._runtime.guard import Guard, Limits, Watch
+from ..._runtime.memory import Memory
+from ..._types import Array, Params
+from .refining import excesses
+from .variations import Variations
 
 _TOLERATED = 4e-4  # of a quantity's range; minding the mesh's error would spoil the cost
 _POINTS, _LOOKS = 3, (1 / 40, 1 / 120, 1 / 400)  # of the look ahead, and its shares of the horizon
+_TRIED = 0.3  # of each range: how far beside the optimum the guard's models are compared
 _SAMPLES = 4  # in each interval, at which a run is examined
 _MOST_CALLS = 400  # of the plant, for each interval
 
@@ -39,7 +40,16 @@ class Foreseer:
         (low, high), room = problem.path, variations.path_ranges
         bounds = np.where(low < high, problem.path, [[-np.inf], [np.inf]])
         x, u = np.vstack([optimum.w[:n], optimum.nodes.times])[:, :-1], optimum.w[n:, :-1]
-        values = self.models[1](optimum.task.params, x, u)
+        params = {name: optimum.task.params[name] for name in problem.parameters.nominal}
+        moves = np.cos(np.outer(np.arange(1, n + m + 1), np.arange(len(x.T))))
+        moves *= _TRIED * optimum.scale[:, None]
+        beside = x + np.vstack([moves[:n], 0 * x[-1]]), u + moves[n:]
+        for traced in self.models:
+            traced.confirm(params, np.hstack([x, beside[0]]), np.hstack([u, beside[1]]))
+        values = self.models[1](params, x, u)
+        elsewhere = self.models[1](params, beside[0][:, ::-1], u)
+        self.exact = (elsewhere == values).all(axis=1) & (low < high)
+        anchor = self._anchor(problem, params, x[:, :1], u)
         nearer_high = high - values.max(axis=1) < values.min(axis=1) - low
         with np.errstate(invalid="ignore"):
             resting = np.where(
@@ -47,12 +57,13 @@ class Foreseer:
                 (low + high) / 2,
                 np.where(nearer_high, high - room, low + room),
             )
+        resting[self.exact] = self.models[1](params, x[:, :1], anchor[:, None])[self.exact, 0]
         curvatures = (variations.input_curvatures / optimum.nodes.weights)[:, :-1].mean(axis=1)
         reach = curvatures**-0.5 if (curvatures > 0).all() else optimum.scale[n:]
         reach = reach * np.linalg.norm(optimum.scale[n:] / reach)
         free = np.outer([-np.inf, np.inf], np.ones(m))
-        self.limits = Limits(problem.box, free, bounds, resting, np.zeros(m), np.diag(reach))
-        model, memory = self._dynamics(optimum.task.params), Memory(m)
+        self.limits = Limits(optimum.task.box, free, bounds, resting, anchor, np.diag(reach))
+        model, memory = self._dynamics(params), Memory(m)
         for share in _LOOKS:
             count = _POINTS + n * self._discrete
             lengths = (
@@ -80,16 +91,32 @@ class Foreseer:
                 lengths,
                 np.ones(count, int),
                 first,
-                np.where(movable & (low < high), last, -1),
+                np.where(movable & (low < high) & ~self.exact, last, -1),
                 np.full(q, -_TOLERATED),
             ).shortened()
-            self._watch = Watch(memory, np.zeros(q, bool), self.sight)
+            watch = Watch(memory, np.zeros(q, bool), self.sight)
             if (
-                not len(self._watch.rows.point)
-                or self._watch.linearised(model, self.limits.as_columns(), x, x[:0], u)[0].max() < 0
+                not len(watch.rows.point)
+                or watch.linearised(model, self.limits.as_columns(), x, x[:0], u)[0].max() < 0
             ):
                 break
+        self._watch = Watch(memory, self.exact, self.sight)
         self._pass = Model(self._improved, 2 * m, "", names, True, self.models)
+
+    def _anchor(self, problem: Manoeuvre, params: Params, x: Array, inputs: Array) -> Array:
+        """Return an input well inside the limits on inputs alone, for the guard to retreat to."""
+        if not self.exact.any():
+            return np.zeros(len(inputs))
+        scatter = np.random.default_rng(0).normal(size=(len(inputs), 200))
+        middle = inputs.mean(axis=1, keepdims=True)
+        tried = np.hstack([0 * middle, middle, inputs, middle + np.abs(inputs).max() * scatter / 2])
+        tried = tried.clip(*problem.box[:, :, None])
+        values = self.models[1](params, x + 0 * tried[0], tried)[self.exact]
+        low, high = problem.path[:, self.exact, None]
+        room = np.minimum(values - low, high - values) / (np.ptp(values, axis=1)[:, None] + 1e-300)
+        room = np.where(np.isfinite(values), room, -np.inf).min(axis=0)
+        self.exact &= room.max() > 0
+        return tried[:, room.argmax()]
 
     def _dynamics(self, params: Params) -> Dynamics:
         update, measure = (partial(model, params) for model in self.models)
@@ -128,6 +155,11 @@ class Pilot:
             params,
         )
 
+    @property
+    def box(self) -> Array:
+        """The limits of the inputs, or where the plant clips them."""
+        return self.variations.optimum.task.box
+
     @cached_property
     def foreseer(self) -> Foreseer | None:
         return Foreseer(self.problem, self.variations) if self.problem.path_names else None
@@ -144,10 +176,10 @@ class Pilot:
     def planned(self, times: Array) -> tuple[Array, Array]:
         """Return the states and the inputs of the trajectory, by columns."""
         states, inputs, _ = zip(*map(self.course.at, times.tolist()), strict=True)
-        return np.transpose(states), np.clip(inputs, *self.problem.box).T
+        return np.transpose(states), np.clip(inputs, *self.box).T
 
     def __call__(self, t: float, x: Array) -> Array:
-        demand, (low, high) = self.course(t, x), self.problem.box
+        demand, (low, high) = self.course(t, x), self.box
         if not self._guard:
             return np.minimum(np.maximum(demand.T, low), high).T
         both = np.empty((len(x) + 1, x.size // len(x)))
@@ -157,11 +189,11 @@ class Pilot:
         )
         return self._guard(both, both[:0], demand.reshape(len(demand), -1)).reshape(demand.shape)
 
-    def fly(self, start: Array, params: Params) -> Flight:
-        """Close the loop on the user's own functions, at these parameters."""
+    def fly(self, start: Array, params: Params, first: int = 0) -> Flight:
+        """Close the loop on the user's own functions, from the `first` interval on."""
         optimum, problem, n = self.variations.optimum, self.problem, len(start)
         breaks, task = (
-            optimum.nodes.breaks,
+            optimum.nodes.breaks[first:],
             optimum.task._replace(
                 theta=problem.parameters.offset(params) + problem.parameters.values
             ),

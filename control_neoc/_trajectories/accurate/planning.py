@@ -1,0 +1,224 @@
+"""From a first guess to an optimal trajectory whose law, when simulated, does what is reported."""
+
+import math
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+
+from ..._errors import Infeasible, SynthesisError, listed, warn
+from ..._problem.manoeuvre import Manoeuvre
+from ..._types import Array, Params
+from .flight import Flight, Pilot
+from .guesses import detours, grown, plain_guesses, typical_sizes, within_clips
+from .program import solve
+from .refining import LONGEST, course_of, examined, excesses, refined, unresolved
+from .rounding import WIDTH, rounded, solve_by_stages
+from .task import Nodes, Optimum, Task
+from .variations import Variations
+
+KEPT = 1e-3  # of a quantity's range, by which a run may pass its bounds
+_TOLERANCES = (3e-4, 3e-5, 3e-6)  # of the mesh, in turn
+_AS_REPORTED, _NEAR_ENOUGH = 5e-5, 1e-3  # of the cost: what is sought, and what earns no warning
+_ITERATIONS = 200  # after which a problem with corners is taken to be stuck at one
+_MISJUDGED = 1e3  # a size that was wrong by this factor has spoilt the solver's tolerances
+_FEWEST, _MOST = 24, 600  # intervals of the first mesh
+# What marks a change as too large for one step, each as a share of a range:
+_PASSED, _NEWLY_CLIPPED, _DRIFTED = 0.02, 0.05, 0.3
+_RELEASED = 0.2  # of a constraint's force, which would have to pull
+
+
+def task_of(problem: Manoeuvre, params: Params, start: Array) -> Task:
+    theta = np.array([params[name] for name in problem.parameters.varied], float)
+    bounds = problem.box, problem.path, problem.ends
+    return Task(
+        problem.point,
+        problem.final,
+        params,
+        theta,
+        problem.given,
+        start,
+        *bounds,
+        problem.plant.discrete,
+        problem.names,
+        problem.times,
+    )
+
+
+def first_optimum(
+    problem: Manoeuvre, states: Array | None, inputs: Array, doubtful: Array | None = None
+) -> Optimum:
+    """Solve from a guess at the time points and, if that fails, from guesses of our own.
+
+    The `doubtful` rows of `states` may mean nothing, so a guess without them is tried too.
+    """
+    task, breaks = task_of(problem, problem.parameters.nominal, problem.start), problem.breaks
+    if not task.discrete:
+        count = len(breaks) - 1
+        places = np.arange(count * math.ceil(_FEWEST / count) + 1) / math.ceil(_FEWEST / count)
+        places = places if count <= _MOST else np.linspace(0, count, _MOST + 1).round()
+        breaks = np.interp(places, range(len(breaks)), breaks)
+    nodes, inputs = Nodes(breaks, task.discrete), inputs.clip(*problem.box[:, :, None])
+    _require_feasible_start(problem, task, inputs[:, 0])
+    errors: list[SynthesisError] = []
+
+    def on_nodes(guess: Array) -> Array:
+        return np.array([np.interp(nodes.times, problem.times, row) for row in (*guess, *inputs)])
+
+    def attempts(guesses: Iterable[Array]) -> Iterator[Optimum]:
+        for w in guesses:
+            _confirmed(task, nodes, w, np.abs(w).max(axis=1) + 1e-3)
+            sizes = typical_sizes(task, nodes, w)
+            narrowed = task._replace(box=within_clips(task, nodes, w, sizes))
+            try:
+                optimum = solved(narrowed, nodes, w, sizes)
+                if not task.discrete and (damping := Variations(optimum).damping())[1].any():
+                    damped = optimum.task._replace(damping=damping)
+                    optimum = solve_by_stages(damped, nodes, optimum.w, optimum.scale, None)
+                Variations(optimum).require_minimum()
+                yield optimum
+            except SynthesisError as error:
+                errors.append(error)
+
+    def others() -> Iterator[Array]:
+        for guess in plain_guesses(problem, inputs):
+            yield (w := on_nodes(guess))
+        yield from detours(w, typical_sizes(task, nodes, w), nodes)
+
+    given = [] if states is None else [on_nodes(states)]
+    if given and doubtful is not None and doubtful.any():
+        given.append(grown(task, nodes, given[0], doubtful))
+    found = list(attempts(given)) or list(islice(attempts(others()), 1))
+    if not found:
+        raise errors[0]
+    return min(found, key=lambda optimum: optimum.cost)
+
+
+def _confirmed(task: Task, nodes: Nodes, w: Array, scale: Array) -> bool:
+    """Compare the traces and their slopes with the user's functions, along a trajectory."""
+    both = [w, np.repeat(task.theta[:, None], nodes.count, axis=1), task.given(nodes.inner_times)]
+    steps = task.steps(scale, by_theta=True)
+    along = task.point.confirm_slopes(task.params, steps, *both)
+    return task.final.confirm_slopes(task.params, steps, *(p[:, -3:] for p in both)) and along
+
+
+def resolved(task: Task, near: Variations, guess: Array) -> Optimum:
+    """Solve a problem like one whose optimum is known, on the same nodes."""
+    nodes, scale = near.optimum.nodes, near.optimum.scale
+    _confirmed(task, nodes, guess, scale)
+    box = within_clips(task, nodes, guess, scale)
+    narrowed = task._replace(box=box, damping=near.optimum.task.damping)
+    return solved(narrowed, nodes, guess, scale, near.unit)
+
+
+def solved(
+    task: Task, nodes: Nodes, guess: Array, scale: Array, cost: float | None = None
+) -> Optimum:
+    """Solve; again if a trace or a size proves wrong, and with rounded corners if it stalls."""
+    try:
+        optimum = solve(task, nodes, guess, scale, cost, _ITERATIONS)
+    except Infeasible:
+        raise
+    except SynthesisError:
+        moves = np.cos(np.outer(np.arange(1, len(guess) + 1), np.arange(nodes.count)))
+        smooth = rounded(task, task.arguments(guess + scale[:, None] * moves, nodes.inner_times))
+        optimum = solve_by_stages(smooth or task, nodes, guess, scale, cost)
+    if not _confirmed(task, nodes, optimum.w, optimum.scale):
+        return solved(task, nodes, guess, scale, cost)
+    unit, ratios = Variations(optimum).unit, optimum.scale / scale
+    misjudged = max(ratios.max(), 1 / ratios.min(), 1 / unit) > _MISJUDGED
+    if cost is None and misjudged:
+        return solve_by_stages(optimum.task, nodes, optimum.w, optimum.scale, unit)
+    return optimum
+
+
+def _require_feasible_start(problem: Manoeuvre, task: Task, u: Array) -> None:
+    tried = u[:, None] + np.cos(np.outer(np.arange(1, len(u) + 1), np.arange(3))) * np.arange(3)
+    w = np.vstack([np.repeat(task.start[:, None], 3, axis=1), tried])
+    values = task.point.plain(task.params, task.arguments(w, np.full(3, problem.times[0])))[
+        len(task.start) + 1 :
+    ]
+    beyond = np.maximum(task.path[0] - values[:, 0], values[:, 0] - task.path[1])
+    for j in np.flatnonzero(
+        (np.ptp(values, axis=1) == 0) & (beyond > 1e-9 * (1 + np.abs(values[:, 0])))
+    ):
+        raise Infeasible(
+            f"the problem is infeasible: at the initial state, {task.names[j]} is "
+            f"{values[j, 0]:.6g}, outside ({task.path[0, j]:g}, {task.path[1, j]:g})"
+        )
+
+
+def planned(problem: Manoeuvre, optimum: Optimum) -> Pilot:
+    """Refine the mesh until the simulated law has the reported cost, and keeps the constraints."""
+    variations, task = Variations(optimum), optimum.task
+    params = {name: value for name, value in task.params.items() if name != WIDTH}
+    for tolerance in _TOLERANCES:
+        variations = refined(variations, tolerance)
+        variations.require_minimum()
+        if WIDTH in task.params:
+            variations.optimum = _with_true_cost(problem, variations.optimum, params)
+        pilot = Pilot(problem, variations, course_of(variations), params)
+        flight = pilot.fly(task.start, params)
+        error = abs(flight.cost - variations.optimum.cost) / variations.unit
+        if error <= _AS_REPORTED and not broken(problem, flight, KEPT / 2):
+            break
+    names = broken(problem, flight, KEPT)
+    if not np.isfinite(error):
+        raise SynthesisError(
+            "the law of the optimal trajectory diverges in simulation; the plant may not be smooth"
+        )
+    if names or error > _NEAR_ENOUGH:
+        warn(
+            f"when simulated, the law costs {flight.cost:.6g} against the reported "
+            f"{variations.optimum.cost:.6g}"
+            + f", and passes {listed(names)}" * bool(names)
+            + "; the optimum may jump or chatter, so put a cost on every input"
+        )
+    if (spans := unresolved(variations)).max() > 3 * LONGEST:
+        where = variations.optimum.nodes.breaks[spans.argmax()]
+        warn(
+            f"the feedback gain has not converged near t={where:.6g}, "
+            "since the loop is too fast for so long a horizon; shorten the horizon, leave out the "
+            "plant's fastest modes, or raise the cost of the inputs"
+        )
+    return pilot
+
+
+def _with_true_cost(problem: Manoeuvre, optimum: Optimum, params: Params) -> Optimum:
+    """Take the cost of rounding the corners out again."""
+    nodes, arguments = optimum.nodes, optimum.task.arguments(optimum.w, optimum.nodes.inner_times)
+    running = problem.point.quickly(params, *arguments)[len(optimum.task.start), :-1]
+    final = problem.final.plain(params, [part[:, -1:] for part in arguments])[0, 0]
+    return optimum._replace(cost=float(running @ nodes.weights[:-1] + final))
+
+
+def broken(problem: Manoeuvre, flight: Flight, allowed: float) -> list[str]:
+    excess = np.append(flight.path, flight.ends)
+    return [
+        name for name, value in zip(problem.names, excess, strict=False) if not value <= allowed
+    ]
+
+
+def too_large(pilot: Pilot, change: Array) -> str:
+    """Say what shows that a first-order step has gone too far, if anything does."""
+    variations, names = pilot.variations, np.array(pilot.problem.names)
+    optimum, n = variations.optimum, len(pilot.problem.start)
+    _, defects, quantities = examined(optimum, pilot.course, optimum.task.theta + change[n:])
+    inputs = optimum.w[n:] + np.einsum("ijk,j->ik", variations.sensitivities[n:], change)
+    low, high = optimum.task.box[:, :, None]
+    free = (np.minimum(optimum.w[n:] - low, high - optimum.w[n:]) > 1e-4 * optimum.scale[n:, None])[
+        :, :-1
+    ]
+    beyond = (np.maximum(low - inputs, inputs - high) / optimum.scale[n:, None])[:, :-1]
+    # A corner that only moves is followed by clipping; a limit that was never reached is not.
+    clipped = beyond.max(axis=1) > np.where(free.all(axis=1), _NEWLY_CLIPPED, 6 * _NEWLY_CLIPPED)
+    passed = excesses(variations, quantities).max(axis=(1, 2)) > _PASSED
+    if found := [*names[: len(passed)][passed].tolist(), *names[-len(clipped) :][clipped].tolist()]:
+        return f"{listed(found)} would become active"
+    if (released := variations.released(change) > _RELEASED).any():
+        return f"{listed(names[: len(released)][released].tolist())} would stop being active"
+    drift = np.abs(np.cumsum(defects.mean(axis=2), axis=1)).max(axis=1) / optimum.scale[:n]
+    if not drift.max() <= _DRIFTED:
+        worst = pilot.problem.plant.states[drift.argmax()]
+        return f"the predicted {worst} is far from obeying the plant"
+    return ""
