@@ -10,15 +10,17 @@ from ._presentation.output_feedback import OutputFeedback
 from ._presentation.portable import PortableLaw, load
 from ._presentation.reports.certificate import Certificate
 from ._presentation.reports.comparison import Comparison
-from ._presentation.reports.estimation import EstimationVerification
-from ._presentation.reports.flights import TrajectoryVerification
+from ._presentation.reports.estimation import EstimationVerification, Replay
 from ._presentation.reports.optimality import OptimalityGap
 from ._presentation.reports.plots import ErrorCurve, Responses
+from ._presentation.reports.review import Review
 from ._presentation.reports.schedule_verification import ScheduleVerification
+from ._presentation.reports.trajectories import TrajectoryVerification
 from ._presentation.reports.verification import Verification
 from ._presentation.schedule import Schedule
 from ._presentation.trajectory_design import TrajectoryNEOC
 from ._presentation.trajectory_law import TrajectoryLaw
+from ._simulator.margins import Margins
 from ._tuning.solution import Iteration
 
 __all__ = [
@@ -32,12 +34,15 @@ __all__ = [
     "LQRSensitivity",
     "Law",
     "LinearLaw",
+    "Margins",
     "NEOCWarning",
     "NonlinearNEOC",
     "OptimalityGap",
     "OutputFeedback",
     "PortableLaw",
+    "Replay",
     "Responses",
+    "Review",
     "Schedule",
     "ScheduleVerification",
     "SynthesisError",

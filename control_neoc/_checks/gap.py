@@ -9,8 +9,8 @@ from .._numerics.differences import quadratic_part
 from .._numerics.riccati import solve_riccati
 from .._numerics.sampling import quadratic_form
 from .._numerics.simulation import HOME
-from .._problem.condition import Condition
 from .._problem.constraints import SLACK
+from .._problem.operating_point import OperatingPoint
 from .._trajectories.direct import Extremals, lqr_guess, solve_from
 from .._trajectories.ilqr import Effort, through
 from .._trajectories.mesh import Accuracy, halved
@@ -42,12 +42,14 @@ class Direct(NamedTuple):
     exact: bool = False
 
 
-def optimal_costs(law: Feedback, target: Condition, starts: Array, accuracy: Accuracy) -> Array:
+def optimal_costs(
+    law: Feedback, target: OperatingPoint, starts: Array, accuracy: Accuracy
+) -> Array:
     return direct_solutions(law, target, starts, accuracy).costs
 
 
 def direct_solutions(
-    law: Feedback, target: Condition, starts: Array, accuracy: Accuracy = FINE
+    law: Feedback, target: OperatingPoint, starts: Array, accuracy: Accuracy = FINE
 ) -> Direct:
     """Return the least cost found from each start; infinite where no run keeps the limits.
 
@@ -58,7 +60,7 @@ def direct_solutions(
         riccati
         and problem.linear
         and problem.quadratic_cost
-        and not (problem.outlook or target.limits.inputs is not None)
+        and not (problem.guard_design or target.limits.inputs is not None)
         and not len(problem.angles)
     ):
         costs = quadratic_form(riccati.S, problem.units[:, None] * starts)
@@ -92,7 +94,7 @@ def direct_solutions(
     return Direct(np.where(np.isnan(costs), np.inf, costs), guesses, S, np.isinf(costs))
 
 
-def hopeless(law: Feedback, target: Condition, starts: Array) -> Array:
+def hopeless(law: Feedback, target: OperatingPoint, starts: Array) -> Array:
     """Return from which starts not even a direct solution keeps the limits, if there are any."""
     if not (target.problem.constraints.names and starts.size):
         return np.zeros(starts.shape[1], bool)
@@ -100,7 +102,7 @@ def hopeless(law: Feedback, target: Condition, starts: Array) -> Array:
 
 
 def _extrapolated(
-    law: Feedback, target: Condition, starts: Array, S: Array, accuracy: Accuracy
+    law: Feedback, target: OperatingPoint, starts: Array, S: Array, accuracy: Accuracy
 ) -> tuple[Array, tuple[Transcription, Paths]]:
     """Solve on a mesh and on its halves; the loss falls as the square of the intervals.
 

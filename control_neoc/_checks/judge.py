@@ -8,8 +8,8 @@ import numpy as np
 from .._errors import SynthesisError
 from .._model.model import Model
 from .._numerics.sampling import quadratic_form
-from .._problem.condition import Condition
 from .._problem.motion import Motion
+from .._problem.operating_point import OperatingPoint
 from .._trajectories.accurate.program import solve
 from .._trajectories.accurate.refining import refined
 from .._trajectories.accurate.task import Nodes, Task
@@ -25,7 +25,9 @@ _INTERVALS, _TOLERANCE, _ITERATIONS = 40, 1e-3, 100
 _DISTINCT = 2e-3  # of its cost: a guess that costs as nearly the same leads to the same optimum
 
 
-def judged_costs(law: Feedback, target: Condition, starts: Array, tick: Tick) -> tuple[Array, str]:
+def judged_costs(
+    law: Feedback, target: OperatingPoint, starts: Array, tick: Tick
+) -> tuple[Array, str]:
     """Return the least cost found from each start, and who found it."""
     direct, problem = direct_solutions(law, target, starts), target.problem
     if direct.exact:
@@ -58,7 +60,7 @@ def _point(motion: Motion, w: Array, theta: Array, given: Array, params: Params)
             motion.running_cost(z, inputs).reshape(1, -1),
             motion.watched(z, inputs),
         ]
-    if problem.memory.rated:
+    if motion.target.steps is not None:
         parts.append(inputs[problem.controlled] - problem.memory.of(motion.states(z))[: len(v)])
     return np.concatenate(parts)
 
@@ -76,7 +78,9 @@ def _nothing(times: Array) -> Array:
 class _Judge:
     """Starts from each direct solution, and from the law's own run."""
 
-    def __init__(self, law: Feedback, target: Condition, starts: Array, direct: Direct) -> None:
+    def __init__(
+        self, law: Feedback, target: OperatingPoint, starts: Array, direct: Direct
+    ) -> None:
         self._law, self._starts, self._direct, problem = law, starts, direct, target.problem
         self._motion = motion = Motion(target, target, target.centre, balanced=True)
         motion.calibrate(starts, law(motion.states(starts)))

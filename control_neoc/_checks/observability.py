@@ -20,10 +20,11 @@ _MOST_TRIED = 60  # states; with more, only the modes that do not decay are exam
 def require_observable(sensors: Sensors, kalman: Filter, law: Feedback, starts: Array) -> None:
     """Refuse what no run reveals, unless it dies away; warn of what is hidden at rest."""
     trim, scale, n = law.condition, sensors.scale, kalman.nplant
-    model, stepping = sensors.model(trim.params), trim.timebase.stepping_plant
+    model, stepping = sensors.model(), trim.timebase.stepping_plant
+    at_trim = sensors.start[:, None], trim.u[:, None]
     A = np.zeros((len(scale),) * 2)
-    A[:n] = model.update(sensors.start, trim.u)[1] - stepping * np.eye(n, len(scale))
-    A, C = A * scale / scale[:, None], _unit_rows(model.outputs(sensors.start, trim.u)[1] * scale)
+    A[:n] = model.update(*at_trim)[1][..., 0] - stepping * np.eye(n, len(scale))
+    A, C = A * scale / scale[:, None], _unit_rows(model.outputs(*at_trim)[1][..., 0] * scale)
     size, lasting, fading = np.abs(A).max() or 1, list[Array](), list[Array]()
     for pole in np.unique(np.round(np.linalg.eigvals(A) / size, 9)):
         decays = growth(np.array(pole * size + stepping), stepping) < -1e-6 * size
@@ -65,12 +66,13 @@ def _shown(
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
             estimate[:n], u = states[:n], law(states)
-            H = model.outputs(estimate, u)[1] * scale
+            H = model.outputs(estimate[:, None], u[:, None])[1][..., 0] * scale
             rows.append(
                 _unit_rows(H) @ (errors / scale[:, None]) / np.abs(errors / scale[:, None]).max()
             )
-            estimate, F = kalman.advanced(model, estimate, u)
-            states[:n], errors = estimate[:n], F @ errors
+            ahead = kalman.advanced(model, estimate[:, None], errors[..., None], u[:, None])
+            estimate, errors = (part[..., 0] for part in ahead)
+            states[:n] = estimate[:n]
     return np.vstack(rows)
 
 

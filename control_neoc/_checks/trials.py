@@ -1,18 +1,21 @@
 """Many runs from random starts, each on a plant of its own if need be."""
 
 from collections.abc import Mapping
-from functools import partial
+from itertools import count as count_up
 from typing import NamedTuple
 
 import numpy as np
 
+from .._controller.systems import frozen
+from .._controller.wiring import Wiring
 from .._errors import SynthesisError
 from .._model.calls import with_parameters
-from .._numerics.simulation import HOME, iterate, simulate
-from .._numerics.steppers import classical_step
+from .._numerics.simulation import HOME, integrate, iterate
 from .._numerics.threads import blocks
-from .._problem.condition import Condition
 from .._problem.constraints import SLACK
+from .._problem.operating_point import OperatingPoint
+from .._simulator.plant import SimulatedPlant
+from .._simulator.simulation import ClosedLoop, WrongTrace
 from .._tuning.feedback import Feedback
 from .._tuning.loop import Loop
 from .._types import Array, Params, Tick
@@ -20,6 +23,8 @@ from .gap import hopeless
 from .verdicts import Verdict
 
 _BATCH = 1000  # runs at a time
+_CHECKED = 25  # one in so many calls of the plant checks its substeps and its trace
+_STILL = 1e-2  # of the pace at which the slowest mode would close it: an offset that lasts
 _GROUPS = 8  # of failed runs with like parameters, which share a direct solution's plant
 
 
@@ -27,45 +32,63 @@ class Trials(NamedTuple):
     """Each has a last axis for the runs."""
 
     states: Array  # at the start, in the user's own states
-    failed: Array
-    infeasible: Array
+    kind: Array  # an index of OUTCOMES
+    overshoot: Array  # past the worst limit, as a share of its distance from the trim
+    offset: Array  # of a run that comes to rest, as a share of the domain
 
     @classmethod
     def joined(cls, parts: list["Trials"]) -> "Trials":
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
 
-def on_one_plant(law: Feedback, target: Condition, starts: Array, tick: Tick) -> Trials:
-    bad, count, problem = np.zeros(starts.shape[1], bool), starts.shape[1], target.problem
+def _kinds(settled: Array, offset: Array, overshoot: Array, infeasible: Array) -> Array:
+    resting = settled | np.isfinite(offset)
+    return np.select([infeasible, ~resting, overshoot > SLACK, ~settled], [4, 1, 3, 2], 0)
+
+
+def on_one_plant(law: Feedback, target: OperatingPoint, starts: Array, tick: Tick) -> Trials:
+    count, problem = starts.shape[1], target.problem
+    settled, overshoot, offset = np.zeros(count, bool), np.zeros(count), np.full(count, np.nan)
     for block in blocks(count, _BATCH):
         tick(0.8 * block.start / count, "simulating")
         verdict = Verdict(law, target, starts[:, block])
-        bad[block] = ~(verdict.settled & verdict.within_limits)
+        settled[block], overshoot[block] = verdict.settled, verdict.overshoot
+    rest = np.abs(verdict.loop.offset(target) / problem.scale).max()
+    offset[settled] = 0
+    if rest >= HOME and verdict.loop.unstable_pole is None:
+        offset[:] = rest
     tick(0.8, "seeking inputs for the runs that failed")
-    infeasible = np.zeros(count, bool)
+    infeasible, bad = np.zeros(count, bool), ~settled | (overshoot > SLACK)
     infeasible[bad] = hopeless(law, target, starts[:, bad])
     states = target.centre[:, None] + problem.units[:, None] * starts
-    return Trials(states[: len(problem.own)], bad & ~infeasible, infeasible)
+    return Trials(
+        states[: len(problem.own)],
+        _kinds(settled, offset, overshoot, infeasible),
+        overshoot,
+        offset,
+    )
 
 
 def on_drawn_plants(
     law: Feedback, params: Params, draws: Mapping[str, Array], starts: Array, tick: Tick
 ) -> Trials:
-    """A plant that has no trim within its limits counts as infeasible."""
+    """A plant whose trim is beyond its limits counts as infeasible. One with no trim just fails."""
     problem, values, count = law.condition.problem, np.array(list(draws.values())), starts.shape[1]
-    targets, bad = [], np.ones(count, bool)
+    targets, infeasible = [], np.zeros(count, bool)
     for k, column in enumerate(values.T.tolist()):
         tick(0.2 * k / count, "trimming")
+        own = params | dict(zip(draws, column, strict=True))
         try:
-            targets.append(problem.at(params | dict(zip(draws, column, strict=True))))
+            targets.append(problem.at(own))
         except SynthesisError:
             targets.append(law.condition)
-    infeasible = np.array([target is law.condition for target in targets])
+            infeasible[k] = problem.at(own, strict=False).is_trim
+    settled, (offset, overshoot) = np.zeros(count, bool), np.zeros((2, count))
     for block in blocks(count, _BATCH):
         tick(0.2 + 0.6 * block.start / count, "simulating")
-        bad[block] = _Plants(law, params, list(draws), values[:, block], targets[block]).failed(
-            starts[:, block]
-        )
+        plants = _DrawnPlants(law, params, list(draws), values[:, block], targets[block])
+        settled[block], offset[block], overshoot[block] = plants.outcomes(starts[:, block])
+    bad = ~settled | (overshoot > SLACK)
     suspects = np.flatnonzero(bad & ~infeasible)
     for group in _alike(values, suspects, _GROUPS) if problem.constraints.names else ():
         tick(0.8, "seeking inputs for the runs that failed")
@@ -74,7 +97,12 @@ def on_drawn_plants(
         )
         infeasible[group] = hopeless(law, targets[group[middle]], starts[:, group])
     states = np.array([target.centre for target in targets]).T + problem.units[:, None] * starts
-    return Trials(states[: len(problem.own)], bad & ~infeasible, infeasible)
+    return Trials(
+        states[: len(problem.own)],
+        _kinds(settled, offset, overshoot, infeasible),
+        overshoot,
+        offset,
+    )
 
 
 def _alike(values: Array, runs: Array, count: int) -> list[Array]:
@@ -85,7 +113,7 @@ def _alike(values: Array, runs: Array, count: int) -> list[Array]:
     return [group for half in halves for group in _alike(values, half, count // 2)]
 
 
-class _Plants:
+class _DrawnPlants:
     """One law on a plant for each run. `values` holds their parameters `names`, by columns."""
 
     def __init__(
@@ -94,16 +122,16 @@ class _Plants:
         params: Params,
         names: list[str],
         values: Array,
-        targets: list[Condition],
+        targets: list[OperatingPoint],
     ) -> None:
         self._law, self._params, self._values, self._targets = law, params, values, targets
         self._problem = problem = law.condition.problem
         self._n, self._units = len(problem.scale), problem.units[:, None]
-        self._rates, self._quantities = (
-            with_parameters(model, self._n, names)
-            for model in (problem.rates, problem.constraints.quantities)
-        )
-        self._loop = Loop(law, law.condition.params)
+        point, controller = law.condition, frozen(law)
+        wiring = Wiring.of(problem.plant, controller, point.x, point.u, params)
+        self._loop = ClosedLoop(SimulatedPlant(wiring, params, names, problem.scale), controller)
+        self._quantities = with_parameters(problem.constraints.quantities, self._n, names)
+        self._calls = count_up()
         self._centres = centres = np.array([target.centre for target in targets]).T
         if count := len(
             problem.integrated
@@ -114,56 +142,48 @@ class _Plants:
             ]
             centres[own] = np.linalg.lstsq(gain[:, own], lacking)[0]
 
-    def _under(self, inputs: Array, runs: Array, x: Array) -> Array:
-        return self._rates(self._params, np.vstack([x, self._values[:, runs]]), inputs)
-
-    def _update(self, parts: int, z: Array, runs: Array) -> Array:
-        problem, trim, n = self._problem, self._law.condition, self._n
-        states, timebase = self._centres[:, runs] + self._units * z, trim.timebase
-        commands = self._law(states)
-        rate, x = partial(self._under, problem.applied(states, commands), runs), states[:n]
-        for _ in range(parts * timebase.sampled):
-            x = classical_step(rate, x, timebase.period / parts)[1]
-        x = (
-            x - timebase.period * trim.drift[:, None]
-            if timebase.sampled
-            else rate(x) - trim.drift[:, None]
-        )
-        own = (
-            trim.integrator_update(states),
-            problem.memory.pushed(states, commands[problem.controlled]),
-        )
-        update = np.vstack([x, *own]) - timebase.discrete * self._centres[:, runs]
+    def _update(self, z: Array, runs: Array) -> Array:
+        """Return that of scaled deviations, in a frame that travels with the law's trim."""
+        point, loop, centres = self._law.condition, self._loop, self._centres[:, runs]
+        timebase, memory = point.timebase, self._problem.memory
+        anchor = np.pad(memory.of(point.centre), (len(z) - memory.size, 0))[:, None]
+        state, values = centres + self._units * z - anchor, self._values[:, runs]
+        state = np.vstack([state, loop.controller.initial(len(runs))[len(z) - self._n :]])
+        action = loop.act(0, state, values[:0], values)[0]
+        update = loop.update(0, state, action, values, next(self._calls) % _CHECKED == 0)[: len(z)]
+        update[: self._n] -= point.drift[:, None] * (timebase.period if timebase.sampled else 1)
+        if timebase.discrete:
+            update += anchor - centres
         return np.vstack([update / self._units, 0 * z[:1]])
 
-    def failed(self, starts: Array) -> Array:
-        problem, trim, poles = self._problem, self._law.condition, self._loop.poles
-        motion, period = self._loop.motion(trim, starts), trim.timebase.period
-        update = partial(
-            self._update, 2 * motion.parts + int(period * np.abs(motion.stepper.poles).max())
-        )
-        for _ in range(2):  # once more if the runs show that a trace is wrong
+    def outcomes(self, starts: Array) -> tuple[Array, Array, Array]:
+        """Return which runs settle, how far off any rests, and by how much each passes a limit."""
+        problem, point = self._problem, self._law.condition
+        poles, period = Loop(self._law, point.params).poles, point.timebase.period
+        try:
             if period:
-                runs = iterate(update, starts, poles, period, fold=problem.fold, indexed=True)
+                runs = iterate(self._update, starts, poles, period, fold=problem.fold, indexed=True)
             else:
-                runs = simulate(update, starts, poles, 5e-6, fold=problem.fold, indexed=True)
-            z, firsts = runs.between(4)
-            owners = np.searchsorted(firsts, np.arange(z.shape[1]), "right") - 1
-            x = self._centres[:, owners] + self._units * z
-            few = np.flatnonzero(np.abs(z).max(axis=0) < 1 / HOME**0.5)[
-                :: max(len(owners) // 600, 1)
-            ]
-            both = np.vstack([x[: self._n], self._values[:, owners]])
-            models = self._rates, self._quantities
-            if all(m.confirm(self._params, both[:, few], self._law(x[:, few])) for m in models):
-                break
+                runs = integrate(self._update, starts, poles, 5e-6, fold=problem.fold, indexed=True)
+        except WrongTrace:
+            return self.outcomes(starts)
+        ends = runs.states[-1, :-1]
+        moves = self._update(ends, np.arange(len(ends.T)))[:-1] - (ends if period else 0)
+        speed, distance = np.abs(poles - bool(period)).min(), np.abs(problem.fold(ends)).max(axis=0)
+        offset = np.where(np.abs(moves).max(axis=0) < _STILL * speed * distance, distance, np.nan)
+        offset[runs.settled] = 0
         if not problem.constraints.names:
-            return ~runs.settled
-        with np.errstate(all="ignore"):
-            inputs = (
-                self._law(x) if problem.constraints.on_inputs.any() else trim.u[:, None] + 0 * z[0]
-            )
-            values = self._quantities(self._params, both, problem.applied(x, inputs))
+            return runs.settled, offset, np.full(len(offset), -1.0)
+        z, firsts = runs.between(4)
+        owners = np.searchsorted(firsts, np.arange(z.shape[1]), "right") - 1
+        x = self._centres[:, owners] + self._units * z
+        both = np.vstack([x[: self._n], self._values[:, owners]])
+        inputs = (
+            self._law(x) if problem.constraints.on_inputs.any() else point.u[:, None] + 0 * z[0]
+        )
+        inputs, few = problem.applied(x, inputs), slice(None, None, max(len(owners) // 600, 1))
+        self._quantities.confirm(self._params, both[:, few], inputs[:, few])
+        values = self._quantities(self._params, both, inputs)
         extremes = np.array([side.reduceat(values, firsts, axis=1) for side in (np.fmin, np.fmax)])
         usages = [target.usage(extremes[..., [k]]).max() for k, target in enumerate(self._targets)]
-        return ~(runs.settled & (np.array(usages) <= 1 + SLACK))
+        return runs.settled, offset, np.array(usages) - 1

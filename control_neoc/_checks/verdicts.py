@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import assignments, listed
-from .._problem.condition import Condition
 from .._problem.constraints import SLACK
+from .._problem.operating_point import OperatingPoint
 from .._tuning.feedback import Feedback
 from .._tuning.loop import Loop
 from .._types import Array
@@ -22,7 +22,7 @@ class Verdict:
     """`feedback` on the plant of `target`, from the scaled deviations `starts`."""
 
     def __init__(
-        self, feedback: Feedback, target: Condition, starts: Array, rough: bool = False
+        self, feedback: Feedback, target: OperatingPoint, starts: Array, rough: bool = False
     ) -> None:
         self.feedback, self.target, self.starts = feedback, target, starts
         problem = target.problem

@@ -39,14 +39,14 @@ def write_atomically(path: Path, content: bytes) -> None:
             scratch.unlink()
 
 
-def write_archive(entries: dict[str, Any], path: Path) -> None:
+def archive_bytes(entries: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, value in entries.items():
             # The fixed date of a bare ZipInfo makes equal laws give equal files.
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
                 np.lib.format.write_array(member, np.array(value, order="C"), allow_pickle=False)
-    write_atomically(path, buffer.getvalue())
+    return buffer.getvalue()
 
 
 class Reader:
@@ -56,6 +56,7 @@ class Reader:
         self._archive, members = archive, archive.infolist()
         if len(members) > _MOST_ENTRIES or sum(member.file_size for member in members) > MOST_BYTES:
             raise ValueError(f"it declares an absurd size, past the limit of {MOST_BYTES} bytes")
+        self._taken = 0
         self.names = {member.filename.removesuffix(".npy") for member in members}
 
     def __call__(self, name: str, kind: str, *shape: int | None, finite: bool = True) -> Array:
@@ -74,6 +75,12 @@ class Reader:
             if math.prod(found) * dtype.itemsize != size or max(found, default=0) > MOST_BYTES:
                 raise ValueError(
                     f"the entry {name!r} declares the size {found}, but holds {size} bytes"
+                )
+            # A number takes 8 bytes once it is read, however it was stored.
+            self._taken += math.prod(found) * max(dtype.itemsize, 1 if kind == "b" else 8)
+            if self._taken > MOST_BYTES:
+                raise ValueError(
+                    f"the entry {name!r} has an absurd size, past the limit of {MOST_BYTES} bytes"
                 )
             if len(found) != len(shape) or any(
                 a not in (None, b) for a, b in zip(shape, found, strict=True)

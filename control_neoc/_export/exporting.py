@@ -1,69 +1,64 @@
 """From a law or a schedule to `Tables`, and the measure of what that loses."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 from .._checks.verdicts import Verdict
 from .._errors import warn
+from .._extremals.gated_feedback import GatedFeedback
+from .._numerics.series import Series
 from .._numerics.simulation import HOME
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback
 from .._tuning.grid import Grid
-from .._tuning.scheduling import Blend, Scheduling
+from .._tuning.schedules import Schedules
+from .._tuning.scheduling import Blend, NodeSchedule
 from .._types import Array, Params, Tick
-from .links import guarding_of, table_of
+from .evaluator import Evaluator
+from .links import Points, guarding_of, table_of
 from .pieces import PieceFeedback, extra_cost, piece_of
-from .tables import Evaluator, Guarding, Operating, Piece, Tables, closed
+from .source import Source, gated_law
+from .tables import GatedLaw, Guarding, Operating, Piece, Tables, closed
 
 _PROMISED = 1e-4  # the share of extra cost beyond which the user is told
 _ALIKE = 1e-5  # of an input's range: a smaller error cannot cost more, whatever two runs show
 _TRIM_ERROR = 1e-10  # in units of the domain, at which a Chebyshev series is long enough
 _NOTICEABLE = 1e-5  # and at which it starts to show as an offset
-_MOST_SAMPLES = 5000  # of the trim over the box
-_MOST_FOLLOWED = 5  # parameters, for which that many samples still give a series
+_TRIM_TERMS = 1000
 _REGION_MARGIN = 1.1  # around the runs of the check
 
 
-class Source(NamedTuple):
-    """Laws over a grid of parameters, which may be none."""
-
-    family: Family
-    names: tuple[str, ...]
-    grid: Grid
-    law_at: Callable[[Params], Feedback]
-
-    def __call__(self, point: Iterable[float]) -> Feedback:
-        return self.law_at(dict(zip(self.names, point, strict=True)))
-
-
 def exported_law(law: Feedback, family: Family, tick: Tick) -> Tables:
-    pieces = []
+    source, pieces = Source(family, (), Grid((), ()), lambda _: law), []
+    if isinstance(law, GatedFeedback):
+        return _exported(source, gated_law(source), tick)
     for weight, part in law.parts if isinstance(law, Blend) else [(1.0, law)]:
         piece = piece_of([part], np.zeros(0), family)
         pieces.append(replace(piece, weights=weight * piece.weights))
-    return _exported(Source(family, (), Grid((), ()), lambda _: law), pieces, tick)
+    return _exported(source, pieces, tick)
 
 
 def exported_neoc(family: Family, ranges: Mapping[str, tuple[float, float]], tick: Tick) -> Tables:
     """Return the first-order laws for these ranges of some varied parameters."""
     if not ranges:
         return exported_law(family.origin.law(), family, tick)
-    if len(ranges) > _MOST_FOLLOWED:
-        raise ValueError(
-            f"a portable law follows at most {_MOST_FOLLOWED} parameters, not {list(ranges)}"
-        )
-    grid = Grid.spanning(np.array(list(ranges.values())).T)
-    source = Source(family, tuple(ranges), grid, family.neoc)
-    return _exported(source, [_sloped(family, source)], tick)
+    source = Source.over(family, ranges)
+    return _exported(source, law_of(source), tick)
 
 
-def exported_schedule(scheduling: Scheduling, tick: Tick) -> Tables:
+def law_of(source: Source) -> list[Piece] | GatedLaw:
+    gated = isinstance(source.family.origin.law(), GatedFeedback)
+    return gated_law(source) if gated else [_sloped(source.family, source)]
+
+
+def exported_schedule(scheduling: Schedules, tick: Tick) -> Tables:
+    if not isinstance(scheduling, NodeSchedule):
+        ranges = dict(zip(scheduling.names, scheduling.grid.ranges.T, strict=True))
+        return exported_neoc(scheduling.family, ranges, tick)
     source = Source(scheduling.family, tuple(scheduling.names), scheduling.grid, scheduling.law)
     pieces = []
     for k, node in enumerate(scheduling.nodes):
@@ -83,25 +78,25 @@ def _sloped(node: Family, source: Source) -> Piece:
     return piece_of([node.origin.law(), *moved], steps, node)
 
 
-def _exported(source: Source, pieces: list[Piece], tick: Tick) -> Tables:
-    laws = {point: source(point) for point in source.grid.checkpoints}
+def _exported(source: Source, law: list[Piece] | GatedLaw, tick: Tick) -> Tables:
+    laws, verdicts = source.checked_laws(), {}
     first = next(iter(laws.values()))
     if any(law.condition.timebase != first.condition.timebase for law in laws.values()):
         raise ValueError("the sample time changes across the schedule, and a portable law has one")
-    trim = _trim_series(source) if source.names else np.concatenate(_operating(first))
-    verdicts = {}
-    for k, (point, law) in enumerate(laws.items()):
-        tick(0.7 + 0.3 * k / len(laws), "measuring")
-        verdicts[point] = Verdict(law, law.condition, source.family.test_points())
-    tables = _tables(first, source, trim, pieces)
-    return _measured(
-        replace(tables, guarding=_guarding(source, list(verdicts.values()))),
-        verdicts,
-        source.family,
+    trim = (
+        _trim_series(source)
+        if source.names
+        else Series.constant(np.concatenate(operating_of(first)), 0)
     )
+    for k, (point, own) in enumerate(laws.items()):
+        tick(0.7 + 0.3 * k / len(laws), "measuring")
+        verdicts[point] = Verdict(own, own.condition, source.family.test_points())
+    guarding = guard_of(first, source.names, list(map(visited_points, verdicts.values())))
+    tables = replace(tables_of(first, source, trim, law), guarding=guarding)
+    return _measured(tables, verdicts, source.family)
 
 
-def _operating(law: Feedback) -> Operating:
+def operating_of(law: Feedback) -> Operating:
     condition, problem, none = law.condition, law.condition.problem, np.zeros(0)
     low, high = np.zeros((2, len(problem.controls))) if law.limits is None else closed(law.limits)
     found = Operating(condition.centre, condition.u, low, high, condition.drift, *[none] * 4)
@@ -122,65 +117,48 @@ def visited_points(verdict: Verdict) -> tuple[Params, Array, Array]:
     return target.params, x[: len(target.x)], verdict.feedback(x)
 
 
-def _guarding(source: Source, verdicts: list[Verdict]) -> Guarding | None:
-    law, problem = verdicts[0].feedback, source.family.problem
+def guard_of(
+    law: Feedback, names: Sequence[str], points: Points, tabled: Any = table_of
+) -> Guarding | None:
+    problem = law.condition.problem
     if not (law.guard and problem.constraints.names):
         return None
-    n, points = len(problem.plant.states), list(map(visited_points, verdicts))
+    n = len(problem.plant.states)
     return guarding_of(
         problem.constraints.names,
         (problem.rates, problem.constraints.quantities),
-        partial(table_of, names=source.names, points=points),
-        (n, n + len(problem.plant.inputs) + len(source.names)),
+        partial(tabled, names=names, points=points),
+        (n, n + len(problem.plant.inputs) + len(names)),
         law.guard.limits.quantities,
-        law.guard.watch.exact,
-        law.sight or problem.outlook.foresight(0),
+        law.guard.safety_filter.exact,
+        law.horizon or problem.guard_design.horizon(0),
     )
 
 
-def _trim_series(source: Source) -> Array:
-    """Interpolate the trim and the limits at ever more Chebyshev points, until the series ends."""
-    grid, problem, count = source.grid, source.family.problem, len(source.names)
-    known = np.concatenate(
-        [
-            problem.units,
-            problem.picks @ problem.input_scale,
-            *[problem.input_scale] * 2,
-            problem.trim.row_scale,
-        ]
-    )
-    for order in (order for order in (5, 9, 17, 33) if order**count <= _MOST_SAMPLES):
-        nodes = chebpts2(order)
-        axes = [
-            grid.between(j, ends[0], ends[1], (nodes + 1) / 2).clip(*ends).tolist()
-            for j, ends in enumerate(grid.ranges.T)
-        ]
-        laws = (source(point) for point in product(*axes))
-        series = np.reshape(
-            [np.concatenate(_operating(law)) for law in laws], (*[order] * count, -1)
-        )
+def _trim_series(source: Source) -> Series:
+    """Return the trim and the limits as a series in the parameters."""
+    problem = source.family.problem
+    known = [problem.units, problem.picks @ problem.input_scale, *[problem.input_scale] * 2]
+    scales = np.concatenate([*known, problem.trim.row_scale])
+
+    def sizes(values: Array) -> Array:
         # An entry with no scale of its own, such as an input that is not controlled, has its size.
-        sizes = np.abs(series).reshape(-1, series.shape[-1]).max(axis=0) + 1e-300
-        sizes[: len(known)] = np.where(known > 0, known, sizes[: len(known)])
-        for j in range(count):
-            series = np.moveaxis(
-                np.tensordot(np.linalg.inv(chebvander(nodes, order - 1)), series, (1, j)), 0, j
-            )
-        terms = np.abs(series / sizes).max(axis=-1)
-        tails = [np.moveaxis(terms, j, 0).reshape(order, -1).max(axis=1) for j in range(count)]
-        if (error := max(tail[-2:].max() for tail in tails)) < _TRIM_ERROR:
-            break
+        found = np.abs(values).max(axis=0) + 1e-300
+        found[: len(scales)] = np.where(scales > 0, scales, found[: len(scales)])
+        return found
+
+    series, error = source.series(
+        lambda law: np.concatenate(operating_of(law)), sizes, _TRIM_ERROR, _TRIM_TERMS
+    )
     if error > _NOTICEABLE:
         warn(
             f"the trim or the limits are not smooth in the parameters, and the portable law may "
             f"miss them by {error:.0e} of the domain; export a narrower schedule"
         )
-    return series[
-        tuple(slice(np.flatnonzero(tail > _TRIM_ERROR / 100).max(initial=0) + 1) for tail in tails)
-    ]
+    return series
 
 
-def _tables(law: Feedback, source: Source, trim: Array, pieces: list[Piece]) -> Tables:
+def tables_of(law: Feedback, source: Source, trim: Series, parts: list[Piece] | GatedLaw) -> Tables:
     condition, problem, names = law.condition, law.condition.problem, source.names
     limits = np.full((2, len(problem.controls)), np.inf) if law.limits is None else law.limits
     defaults = np.array([problem.parameters.nominal[name] for name in names], float)
@@ -198,7 +176,8 @@ def _tables(law: Feedback, source: Source, trim: Array, pieces: list[Piece]) -> 
         defaults=defaults,
         grid=source.grid,
         trim=trim,
-        pieces=tuple(pieces),
+        pieces=() if isinstance(parts, GatedLaw) else tuple(parts),
+        gated=parts if isinstance(parts, GatedLaw) else None,
         memory=problem.memory,
         rate_limited=np.isfinite(
             np.inf + 0 * closed(limits) if condition.steps is None else condition.steps

@@ -14,7 +14,7 @@ from .._hjb.equation.basis import Extended
 from .._hjb.equation.monomials import Monomials
 from .._hjb.hjb_family import HJBFamily
 from .._hjb.polynomial_feedback import ValueFeedback
-from .._lqr.refinement import Refinement
+from .._nonlinear.refinement import Refinement
 from .._numerics.sampling import along_runs, enclosures, quadratic_form
 from .._numerics.threads import blocks
 from .._tuning.family import Family
@@ -90,14 +90,14 @@ class PieceFeedback(Feedback):
 
     def __init__(self, source: Feedback, deviation: Callable[[Array], Array]) -> None:
         self.condition, self._source, self._deviation = source.condition, source, deviation
-        self.limits, self.sight = source.limits, source.sight
+        self.limits, self.horizon = source.limits, source.horizon
 
     @property
     def is_linear(self) -> bool:
         return False
 
     def deviation(self, dx: Array) -> Array:
-        return self._deviation(dx)
+        return self._deviation(dx.reshape(len(dx), -1)).reshape(-1, *dx.shape[1:])
 
     def value(self, dx: Array) -> Array:
         return self._source.value(dx)

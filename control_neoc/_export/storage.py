@@ -1,24 +1,40 @@
 """The file of a portable law: a NumPy .npz archive. docs/export.md describes the format."""
 
+import io
 import math
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._problem.timebase import Timebase
+from .._numerics.series import Series
 from .._runtime.memory import MOST_REMEMBERED, Memory
+from .._runtime.timebase import Timebase
 from .._tuning.grid import Grid
 from .._tuning.scheduling import MOST_PARAMETERS
 from .._types import Array
-from .archive import Reader, require, write_archive
-from .stored_links import filter_entries, guard_entries, read_course, read_filter, read_guard
-from .tables import Evaluator, Piece, Tables
+from .archive import Reader, archive_bytes, require, write_atomically
+from .evaluator import Evaluator
+from .stored_links import (
+    filter_entries,
+    gated_entries,
+    guard_entries,
+    read_course,
+    read_filter,
+    read_gated,
+    read_guard,
+    read_series,
+    read_target,
+    series_entries,
+    target_entries,
+)
+from .tables import Piece, Tables
 
-FORMAT, VERSION = "control-neoc law", 2
+FORMAT, VERSION = "control-neoc law", 3
 MOST_LAYERS, MOST_DEGREE = 8, 255
-MOST_FOLLOWED = 8  # parameters of one NEOC law
+_MOST_PARAMETERS = 200  # with set points, each sensor may bring one
 _TIMES = ("continuous", "unspecified", "discrete", "steps", "sampled")
 
 
@@ -43,11 +59,11 @@ def _entries(tables: Tables) -> dict[str, Any]:
         "scale",
         "region",
         "defaults",
-        "trim",
         "error",
         "rate_limited",
     ):
         entries[name] = getattr(tables, name)
+    entries |= series_entries("trim", tables.trim)
     entries |= {"logarithmic": np.array(tables.grid.logarithmic, bool)}
     entries |= {f"axis{j}": axis for j, axis in enumerate(tables.grid.axes)}
     entries["depths"] = np.array([len(piece.layers) for piece in tables.pieces], int)
@@ -58,17 +74,38 @@ def _entries(tables: Tables) -> dict[str, Any]:
         }
         entries |= {f"piece{k}_layer{i}": layer for i, layer in enumerate(piece.layers)}
     entries |= {"delay": tables.memory.delay, "rated": tables.memory.rated}
-    links = {"guard": tables.guarding, "filter": tables.sensing, "course": tables.course}
+    links: dict[str, Any] = {
+        "guard": tables.guarding,
+        "filter": tables.sensing,
+        "course": tables.time_varying,
+    }
+    links |= {
+        "gated": tables.gated,
+        "target": tables.targeting,
+        "preview": tables.preview is not None,
+    }
+    entries |= gated_entries(tables.gated) if tables.gated else {}
+    entries |= target_entries(tables.targeting) if tables.targeting else {}
+    entries |= {} if tables.preview is None else {"preview": tables.preview}
     entries["links"] = np.array([name for name, link in links.items() if link], str)
     entries |= guard_entries(tables.guarding) if tables.guarding else {}
     entries |= filter_entries(tables.sensing) if tables.sensing else {}
-    if course := tables.course:
+    if course := tables.time_varying:
         entries |= {"course_breaks": course.breaks, "course_coefficients": course.coefficients}
     return entries
 
 
 def save(tables: Tables, path: Path) -> None:
-    write_archive(_entries(tables), path)
+    content = archive_bytes(_entries(tables))
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            _tables(Reader(archive))
+    except ValueError as error:
+        raise ValueError(
+            f"this law is past what load() accepts, so it is not saved: {error}. A stiff "
+            "plant needs too many steps in a sample; leave its fastest modes out of the model"
+        ) from None
+    write_atomically(path, content)
 
 
 def load(path: Path) -> Tables:
@@ -99,7 +136,7 @@ def _tables(read: Reader) -> Tables:
     )
     controlled, n, count = read("controlled", "i", None), len(states), len(parameters)
     integrated, m = read("integrated", "f", None, None), len(controlled)
-    require(count <= MOST_FOLLOWED and len(set(parameters)) == count, "parameters")
+    require(count <= _MOST_PARAMETERS and len(set(parameters)) == count, "parameters")
     require(0 < m == len(set(controlled) & set(range(len(inputs)))), "controlled")
     memory, rate_limited, links = Memory(m), np.zeros((2, m), bool), []
     if version > 1:  # which added these; the rest of version 1 means what it did
@@ -114,9 +151,16 @@ def _tables(read: Reader) -> Tables:
     require(sum(integrated.shape) + memory.size == n and nplant, "integrated")
     grid, depths = _grid(read, count), read("depths", "i", None)
     nodes, timed = math.prod(map(len, grid.axes)), "course" in links
-    require(set(links) <= {"guard", "course" if timed else "filter"}, "links")
+    allowed = (
+        {"guard", "filter", "course"}
+        if timed
+        else {"guard", "filter", "gated", "target", "preview"}
+    )
+    require(set(links) <= allowed, "links")
     if timed:
         require(count == 1 and not len(depths) and (n, m) == (nplant, len(inputs)), "links")
+    elif "gated" in links:
+        require(not len(depths), "depths")
     elif count:
         require(len(depths) == 1 or (len(depths) == nodes and count <= MOST_PARAMETERS), "depths")
     else:
@@ -135,32 +179,44 @@ def _tables(read: Reader) -> Tables:
         region=read("region", "f", 2, n),
         defaults=read("defaults", "f", count),
         grid=grid,
-        trim=read("trim", "f", *[None] * (count + 1)),
+        trim=read_series(read, "trim", count) if version > 2 else _tensor_series(read, count),
         pieces=tuple(
             _piece(read, f"piece{k}_", depth, n, (1 + count, m)) for k, depth in enumerate(depths)
         ),
         memory=memory,
         rate_limited=rate_limited,
         error=float(read("error", "f")),
-        guarding=read_guard(read, nplant + timed, len(inputs) + count)
+        guarding=read_guard(read, version, nplant + timed, len(inputs) + count)
         if "guard" in links
         else None,
-        sensing=read_filter(read, nplant, len(inputs), parameters, period)
+        sensing=read_filter(read, version, nplant, len(inputs), parameters, 0 if timed else period)
         if "filter" in links
         else None,
-        course=read_course(read, n, m) if timed else None,
+        time_varying=read_course(read, n, m) if timed else None,
+        gated=read_gated(read, n, m, count) if "gated" in links else None,
     )
+    if "target" in links:
+        tables = replace(tables, targeting=read_target(read, tables))
+    if "preview" in links:
+        tables = replace(tables, preview=read("preview", "f", n + m, len(tables.signals), None))
     require(tables.scale > 0, "scale")
     require(tables.region[0] <= tables.region[1], "region")
-    require(tables.trim.size and tables.trim.shape[-1] == tables.starts.x, "trim")
-    law = Evaluator(tables, tables.defaults.clip(*grid.ranges))
-    require(np.less(*law.limits), "trim")
-    if tables.guarding:
-        with np.errstate(all="ignore"):
-            (low, high), resting = law.guard.limits.quantities, law.trim.resting
-        require((low < resting) & (resting < high), "trim")
+    require(tables.trim.coefficients.shape[1] == tables.starts.x, "trim")
+    with np.errstate(all="ignore"):
+        law = Evaluator.nominal(tables)
+        require(np.less(*law.limits), "trim")
+        if tables.guarding:
+            (low, high), resting = law.guard.limits.quantities, law.operating.resting
+            require((low < resting) & (resting < high), "trim")
     require(tables.error >= 0, "error")
     return tables
+
+
+def _tensor_series(read: Reader, count: int) -> Series:
+    """Before version 3, the trim had every product of orders."""
+    tensor = read("trim", "f", *[None] * (count + 1))
+    require(0 < tensor.size <= 10**7, "trim")
+    return Series.from_tensor(tensor)
 
 
 def _timebase(kind: str, dt: float) -> Timebase:

@@ -1,24 +1,40 @@
-"""The entries of a guard, a filter and a trajectory, which version 2 added to the file."""
+"""The entries of each link of a controller in the file."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._model.table import DOT, NUMBER, OPERATIONS, Table
-from .._runtime.course import Course
+from .._numerics.gated_network import GatedNetwork
+from .._numerics.series import Series
 from .._runtime.filter import Filter
-from .._runtime.foresight import Foresight
+from .._runtime.horizon import Horizon
+from .._runtime.targeting import ITERATIONS
+from .._runtime.time_varying import TimeVaryingLaw
+from .._types import Array
 from .archive import Reader, require
-from .tables import Guarding, Sensing
+from .tables import Function, GatedLaw, Guarding, Sensing, Tables, Targeting
 
 MOST_WORK = 2_000_000  # scalar operations of a model, in one look ahead or one prediction
 _MOST_OPERATIONS = 200_000
 _MOST_POINTS, _MOST_ROWS, _MOST_POWERS = 200, 1000, 8
+_MOST_ORDER = 100  # of a Chebyshev series
 _TABLE = ("operands", "numbers", "terms", "results")
-_FILTER = ("start", "start_root", "process_root", "noise_root", "ranges", "parts")
+_FILTER = (
+    "start",
+    "start_root",
+    "process_root",
+    "noise_root",
+    "ranges",
+    "parts",
+    "wrapping",
+    "periodic",
+)
 
 
-def _table_entries(prefix: str, table: Table) -> dict[str, Any]:
+def _table_entries(prefix: str, table: Function) -> dict[str, Any]:
+    assert isinstance(table, Table)
     names, codes = np.unique(np.array(table.operations, str), return_inverse=True)
     entries = {"names": names, "codes": codes} | {name: getattr(table, name) for name in _TABLE}
     return {f"{prefix}_{name}": value for name, value in entries.items()}
@@ -52,13 +68,14 @@ def guard_entries(guarding: Guarding) -> dict[str, Any]:
         "names": np.array(guarding.names, str),
         "bounded": guarding.bounded,
         "exact": guarding.exact,
+        "margins": guarding.margins,
     }
-    entries = {f"guard_{name}": value for name, value in (own | guarding.sight._asdict()).items()}
+    entries = {f"guard_{name}": value for name, value in (own | guarding.horizon._asdict()).items()}
     entries |= _table_entries("guard_update", guarding.update)
     return entries | _table_entries("guard_quantities", guarding.quantities)
 
 
-def read_guard(read: Reader, nstates: int, others: int) -> Guarding:
+def read_guard(read: Reader, version: int, nstates: int, others: int) -> Guarding:
     """`others` counts the model's arguments after its states."""
     names, lengths = read("guard_names", "U", None).tolist(), read("guard_lengths", "f", None)
     q, parts = len(names), read("guard_parts", "i", len(lengths))
@@ -71,13 +88,16 @@ def read_guard(read: Reader, nstates: int, others: int) -> Guarding:
     require((last - first + 1).clip(0).sum() <= _MOST_ROWS, "guard_last")
     require(np.abs(backoff := read("guard_backoff", "f", q)) < 1, "guard_backoff")
     require(parts.sum() * nstates <= MOST_WORK, "guard_parts")
+    margins = read("guard_margins", "f", q) if version > 2 else np.zeros(q)
+    require(margins >= 0, "guard_margins")
     return Guarding(
         tuple(names),
         _table(read, "guard_update", nstates + others, nstates, 4 * int(parts.sum())),
         _table(read, "guard_quantities", nstates + others, q, len(lengths) + 1),
         read("guard_bounded", "b", 2, q),
         read("guard_exact", "b", q),
-        Foresight(lengths, parts, first, last, backoff, read("guard_easing", "b", 1)),
+        Horizon(lengths, parts, first, last, backoff, read("guard_easing", "b", 1)),
+        margins,
     )
 
 
@@ -89,7 +109,12 @@ def filter_entries(sensing: Sensing) -> dict[str, Any]:
 
 
 def read_filter(
-    read: Reader, nplant: int, ninputs: int, parameters: tuple[str, ...], period: float
+    read: Reader,
+    version: int,
+    nplant: int,
+    ninputs: int,
+    parameters: tuple[str, ...],
+    period: float,
 ) -> Sensing:
     outputs, estimated = (read(f"filter_{k}", "U", None).tolist() for k in ("outputs", "estimated"))
     require(len(set(estimated) & set(parameters)) == len(estimated), "filter_estimated")
@@ -105,6 +130,10 @@ def read_filter(
         period,
         parts,
     )
+    for name, length in {"wrapping": count, "periodic": nplant}.items() if version > 2 else ():
+        rows = read(f"filter_{name}", "i", None)
+        require(len(rows) <= length and ((rows >= 0) & (rows < length)).all(), f"filter_{name}")
+        kalman = replace(kalman, **{name: rows})  # type: ignore[arg-type]
     for name in ("start_root", "noise_root"):
         require(np.triu(getattr(kalman, name), 1) == 0, f"filter_{name}")
     require(np.diag(kalman.noise_root) > 0, "filter_noise_root")
@@ -115,9 +144,66 @@ def read_filter(
     return Sensing(tuple(outputs), tuple(estimated), kalman, update, measure)
 
 
-def read_course(read: Reader, n: int, m: int) -> Course:
+def read_course(read: Reader, n: int, m: int) -> TimeVaryingLaw:
     breaks = read("course_breaks", "f", None)
     require(len(breaks) > 1 and (np.diff(breaks) > 0).all(), "course_breaks")
     coefficients = read("course_coefficients", "f", len(breaks) - 1, None, n + m + m * n)
     require(0 < coefficients.shape[1] <= _MOST_POWERS, "course_coefficients")
-    return Course(breaks, coefficients, n)
+    return TimeVaryingLaw(breaks, coefficients, n)
+
+
+def series_entries(name: str, series: Series) -> dict[str, Any]:
+    return {name: series.coefficients, f"{name}_orders": series.orders}
+
+
+def read_series(read: Reader, name: str, variables: int, entries: int | None = None) -> Series:
+    coefficients = read(name, "f", None, entries)
+    orders = read(f"{name}_orders", "i", len(coefficients), variables)
+    require(len(orders) and not orders[0].any(), f"{name}_orders")
+    require((orders >= 0) & (orders <= _MOST_ORDER), f"{name}_orders")
+    return Series(orders, coefficients)
+
+
+def gated_entries(gated: GatedLaw) -> dict[str, Any]:
+    network = gated.network
+    entries = {"depth": len(network.layers), "metric": network.metric, "reach": network.reach}
+    entries |= {f"layer{i}": layer for i, layer in enumerate(network.layers)}
+    entries |= series_entries("gain", gated.gain) | {"weights": gated.weights}
+    return {f"gated_{name}": value for name, value in entries.items()}
+
+
+def read_gated(read: Reader, n: int, m: int, count: int) -> GatedLaw:
+    require((depth := int(read("gated_depth", "i"))) in (0, 2), "gated_depth")
+    layers: list[Array] = []
+    for i in range(depth):
+        layers.append(
+            read(f"gated_layer{i}", "f", None, 1 + (len(layers[-1]) if layers else n + count))
+        )
+        require(len(layers[-1]) == len(layers[0]) > 0, f"gated_layer{i}")
+    network = GatedNetwork(
+        tuple(layers), read("gated_metric", "f", n, n), read("gated_reach", "f", m)
+    )
+    require(network.reach >= 0, "gated_reach")
+    weights = read("gated_weights", "f", 1 + (len(layers[-1]) if layers else 0), 1 + count, m)
+    return GatedLaw(network, read_series(read, "gated_gain", count, m * n), weights)
+
+
+def target_entries(targeting: Targeting) -> dict[str, Any]:
+    entries = {"target_setpoints": targeting.setpoints, "target_outputs": targeting.outputs}
+    entries |= _table_entries("target_step", targeting.step)
+    return entries | (_table_entries("target_settle", targeting.settle) if targeting.settle else {})
+
+
+def read_target(read: Reader, tables: Tables) -> Targeting:
+    setpoints, sensing = read("target_setpoints", "i", None), tables.sensing
+    outputs, count = read("target_outputs", "i", len(setpoints)), len(tables.parameters)
+    require((setpoints >= -1) & (setpoints < count), "target_setpoints")
+    n, inputs, m = tables.nplant, len(tables.inputs), len(tables.controlled)
+    q = len(tables.guarding.names) if tables.guarding else 0
+    width, size = n + inputs + count + 2 * m + 2 * q, 2 * n + inputs + 2 + len(setpoints) + q
+    step, settle = _table(read, "target_step", width, size, ITERATIONS), None
+    if sensing and "target_settle_codes" in read.names:
+        require((outputs >= 0) & (outputs < len(sensing.outputs)), "target_outputs")
+        width, size = n + inputs + count + len(sensing.outputs), len(sensing.filter.start) + 1
+        settle = _table(read, "target_settle", width, size, ITERATIONS)
+    return Targeting(step, setpoints, outputs, settle)

@@ -4,33 +4,35 @@
 
 The features are 1, z, the last layer of a network and some monomials; a node has either of the
 last two, or neither. Outside the polytope ``reach @ z <= 1`` its part grows linearly along rays.
-Limits on rates and a guard, if there are any, take the place of the clip.
+A law that was fitted to exact runs is a `GatedLaw` instead. Limits on rates and a guard, if
+there are any, take the place of the clip.
 """
 
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
-from .._model.model import Model, inlined
+from .._model.kernels import Kernel
+from .._model.model import MOST_WORK, Model, inlined
 from .._model.table import Table
 from .._model.tracing import is_symbolic
+from .._numerics.gated_network import GatedNetwork
 from .._numerics.network import unit
-from .._problem.regulator import wrapped
-from .._problem.timebase import Timebase
-from .._runtime.course import Course
-from .._runtime.filter import Filter, Sensed
-from .._runtime.foresight import Dynamics, Foresight
-from .._runtime.guard import Guard, Limits, Watch
+from .._numerics.series import Series
+from .._runtime.filter import Filter
+from .._runtime.guard import SafetyFilter
+from .._runtime.horizon import Dynamics, Horizon
 from .._runtime.memory import Memory
-from .._tuning.grid import Grid, Share
-from .._types import Array, Params
+from .._runtime.time_varying import TimeVaryingLaw
+from .._runtime.timebase import Timebase
+from .._tuning.grid import Grid
+from .._types import Array
 
-_NONE: Params = {}
+Function = Table | Callable[..., Array]
+"""A trace or, in a controller that cannot be exported, what calls the user's function instead."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,15 @@ class Piece:
         )
 
 
+@dataclass(frozen=True)
+class GatedLaw:
+    """du = saturated(-K(p) z) + gate(z) W(p) h(z, p)."""
+
+    network: GatedNetwork
+    gain: Series  # K, row by row
+    weights: Array  # (features, 1 + parameters, m), as a piece's
+
+
 class Operating(NamedTuple):
     """What goes with the trim. In `Tables.trim` these lie end to end; an open limit is zero."""
 
@@ -91,11 +102,12 @@ class Guarding:
     """A guard's model: of the plant's states, any time, all inputs, and the parameters."""
 
     names: tuple[str, ...]
-    update: Table
-    quantities: Table
+    update: Function
+    quantities: Function
     bounded: Array  # (2, q) of bool
     exact: Array  # (q,) of bool
-    sight: Foresight
+    horizon: Horizon
+    margins: Array  # (q,), or (q, runs): how far inside its limits each quantity is kept
 
 
 @dataclass(frozen=True)
@@ -105,16 +117,21 @@ class Sensing:
     outputs: tuple[str, ...]
     estimated: tuple[str, ...]
     filter: Filter
-    update: Table  # each result follows its gradient by the estimate
-    measure: Table
-
-    def model(self, signals: Array) -> Sensed:
-        return Sensed(*(partial(_linearised, t, signals) for t in (self.update, self.measure)))
+    update: Function  # each result follows its gradient by the estimate
+    measure: Function
 
 
-def _linearised(table: Table, signals: Array, estimate: Array, u: Array) -> tuple[Array, Array]:
-    rows = table(np.concatenate([estimate, u, signals])[:, None]).reshape(-1, len(estimate) + 1)
-    return rows[:, -1], rows[:, :-1]
+@dataclass(frozen=True)
+class Targeting:
+    """Finds the trim for set points and disturbances, in place of that in `Tables.trim`."""
+
+    # Of a trim, the inputs' limits, the quantities' and the parameters: the rows of a `Target`.
+    step: Function
+    setpoints: Array  # for each held output, its place among the parameters; -1 if it is fixed
+    outputs: Array  # and among the plant's outputs
+    # Of an estimate, all inputs, a measurement and the signals: a step to the steady state that
+    # explains them, and its size.
+    settle: Function | None = None
 
 
 @dataclass(frozen=True)
@@ -131,7 +148,7 @@ class Tables:
     region: Array  # (2, n): the extent of the tested runs, in z
     defaults: Array  # (parameters,): the nominal values, which may be outside the grid
     grid: Grid
-    trim: Array  # (orders of each parameter..., entries): Chebyshev coefficients of `Operating`
+    trim: Series  # of `Operating`
     # One for each node, or one for NEOC from the defaults; without parameters, any number to add.
     pieces: tuple[Piece, ...]
     memory: Memory
@@ -139,7 +156,15 @@ class Tables:
     error: float = 0.0
     guarding: Guarding | None = None
     sensing: Sensing | None = None
-    course: Course | None = None  # in place of pieces; the one parameter is then the time
+    time_varying: TimeVaryingLaw | None = (
+        None  # in place of pieces; the one parameter is then the time
+    )
+    gated: GatedLaw | None = None  # in place of pieces
+    targeting: Targeting | None = None
+    preview: Array | None = None  # as a `Controller`'s
+    # These two are not saved:
+    compiled: bool = False  # whether CasADi may speed up the tables
+    unclamped: tuple[str, ...] = ()  # signals whose ranges are only a guess
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tables, tuple(getattr(self, name) for name in self.__dataclass_fields__)
@@ -147,6 +172,16 @@ class Tables:
     @property
     def nplant(self) -> int:
         return self.integrated.shape[1]
+
+    @property
+    def untraced(self) -> bool:
+        """Whether some link calls the user's own function."""
+        links = (
+            vars(link).values() for link in (self.guarding, self.sensing, self.targeting) if link
+        )
+        return any(
+            callable(part) and not isinstance(part, Table) for parts in links for part in parts
+        )
 
     @property
     def signals(self) -> list[str]:
@@ -162,113 +197,59 @@ class Tables:
     def starts(self) -> Operating:
         """Where each part of `Operating` begins, with its whole length in place of the first."""
         m, q = len(self.controlled), len(self.guarding.exact) if self.guarding else 0
-        sizes = [len(self.states), len(self.inputs), m, m, self.nplant, 2 * m * self.memory.rated]
-        return Operating._make(np.roll(np.cumsum([*sizes, 2 * q, q, m * m * bool(q)]), 1))
+        rates, metric = 2 * m if self.memory.rated else 0, m * m if q else 0
+        sizes = [len(self.states), len(self.inputs), m, m, self.nplant, rates, 2 * q, q, metric]
+        return Operating._make(np.roll(np.cumsum(sizes), 1))
 
-    def coordinate(self, j: int, value: float) -> float:
-        """Map a parameter's range to (-1, 1)."""
-        low, high = self.grid.axes[j][[0, -1]]
-        if self.grid.logarithmic[j]:
-            return 2 * math.log(value / low) / math.log(high / low) - 1
-        return float(2 * (value - low) / (high - low) - 1)
-
-    def operating(self, point: Iterable[float]) -> Operating:
-        entries = self.trim
-        for j, value in enumerate(point):
-            entries = np.tensordot(
-                chebvander(self.coordinate(j, value), len(entries) - 1)[0], entries, 1
-            )
-        return Operating(*np.split(entries, self.starts[1:]))
+    def sharing(self, **changes: Any) -> "Tables":
+        """Return these with other numbers but the same functions, whose traces and kernels stay."""
+        other = replace(self, **changes)
+        vars(other).update(_kernels=self._kernels, safety_filter=self.safety_filter)
+        return other
 
     @cached_property
-    def watch(self) -> tuple[Watch, Model]:
-        """The guard's arithmetic, and a pass of it on the model, for NumPy alone."""
-        exact, sight = np.zeros(0, bool), None
+    def _kernels(self) -> dict[Table, Kernel]:
+        return {}
+
+    def evaluate(self, function: Function, *arrays: Array) -> Array:
+        """Call one of the links' functions. Arrays after the first may have one column."""
+        if not (self.compiled and isinstance(function, Table) and function.work <= MOST_WORK):
+            return function(*arrays)
+        if function not in self._kernels:
+            self._kernels[function] = Kernel(function)
+        return self._kernels[function](arrays).T
+
+    @cached_property
+    def safety_filter(self) -> tuple[SafetyFilter, Model]:
+        """The guard's arithmetic, and a pass of it on the model."""
+        exact, horizon = np.zeros(0, bool), None
         if self.guarding:
-            exact, sight = self.guarding.exact, self.guarding.sight
-        watch = Watch(self.memory, exact, sight, compiled=False)
-        return watch, Model(
-            partial(self._improved, watch), 2 * len(self.controlled), "", batches=True
+            exact, horizon = self.guarding.exact, self.guarding.horizon
+        safety_filter = SafetyFilter(self.memory, exact, horizon, compiled=False)
+        return safety_filter, Model(
+            partial(self._improved, safety_filter), 2 * len(self.controlled), "", batches=True
         )
 
-    def _improved(self, watch: Watch, *arguments: Any) -> Array:
+    def _improved(self, safety_filter: SafetyFilter, *arguments: Any) -> Array:
         *columns, held, _ = arguments
         assert self.guarding
 
-        def call(table: Table, x: Array, controls: Array) -> Array:
-            rest = held[:, :1] + 0 * x[:1]
+        def call(table: Function, x: Array, controls: Array) -> Array:
+            rest = np.tile(held, len(x.T) // len(held.T))
             rest[self.controlled] = controls
-            return inlined(table, [x, rest]) if is_symbolic(x) else table(x, rest)
+            return (
+                inlined(table, [x, rest])
+                if is_symbolic(x) and isinstance(table, Table)
+                else table(x, rest)
+            )
 
         update, measure = (
             partial(call, t) for t in (self.guarding.update, self.guarding.quantities)
         )
         period = None if self.timebase.stepping_plant else self.timebase.period or 1
-        return watch.improved(Dynamics(update, measure, period), *columns)
-
-
-class Evaluator:
-    """The law of some `Tables` at one point of their parameters."""
-
-    def __init__(self, tables: Tables, point: Iterable[float]) -> None:
-        self.tables, self.point = tables, np.array(list(point), float)
-        self.trim = tables.operating(self.point.tolist())
-        self.limits = _opened(tables.limited, np.array([self.trim.low, self.trim.high]))
-        shares = [Share(k, 1, self.point - tables.defaults) for k in range(len(tables.pieces))]
-        if tables.parameters and len(shares) > 1:
-            shares = tables.grid.shares(self.point.tolist())
-        self._parts = [
-            (tables.pieces[node], weight * (np.append(1, offset) @ tables.pieces[node].weights).T)
-            for node, weight, offset in shares
-        ]
-
-    def wrapped(self, x: Array) -> Array:
-        dx = (x.T - self.trim.x).T
-        dx[self.tables.angles] = wrapped(dx[self.tables.angles])
-        return dx
-
-    def deviation(self, dx: Array) -> Array:
-        if course := self.tables.course:
-            return (course(self.point[0], (dx.T + self.trim.x).T).T - self.trim.u).T
-        z = dx.reshape(len(dx), -1) / self.tables.scale[:, None]
-        du = sum((weights @ piece.features(z) for piece, weights in self._parts), np.zeros(()))
-        return du.reshape(-1, *dx.shape[1:])
-
-    @cached_property
-    def guard(self) -> Guard:
-        tables, trim, m = self.tables, self.trim, len(self.tables.controlled)
-        bounded = tables.guarding.bounded if tables.guarding else np.zeros((2, 0), bool)
-        limits = Limits(
-            self.limits,
-            _opened(tables.rate_limited, trim.rates),
-            _opened(bounded, trim.bounds),
-            trim.resting,
-            trim.u[tables.controlled],
-            trim.metric.reshape(m, m) if tables.guarding else np.eye(m),
-        )
-        (watch, model), held = tables.watch, np.append(trim.u, self.point)[:, None]
-        return Guard(watch, limits, lambda *columns: model.tabled(_NONE, *columns, held))
-
-    def __call__(self, x: Array) -> Array:
-        tables, u, dx = self.tables, np.tile(self.trim.u, (*x.shape[1:], 1)), self.wrapped(x)
-        demand = u[..., tables.controlled] + self.deviation(dx).T
-        if tables.guarding or tables.memory.rated:
-            seen = ((dx.T + self.trim.x).T if tables.angles.any() else x).reshape(len(x), -1)
-            plant = seen[: tables.nplant]
-            if tables.course:
-                plant = np.vstack([plant, np.full(len(plant.T), self.point[0])])
-            moved = self.guard(
-                plant, tables.memory.of(seen), demand.reshape(-1, demand.shape[-1]).T
-            )
-            demand = moved.T.reshape(demand.shape)
-        u[..., tables.controlled] = demand.clip(*self.limits)
-        return u.T
+        return safety_filter.improved(Dynamics(update, measure, period), *columns)
 
 
 def closed(edges: Array) -> Array:
     """Return limits as `Operating` holds them."""
     return np.where(np.isfinite(edges), edges, 0)
-
-
-def _opened(limited: Array, values: Array) -> Array:
-    return np.where(limited, np.resize(values, limited.shape), [[-np.inf], [np.inf]])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._lqr.refinement import Start
+from .._nonlinear.refinement import Start
 from .._types import Array
 from .samples import Samples
 

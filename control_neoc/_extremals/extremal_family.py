@@ -1,23 +1,25 @@
 """The family of regulators fitted to extremals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._checks.verdicts import Verdict
-from .._errors import SynthesisError
-from .._lqr.refinement import Refinement, Start
-from .._problem.condition import Condition
-from .._problem.outlook import Outlook
-from .._runtime.foresight import Foresight
+from .._errors import SynthesisError, listed, muted
+from .._nonlinear.refinement import Refinement, Start
+from .._problem.guard_design import GuardDesign
+from .._problem.operating_point import OperatingPoint
+from .._runtime.horizon import Horizon
 from .._trajectories.direct import lqr_guess
 from .._tuning.feedback import Feedback
+from .._tuning.grid import MOST_FOLLOWED, Grid
 from .._tuning.solution import Solution
 from .._types import Array, Tick
 from .coordinates import MOST_COORDINATES
 from .extremal_solution import ExtremalSolution
-from .guarding import chosen_sight
+from .guarding import chosen_horizon
 from .neighbours import Neighbours
+from .ranged import RangedLearner, suits_exact_runs
 from .rounds import Learned, Rounds
 
 _FEW_FAILURES = 0.006  # of the test states; a single corner is not worth another round
@@ -51,8 +53,19 @@ class ExtremalFamily(Refinement):
     most_designs = 30
 
     def __init__(
-        self, start: Start, initial_law: Callable[[Array], Array] | None, tol: float, tick: Tick
+        self,
+        start: Start,
+        initial_law: Callable[[Array], Array] | None,
+        tol: float,
+        tick: Tick,
+        ranges: dict[str, Array] | None = None,
     ) -> None:
+        self.tol, self._ranges = (
+            tol,
+            _first_few(
+                (start.problem.targets.ranges if start.problem.targets else {}), ranges or {}
+            ),
+        )
         self.start, self.local, self.problem = start, start.local, start.problem
         nominal = start.problem.nominal
         first = (
@@ -66,10 +79,23 @@ class ExtremalFamily(Refinement):
             )
         room = np.inf if nominal.room.inputs is None else np.abs(nominal.room.inputs)
         clipped = bool((np.abs(nominal.authority) < (1 - 1e-6) * room).any())
-        self._search(_GivenLaw(initial_law, first) if initial_law else first, clipped, tol, tick)
+        horizon = self._design_guard()
+        if self._ranges or (not initial_law and suits_exact_runs(start)):
+            grid = Grid.spanning(np.reshape(list(self._ranges.values()), (-1, 2)).T)
+            self.learned = RangedLearner(start, tuple(self._ranges), grid, clipped).run(tol, tick)
+            self.verdict = self.check(self.learned.frame.law(nominal, self.learned.unknowns))
+        else:
+            self._search(
+                Rounds(
+                    start, _GivenLaw(initial_law, first) if initial_law else first, clipped, horizon
+                ),
+                tol,
+                tick,
+            )
         neighbours = Neighbours(start, self.learned)
         origin = ExtremalSolution(neighbours, start.local, self.learned.unknowns)
         self.history, self.jumps = self.learned.history, neighbours.jumps
+        self.audited = self.history[-1].change
         lqr = self.check(start.local.law())
         both = self.verdict.good & lqr.good
         excess = float(np.mean(self.verdict.cost[both] / lqr.cost[both]) - 1) if both.any() else 0.0
@@ -78,27 +104,57 @@ class ExtremalFamily(Refinement):
         neighbours.slopes = [origin.variation(stencil) for stencil in start.stencils]
         origin.release()
         super().__init__(start.problem, origin, neighbours.slopes)
-        self.learned = self.learned._replace(extremals=self.learned.extremals.take(np.arange(0)))
+        self.learned = self.learned._replace(extremals=None)
         parameters = start.problem.parameters
         for name, value, span in zip(
             parameters.varied, parameters.values, neighbours.spans, strict=True
         ):
             tick(0.9, f"testing NEOC in {name}")
-            if name not in start.differencing.inert:
+            if name in self.ranges:
+                self.held[name] = self.ranges[name][0], self.ranges[name][1]
+            elif name not in start.differencing.inert:
                 self.held[name] = self.held_range(
                     name, value - _TESTED * span, value + _TESTED * span
                 )
 
-    def _search(self, first: Feedback, clipped: bool, tol: float, tick: Tick) -> None:
+    @property
+    def ranges(self) -> dict[str, Array]:
+        return super().ranges | self._ranges
+
+    @property
+    def takes_ranges(self) -> bool:
+        """A small network cannot jump between routes, or see very many states."""
+        return not self.jumps and len(self.problem.own) <= MOST_COORDINATES
+
+    def ranged(
+        self, ranges: dict[str, Array], others: Sequence[str], tol: float | None, tick: Tick
+    ) -> "ExtremalFamily":
+        nominal, ranges = self.problem.parameters.nominal, self._ranges | ranges
+        inside = {name: float(np.clip(nominal[name], *ends)) for name, ends in ranges.items()}
+        sizes = dict.fromkeys(others, 0.0) | {
+            name: float(np.ptp(ends)) for name, ends in ranges.items()
+        }
+        with muted():
+            start = Start(self.problem.about(nominal | inside, sizes), False)
+            family = ExtremalFamily(start, None, tol or self.tol, tick, ranges)
+        family.reason, family.redesign = self.reason, self.redesign
+        return family
+
+    def _design_guard(self) -> Horizon | None:
+        """Give the problem its guard, if it needs one; return the least look ahead."""
+        problem, poles, period = (
+            self.problem,
+            self.start.poles,
+            self.problem.nominal.timebase.period,
+        )
+        if not (problem.constraints.names or problem.memory.rated):
+            return None
+        slowest = -(np.log(np.abs(poles)) / period if period else poles.real).max()
+        problem.guard_design = GuardDesign(problem, _SHORTEST * 4 / slowest)
+        return problem.guard_design.horizon(problem.guard_design.direct.astype(int))
+
+    def _search(self, rounds: Rounds, tol: float, tick: Tick) -> None:
         """Learn a law and, while it fails from test states, go on from there."""
-        problem, nominal, sight = self.problem, self.problem.nominal, None
-        if problem.constraints.names or problem.memory.rated:
-            poles, period = self.start.poles, nominal.timebase.period
-            with np.errstate(divide="ignore"):
-                slowest = -(np.log(np.abs(poles)) / period if period else poles.real).max()
-            problem.outlook = Outlook(problem, _SHORTEST * 4 / slowest)
-            sight = problem.outlook.foresight(problem.outlook.direct * 1)
-        rounds = Rounds(self.start, first, clipped, sight)
         self.learned, self.verdict = self._judged(
             rounds.run(tol, self.start.test_points[:, :0], tick)
         )
@@ -118,11 +174,18 @@ class ExtremalFamily(Refinement):
         return failed & (inner | (failed.mean() > _FEW_FAILURES)) | verdict.poor
 
     def _judged(self, learned: Learned) -> tuple[Learned, Verdict]:
-        def law(sight: Foresight | None) -> Feedback:
-            return learned.frame._replace(sight=sight).law(self.problem.nominal, learned.unknowns)
+        def law(horizon: Horizon | None) -> Feedback:
+            return learned.frame._replace(horizon=horizon).law(
+                self.problem.nominal, learned.unknowns
+            )
 
-        sight = chosen_sight(law, learned.extremals) if self.problem.constraints.names else None
-        return learned._replace(frame=learned.frame._replace(sight=sight)), self.check(law(sight))
+        horizon = None
+        if self.problem.constraints.names and (runs := learned.extremals):
+            known = runs.starts, runs.paths.cost, runs.overshoot
+            horizon = chosen_horizon(law, self.problem.nominal, *known)
+        return learned._replace(frame=learned.frame._replace(horizon=horizon)), self.check(
+            law(horizon)
+        )
 
     def complaints(self) -> list[str]:
         found = super().complaints()
@@ -144,18 +207,25 @@ class ExtremalFamily(Refinement):
     def choices(self) -> dict[str, str]:
         learned, n = self.learned, len(self.problem.own)
         inputs = f"a few directions of the {n} states" if n > MOST_COORDINATES else "all states"
+        inputs += f" and of {listed(list(self._ranges))}" if self._ranges else ""
         return {
-            "basis": f"LQR plus {learned.frame.basis.size} learned functions of {inputs}",
+            "basis": f"LQR plus {learned.frame.size} learned functions of {inputs}",
             "stopped": learned.stop,
             "samples": f"{learned.runs} extremals in {len(self.history)} rounds",
             "routes": "the law jumps between them, and NEOC moves the jumps only roughly"
             * self.jumps,
         }
 
-    def solve(self, condition: Condition, tick: Tick) -> Solution:
+    def solve(self, condition: OperatingPoint, tick: Tick) -> Solution:
         self.problem.warn_of_kinks(condition)
         tick(0.1, "neighbouring extremals")
         return self.origin.at(condition)
+
+
+def _first_few(own: dict[str, Array], given: dict[str, Array]) -> dict[str, Array]:
+    """Return the network's ranges. Further disturbances only move the trim and the guard."""
+    spare = [name for name in own if name not in given][: max(MOST_FOLLOWED - len(given), 0)]
+    return {name: own[name] for name in spare} | given
 
 
 def _faults(verdict: Verdict) -> tuple[int, int]:

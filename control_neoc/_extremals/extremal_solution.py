@@ -7,16 +7,15 @@ import numpy as np
 
 from .._errors import SynthesisError
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
-from .._lqr.refinement import NonlinearSolution
+from .._nonlinear.refinement import NonlinearSolution
 from .._numerics.stencil import Stencil
-from .._problem.condition import Condition
-from .._problem.nonlinear_problem import NonlinearCondition
+from .._problem.nonlinear_problem import NonlinearPoint
+from .._problem.operating_point import OperatingPoint
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.solution import Solution, Unknowns, combined
 from .._types import Array, Tick
 from .neighbours import Neighbours
-from .network_feedback import NetworkFeedback
-from .samples import Lesson
+from .samples import TrainingData
 from .slopes import Nudge
 
 
@@ -26,24 +25,24 @@ class ExtremalSolution(NonlinearSolution):
     def __init__(
         self, neighbours: Neighbours, local: LQRSolution, weights: Unknowns | None = None
     ) -> None:
-        assert isinstance(local.condition, NonlinearCondition)
+        assert isinstance(local.condition, NonlinearPoint)
         self.neighbours, self.local = neighbours, local
         self.condition, self.differencing = local.condition, local.differencing
-        weights = weights or neighbours.refit(local, self._lesson)
+        weights = weights or neighbours.refit(local, self._data)
         self.unknowns = weights._replace(K=local.riccati.K, S=local.riccati.S)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lesson"}
+        return {name: value for name, value in vars(self).items() if name != "_data"}
 
     @cached_property
-    def _lesson(self) -> Lesson:
-        return self.neighbours.lesson(self.local)
+    def _data(self) -> TrainingData:
+        return self.neighbours.data(self.local)
 
     def release(self) -> None:
         """Free the memory of the sweep, which can be repeated."""
-        vars(self).pop("_lesson", None)
+        vars(self).pop("_data", None)
 
-    def at(self, condition: Condition) -> "ExtremalSolution":
+    def at(self, condition: OperatingPoint) -> "ExtremalSolution":
         """Return the exact solution at another condition."""
         parameters, neighbours = condition.problem.parameters, self.neighbours
         local = LQRSolution(condition, stabilising_solution(condition), self.differencing)
@@ -52,18 +51,25 @@ class ExtremalSolution(NonlinearSolution):
         )
         return ExtremalSolution(neighbours, local, None if moved else neighbours.unknowns)
 
-    def variation(self, stencil: Stencil[Condition], first: Unknowns | None = None) -> Unknowns:
+    def variation(
+        self, stencil: Stencil[OperatingPoint], first: Unknowns | None = None
+    ) -> Unknowns:
         """The second coefficient is that of the parabola through exact solutions a span away."""
         neighbours, offset = self.neighbours, self.condition.problem.parameters.offset
         direction = (
             offset(stencil.samples[2].params) - offset(self.condition.params)
         ) / stencil.step
+        names, targets = self.condition.problem.parameters.varied, self.condition.problem.targets
+        known = [*neighbours.frame.names, *(targets.ranges if targets else ())]
+        if not direction[~np.isin(names, known)].any():  # the basis itself follows these
+            term = self.local.variation(stencil, first)
+            return term._replace(value=0 * self.unknowns.value, law=0 * self.unknowns.law)
         t = 1 / np.abs(direction / neighbours.spans).max()
         if not first:
             nudge, prior = Nudge(self.local, stencil, t), neighbours.slope(direction)
             if neighbours.jumps:  # du/dp would undo what runs at other parameters have taught
                 return prior._replace(K=nudge.slope.K, S=nudge.slope.S)
-            return nudge.solved(self._lesson, neighbours.frame, self.unknowns, prior)
+            return nudge.solved(self._data, neighbours.frame, self.unknowns, prior)
         term = self.local.variation(stencil, first)
         bend = self._bend(t * direction, 2) if stencil.change else neighbours.slope(0 * direction)
         return term._replace(value=bend.value / (2 * t**2), law=bend.law / (2 * t**2))
@@ -90,7 +96,7 @@ class ExtremalSolution(NonlinearSolution):
         """The fit's slope involves its residual, so each step is corrected; only the last shows."""
         return self._beside(steps * increment)
 
-    def trial(self, condition: Condition, unknowns: Unknowns) -> "ExtremalSolution":
+    def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "ExtremalSolution":
         return ExtremalSolution(self.neighbours, self.local.trial(condition, unknowns), unknowns)
 
     def corrected(self, precision: float) -> "ExtremalSolution":
@@ -100,5 +106,5 @@ class ExtremalSolution(NonlinearSolution):
         moved = self.extrapolated(self.condition, None, change)
         return self.distance(moved, self.law()) / (self.largest(self.inputs(other.law())) or 1)
 
-    def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
-        return NetworkFeedback(condition, terms, self.neighbours.frame)
+    def feedback(self, condition: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
+        return self.neighbours.frame.feedback(condition, terms)

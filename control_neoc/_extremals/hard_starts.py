@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._lqr.refinement import NEAR, Start
+from .._nonlinear.refinement import NEAR, Start
 from .._tuning.feedback import Feedback
 from .._tuning.loop import Loop
 from .._types import Array

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from .._numerics.modes import candidate_flips
-from .._problem.condition import Condition
 from .._problem.motion import Motion
+from .._problem.operating_point import OperatingPoint
 from .._types import Array
 from .samples import Samples
 
@@ -25,13 +25,13 @@ class Mirror(NamedTuple):
 
     def image(self, samples: Samples) -> Samples:
         signed, order = self.inputs, np.abs(self.inputs)
-        maps = dict.fromkeys(["z", "aside"], self.states.astype(np.float32))
+        maps = dict.fromkeys(["z", "nearby"], self.states.astype(np.float32))
         maps |= dict.fromkeys(["demand", "side", "normal", "turn"], signed)
         maps |= dict.fromkeys(["weight", "slope_weight", "turn_weight"], order)
         maps["slopes"] = scipy.linalg.block_diag(signed, 1)
         return samples._replace(**{name: getattr(samples, name) @ T for name, T in maps.items()})
 
-    def holds(self, condition: Condition, z: Array, v: Array) -> bool:
+    def holds(self, condition: OperatingPoint, z: Array, v: Array) -> bool:
         """Compare the plant, the cost and every limit at these rows with those at their images."""
         problem = condition.problem
         motion = Motion(condition, condition, condition.centre, balanced=True)
@@ -57,7 +57,7 @@ class Mirror(NamedTuple):
             )
 
 
-def with_images(samples: Samples, conditions: Sequence[Condition]) -> list[Samples]:
+def with_images(samples: Samples, conditions: Sequence[OperatingPoint]) -> list[Samples]:
     """Return the samples, and their images under what holds there at all `conditions`."""
     few = slice(None, None, max(len(samples.z) // _POINTS, 1))
     z, v = samples.z[few].astype(float), samples.demand[few]
@@ -69,7 +69,7 @@ def with_images(samples: Samples, conditions: Sequence[Condition]) -> list[Sampl
     return [samples, *(mirror.image(samples) for mirror in mirrors[:_MOST])]
 
 
-def _candidates(condition: Condition) -> list[Mirror]:
+def _candidates(condition: OperatingPoint) -> list[Mirror]:
     """Return flips of coupled states, with each input sent to the one that acts as its image."""
     problem, found = condition.problem, []
     local = condition.plain.scaled(problem.scale, problem.input_scale)

@@ -7,16 +7,16 @@ import numpy as np
 
 from .._errors import SynthesisError
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
-from .._lqr.refinement import Start
-from .._problem.condition import Condition
-from .._trajectories.direct import ROUGH, Extremals
+from .._nonlinear.refinement import Start
+from .._problem.operating_point import OperatingPoint
+from .._trajectories.direct import ROUGH, Extremals, solve_from
 from .._trajectories.ilqr import Effort
 from .._trajectories.neighbourhood import Neighbourhood
 from .._trajectories.routes import Rivals, RouteSearch, has_routes
 from .._tuning.solution import Unknowns, combined
 from .._types import Array
-from .rounds import EFFORT, Learned
-from .samples import Lesson
+from .rounds import ACCURACY, EFFORT, PENALTY, Learned
+from .samples import RECOVERABLE, TrainingData
 from .slopes import correction, restaged, spans
 
 _EFFORT = Effort(1e-6, 12, 0.02)
@@ -31,20 +31,35 @@ class Neighbours:
     def __init__(self, start: Start, learned: Learned) -> None:
         assert start.local
         self.problem, self.frame, self.unknowns = start.problem, learned.frame, learned.unknowns
-        n, count = learned.extremals.starts.shape
-        chosen = np.linspace(0, count - 1, min(max(_MOST_NUMBERS // n, 24), _MOST_RUNS))
-        self._extremals = learned.extremals.take(np.unique(chosen.astype(int)))
+        self._start, self._count = (
+            start,
+            min(max(_MOST_NUMBERS // len(self.problem.states), 24), _MOST_RUNS),
+        )
+        if learned.extremals:
+            chosen = np.linspace(0, learned.extremals.starts.shape[1] - 1, self._count)
+            self._extremals = learned.extremals.take(np.unique(chosen.astype(int)))
         self._local, self.spans, self.slopes = start.local, spans(start), learned.slopes
         self.jumps = has_routes(self.problem, start.test_points)
+
+    @cached_property
+    def _extremals(self) -> Extremals:
+        """Where the law was fitted to exact runs, these are only solved for if they are needed."""
+        nominal, count = self.problem.nominal, self._count // 2
+        law, starts = (
+            self.frame.law(nominal, self.unknowns),
+            self._start.points(count, 98, count // 6),
+        )
+        found = solve_from(law, nominal, starts, self._local.riccati.S, ACCURACY, PENALTY, EFFORT)
+        return found.take(np.flatnonzero(found.arrived & (found.overshoot < RECOVERABLE)))
 
     def slope(self, offset: Array) -> Unknowns:
         """Return the change of the unknowns by their nominal slopes."""
         change = combined(self.unknowns, self.unknowns, -1)
-        for slope, move in zip(self.slopes, offset, strict=True):
+        for slope, move in zip(self.slopes, offset, strict=bool(self.slopes)):
             change = combined(change, slope, move)
         return change
 
-    def lesson(self, local: LQRSolution) -> Lesson:
+    def data(self, local: LQRSolution) -> TrainingData:
         """Return the extremals at a condition, which depend on nothing else that was asked."""
         condition, parameters, extremals = local.condition, self.problem.parameters, self._extremals
         offset = parameters.offset(condition.params)
@@ -62,38 +77,40 @@ class Neighbours:
                 )
                 extremals = _moved(extremals, waypoint, stabilising_solution(waypoint).S, ROUGH)
             extremals = _moved(extremals, condition, local.riccati.S, _EFFORT)
-        return Lesson(Neighbourhood(extremals), local.input_curvature)
+        return TrainingData(Neighbourhood(extremals), local.input_curvature)
 
     def _predicted(self, local: LQRSolution) -> Unknowns:
         offset = self.problem.parameters.offset(local.condition.params)
         first_order = combined(self.unknowns, self.slope(offset), 1)
         return first_order._replace(K=local.riccati.K, S=local.riccati.S)
 
-    def refit(self, local: LQRSolution, lesson: Lesson) -> Unknowns:
-        return combined(self._fitted(local, lesson), self._bias, -1)
+    def refit(self, local: LQRSolution, data: TrainingData) -> Unknowns:
+        return combined(self._fitted(local, data), self._bias, -1)
 
     @cached_property
     def _bias(self) -> Unknowns:
         """How a fit to these few extremals differs from the nominal law, which had more."""
         condition, local = self.problem.nominal, self._local
         settled = _moved(self._extremals, condition, local.riccati.S, _EFFORT)
-        lesson = Lesson(Neighbourhood(settled), local.input_curvature)
-        return combined(self._fitted(local, lesson), self.unknowns, -1)
+        data = TrainingData(Neighbourhood(settled), local.input_curvature)
+        return combined(self._fitted(local, data), self.unknowns, -1)
 
-    def _fitted(self, local: LQRSolution, lesson: Lesson) -> Unknowns:
+    def _fitted(self, local: LQRSolution, data: TrainingData) -> Unknowns:
         """Return the weights near NEOC's that fit these extremals best."""
-        fit, samples, problem = self._predicted(local), lesson.widened, self.problem
-        features = self.frame.features(samples.z * problem.units)
+        fit, samples, problem = self._predicted(local), data.widened, self.problem
+        features = self.frame.features(local.condition, samples.z * problem.units)
         for _ in range(_PASSES * bool(len(samples.z))):
             errors = samples.errors(self.frame.law(local.condition, fit))
             errors[:, :-1] = samples.binding(errors[:, :-1])
-            errors[len(lesson.samples.z) :] = 0
+            errors[len(data.samples.z) :] = 0
             scale = problem.input_scale[:, None]
-            fit = combined(fit, correction(samples, *features, errors, samples.weight, scale), 1)
+            plain, curved = features
+            change = correction(samples, plain, curved, errors, samples.weight, scale)
+            fit = combined(fit, change, 1)
         return fit
 
 
-def _moved(extremals: Extremals, condition: Condition, S: Array, effort: Effort) -> Extremals:
+def _moved(extremals: Extremals, condition: OperatingPoint, S: Array, effort: Effort) -> Extremals:
     moved = extremals.moved(restaged(extremals.stages, condition, S), effort)
     if moved.arrived.mean() < 0.5:
         raise SynthesisError(

@@ -6,14 +6,14 @@ So the law and its value are exactly LQR's at the trim, whatever the weights are
 """
 
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._numerics.network import Network
 from .._numerics.sampling import quadratic_form
-from .._problem.condition import Condition
-from .._runtime.foresight import Foresight
+from .._problem.operating_point import OperatingPoint
+from .._runtime.horizon import Horizon
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.solution import Unknowns, column
 from .._types import Array
@@ -24,29 +24,43 @@ class Frame(NamedTuple):
 
     basis: Network  # a function of dx
     clipped: bool  # whether the plant clips an input; the law then stops where it does
-    sight: Foresight | None
+    horizon: Horizon | None
 
-    def law(self, condition: Condition, unknowns: Unknowns) -> "NetworkFeedback":
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters that the basis takes: none."""
+        return ()
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
+
+    def feedback(self, point: OperatingPoint, terms: Terms) -> "NetworkFeedback":
+        return NetworkFeedback(point, terms, self)
+
+    def law(self, condition: OperatingPoint, unknowns: Unknowns) -> "NetworkFeedback":
         return NetworkFeedback(condition, partial(column, [unknowns]), self)
 
-    def features(self, dx: Array) -> tuple[Array, Array]:
+    def features(self, point: OperatingPoint, dx: Array) -> tuple[Array, Array]:
         """Return the bases of the value and of the law, at the rows of dx."""
         tangent = self.basis.tangent
         plain = self.basis(dx) - tangent.biases
         return plain, plain - self.basis.faded(dx) @ tangent.weights.T
 
 
-class NetworkFeedback(Feedback):
+class LearnedFeedback(Feedback):
+    """Weights on a basis that was learned from optimal runs."""
+
     laborious = True
 
-    def __init__(self, condition: Condition, terms: Terms, frame: Frame) -> None:
-        self.condition, self._terms = condition, terms
-        self.basis, self._clipped, self.sight = frame
+    def __init__(self, condition: OperatingPoint, terms: Terms, frame: Any) -> None:
+        self.condition, self._terms, self.frame = condition, terms, frame
+        self.basis, self.horizon = frame.basis, frame.horizon
 
     @cached_property
     def limits(self) -> Array | None:
         condition = self.condition
-        if not self._clipped:
+        if not self.frame.clipped:
             return condition.limits.inputs
         levels = condition.u[condition.problem.controlled] + condition.authority
         return levels if condition.limits.inputs is None else levels.clip(*condition.limits.inputs)
@@ -55,19 +69,21 @@ class NetworkFeedback(Feedback):
     def is_linear(self) -> bool:
         return False
 
-    def _total(self, name: str) -> Array:
+    def total(self, name: str) -> Array:
         return sum(self._terms(name), np.zeros(()))
 
+
+class NetworkFeedback(LearnedFeedback):
     @cached_property
     def coefficients(self) -> tuple[Array, Array, Array]:
         """The weights on h and on dx, by columns, and the constant."""
-        C, tangent = self._total("law"), self.basis.tangent
-        return C.T.copy(), -(self._total("K") + C @ tangent.weights).T, -C @ tangent.biases
+        C, tangent = self.total("law"), self.basis.tangent
+        return C.T.copy(), -(self.total("K") + C @ tangent.weights).T, -C @ tangent.biases
 
     def deviation(self, dx: Array) -> Array:
         on_basis, on_state, constant = self.coefficients
         return (self.basis(dx.T).dot(on_basis) + self.basis.faded(dx.T).dot(on_state) + constant).T
 
     def value(self, dx: Array) -> Array:
-        exponent = (self.basis(dx.T) - self.basis.tangent.biases) @ self._total("value")
-        return quadratic_form(self._total("S"), dx) * np.exp(np.clip(exponent, -30, 30))
+        exponent = (self.basis(dx.T) - self.basis.tangent.biases) @ self.total("value")
+        return quadratic_form(self.total("S"), dx) * np.exp(np.clip(exponent, -30, 30))

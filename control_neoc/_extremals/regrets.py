@@ -1,4 +1,4 @@
-"""How much more than each known extremal a law costs, and what that says about the lesson."""
+"""How much more than each known extremal a law costs, and what that says about the data."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from .._tuning.feedback import Feedback
 from .._tuning.loop import Loop
 from .._types import Array
-from .samples import Lesson, Samples
+from .samples import Samples, TrainingData
 
 KEPT = 0.01  # of its room, by which a run may pass a limit and still show that it can be kept
 _BLUNDER = 0.2  # of its cost: the most that one run counts for
@@ -26,9 +26,9 @@ class Record(NamedTuple):
     offset: Array  # of the parameters
 
     @classmethod
-    def of(cls, lesson: Lesson, samples: Samples, offset: Array) -> "Record":
-        cost = np.where((lesson.extremals.overshoot < 0) & (lesson.cost > 0), lesson.cost, np.nan)
-        return cls(samples, lesson.runs, lesson.extremals.starts.copy(), cost, offset)
+    def of(cls, data: TrainingData, samples: Samples, offset: Array) -> "Record":
+        cost = np.where((data.extremals.overshoot < 0) & (data.cost > 0), data.cost, np.nan)
+        return cls(samples, data.runs, data.extremals.starts.copy(), cost, offset)
 
     def regrets(self, law: Feedback) -> Array:
         """Return the share by which the law costs more from each start, or passes a limit."""

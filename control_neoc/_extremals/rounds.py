@@ -6,13 +6,13 @@ where that law is worst, and units if the fit is what holds it back.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import Infeasible
-from .._lqr.refinement import Start
-from .._runtime.foresight import Foresight
+from .._nonlinear.refinement import Start
+from .._runtime.horizon import Horizon
 from .._trajectories.direct import Extremals, solve_from
 from .._trajectories.ilqr import Effort
 from .._trajectories.mesh import Accuracy
@@ -27,14 +27,14 @@ from .hard_starts import hanging_starts, hard_starts
 from .mirrors import with_images
 from .network_feedback import Frame
 from .regrets import KEPT, Record
-from .samples import RECOVERABLE, Lesson, Samples
+from .samples import RECOVERABLE, Samples, TrainingData
 from .slopes import Nudge, spans
 from .training import Learner
 
 EFFORT = Effort(1e-4, 15, 0.03)
 _FIRST_EFFORT = Effort(1e-4, 15, 0.2)  # hard starts are cheaper once a law can guide them
-_ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
-_PENALTY = Penalty(stiffness=1.2e6, onset=0.999)
+ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
+PENALTY = Penalty(stiffness=1.2e6, onset=0.999)
 _RUNS = (64, 200, 300, 450, 600, 800, 900)  # in each round, up to the budget
 _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last round takes more
 _LAST, _SLIGHT = 2.2, 3e-4  # times as many, unless the gap is already this small
@@ -51,10 +51,10 @@ _FAR_OFF = 1.0  # extremals from guesses with such a gap are too rough to keep f
 
 
 class Learned(NamedTuple):
-    frame: Frame
+    frame: Any  # a `Frame` or a `GatedFrame`
     unknowns: Unknowns
     slopes: list[Unknowns]  # by each parameter, as the network learned them
-    extremals: Extremals  # the last ones, from which the neighbouring ones are found
+    extremals: Extremals | None  # the last ones, from which the neighbouring ones are found
     history: tuple[Iteration, ...]
     stop: str
     runs: int
@@ -62,11 +62,11 @@ class Learned(NamedTuple):
 
 class Rounds:
     def __init__(
-        self, start: Start, first: Feedback, clipped: bool, sight: Foresight | None
+        self, start: Start, first: Feedback, clipped: bool, horizon: Horizon | None
     ) -> None:
         assert start.local
         self._start, self._local, self._problem = start, start.local, start.problem
-        self._law, self._clipped, self._sight = first, clipped, sight
+        self._law, self._clipped, self._horizon = first, clipped, horizon
         self._routes = has_routes(start.problem, start.test_points)
         self._fade, self._spans = fading(start, self._routes), spans(start)
         self._nudges = [
@@ -76,7 +76,7 @@ class Rounds:
         self._records: list[Record] = []
         self._regrets: list[Array] = []  # of the latest law, for each record
         self._history: list[Iteration] = []
-        self._horizon, self._runs, self._rng = 0.0, 0, np.random.default_rng(0)
+        self._duration, self._runs, self._rng = 0.0, 0, np.random.default_rng(0)
 
     @property
     def spent(self) -> bool:
@@ -140,7 +140,7 @@ class Rounds:
             part._replace(law=head[:-1] * problem.input_scale[:, None], value=head[-1])
             for part, head in zip([local, *(n.slope for n in self._nudges)], heads, strict=True)
         ]
-        self._fit = frame, unknowns = Frame(basis, self._clipped, self._sight), found[0]
+        self._fit = frame, unknowns = Frame(basis, self._clipped, self._horizon), found[0]
         self._slopes = found[1:]
         self._law = frame.law(problem.nominal, unknowns)
         return frame, found
@@ -156,10 +156,10 @@ class Rounds:
     def _beyond_lqr(self, samples: Samples) -> tuple[Samples, Array]:
         """Return the samples less LQR's share of du/dx, and what the network must add to LQR."""
         local = self._local.unknowns
-        here, aside = (self._linear(z, local.K) for z in (samples.z, samples.z + samples.aside))
+        here, nearby = (self._linear(z, local.K) for z in (samples.z, samples.z + samples.nearby))
         errors = samples.errors(LinearFeedback(self._problem.nominal, partial(column, [local])))
         wanted = np.column_stack([samples.demand - here, -errors[:, -1]])
-        return samples._replace(turn=samples.turn - (aside - here)), wanted
+        return samples._replace(turn=samples.turn - (nearby - here)), wanted
 
     def _solve(self, count: int, failing: Array) -> tuple[Extremals, float]:
         """Add a round's lessons. Return its extremals, and the law's gap on the typical ones."""
@@ -175,11 +175,11 @@ class Rounds:
             hanging = slice(typical - int(_HANGING * count), typical)
             starts[:, hanging] = hanging_starts(start, starts[:, hanging], seed)
             rivals = Rivals(pushed=1, fresh=0) if self._learner else Rivals(pushed=0, fresh=3)
-            search = RouteSearch(law, nominal, starts, S, _PENALTY, seed)
-            extremals = search.best(rivals, EFFORT, self._horizon)
+            search = RouteSearch(law, nominal, starts, S, PENALTY, seed)
+            extremals = search.best(rivals, EFFORT, self._duration)
         else:
             effort = EFFORT if self._learner else _FIRST_EFFORT
-            extremals = solve_from(law, nominal, starts, S, _ACCURACY, _PENALTY, effort)
+            extremals = solve_from(law, nominal, starts, S, ACCURACY, PENALTY, effort)
         good = np.flatnonzero(extremals.arrived & (extremals.overshoot < RECOVERABLE))
         if np.count_nonzero(extremals.overshoot[good] < KEPT) < max(0.03 * count, 2):
             raise Infeasible(
@@ -187,10 +187,10 @@ class Rounds:
                 "brings the state home within the limits. Shrink the domain, or widen the limits"
             )
         extremals = extremals.take(good)
-        self._horizon, self._runs = 1.4 * extremals.duration, self._runs + len(good)
-        lesson = Lesson(Neighbourhood(extremals), self._local.input_curvature)
+        self._duration, self._runs = 1.4 * extremals.duration, self._runs + len(good)
+        data = TrainingData(Neighbourhood(extremals), self._local.input_curvature)
         newest = len(self._records)
-        self._records.append(Record.of(lesson, self._taught(lesson), 0 * self._spans))
+        self._records.append(Record.of(data, self._taught(data), 0 * self._spans))
         if displaced:
             offset = _SHIFT * np.resize([1, (-1) ** seed], len(self._spans))
             for sign, part in zip((1, -1), (starts[:, ::2], starts[:, 1::2]), strict=True):
@@ -202,7 +202,7 @@ class Rounds:
             for record in self._records
         ]
         usual = (count // 6 <= good) & (good < typical)
-        return extremals, self._gap(lesson, self._regrets[newest], usual)
+        return extremals, self._gap(data, self._regrets[newest], usual)
 
     def _law_at(self, offset: Array) -> tuple[Feedback, Unknowns]:
         """Return NEOC's law `offset` spans away."""
@@ -217,11 +217,11 @@ class Rounds:
     def _displaced(self, offset: Array, starts: Array, seed: int) -> Record:
         """Return u `offset` spans away, since du/dp cannot show how the jumps of a law move."""
         law, unknowns = self._law_at(offset)
-        search = RouteSearch(law, law.condition, starts, unknowns.S, _PENALTY, seed)
-        found = search.best(Rivals(pushed=1, fresh=0), EFFORT, self._horizon)
+        search = RouteSearch(law, law.condition, starts, unknowns.S, PENALTY, seed)
+        found = search.best(Rivals(pushed=1, fresh=0), EFFORT, self._duration)
         found = found.take(np.flatnonzero(found.arrived & (found.overshoot < RECOVERABLE)))
-        lesson = Lesson(Neighbourhood(found), self._local.input_curvature)
-        samples = lesson.samples
+        data = TrainingData(Neighbourhood(found), self._local.input_curvature)
+        samples = data.samples
         moved = self._linear(samples.z, unknowns.K - self._local.unknowns.K)
         samples = samples._replace(
             z=samples.z.astype(np.float32),
@@ -231,14 +231,14 @@ class Rounds:
             slope_weight=0 * samples.slope_weight,
             offset=samples.offset + offset,
         )
-        return Record.of(lesson, samples, offset)
+        return Record.of(data, samples, offset)
 
-    def _taught(self, lesson: Lesson) -> Samples:
-        """Return u and du/dx at a lesson's points, and du/dp once there is a law."""
-        samples = lesson.turned(self._rng)
+    def _taught(self, data: TrainingData) -> Samples:
+        """Return u and du/dx at the data's points, and du/dp once there is a law."""
+        samples = data.turned(self._rng)
         slopes = np.zeros((len(samples.z), len(self._spans), samples.demand.shape[1] + 1))
         for j, nudge in enumerate(self._nudges if self._learner else ()):
-            slopes[:, j] = self._spans[j] * nudge.demands(lesson, *self._fit)
+            slopes[:, j] = self._spans[j] * nudge.demands(data, *self._fit)
         known = np.isfinite(slopes.sum(axis=(1, 2))) & bool(self._learner)
         return samples._replace(
             z=samples.z.astype(np.float32),
@@ -246,9 +246,9 @@ class Rounds:
             slope_weight=samples.slope_weight * known[:, None],
         )
 
-    def _gap(self, lesson: Lesson, regrets: Array, typical: Array) -> float:
+    def _gap(self, data: TrainingData, regrets: Array, typical: Array) -> float:
         """Judge the law by its errors, which is precise, and by its runs, which shows blunders."""
-        extremals = lesson.extremals
-        expected = lesson.shortfall(self._law, typical)
+        extremals = data.extremals
+        expected = data.shortfall(self._law, typical)
         simulated = regrets[typical].sum() / max((typical & (extremals.overshoot < 0)).sum(), 1)
         return max(expected, float(simulated) - _MESH_LOSS * extremals.stages.lateness.mean())

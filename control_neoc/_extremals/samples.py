@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.outlook import dynamics, held_at
+from .._problem.guard_design import dynamics, held_at
+from .._problem.operating_point import OperatingPoint
 from .._trajectories.ilqr import sweep
-from .._trajectories.neighbourhood import Course, Neighbourhood
+from .._trajectories.neighbourhood import Neighbourhood, PressedRuns
 from .._trajectories.transcription import Transcription
 from .._tuning.feedback import Feedback
 from .._types import Array
@@ -46,7 +47,7 @@ class Samples(NamedTuple):
     slopes: Array  # (points, parameters, m + 1): what the weights must add to the law and value
     slope_weight: Array
     offset: Array  # (points, parameters): in spans, from the nominal parameters to the point's
-    aside: Array  # a small move of z
+    nearby: Array  # a small move of z
     turn: Array  # what du/dx makes of that move
     turn_weight: Array
 
@@ -67,12 +68,12 @@ class Samples(NamedTuple):
         return errors - self.normal * (self.normal * errors).sum(axis=1, keepdims=True).clip(0)
 
 
-class Lesson:
+class TrainingData:
     """The points of some extremals. `curvature` is H at the trim, per sample or unit of time."""
 
     def __init__(self, near: Neighbourhood, curvature: Array) -> None:
         self._near, self.extremals = near, near.extremals
-        stages, paths, pressures = near.course
+        stages, paths, pressures = near.pressed_runs
         self.stages, h = stages, np.diff(stages.mesh.times)[:, None, None]
         with np.errstate(all="ignore"):
             low, high = stages.box(paths.states[:-1])
@@ -81,7 +82,7 @@ class Lesson:
             self._reach = np.fmax(used, 0.1 * stages.reach)
             self._margin = _MARGIN * self._reach[:, None]
             self._pressure = np.nan_to_num(self._side * pressures / self._margin).clip(0)
-            self._z, self._to_go = _points(near.course)
+            self._z, self._to_go = _points(near.pressed_runs)
             # A long interval has curvature of its own, so only the excess over that at rest counts.
             resting = sweep(stages, *(0 * part[..., :1] for part in paths[:2])).curvatures
             own = near.sweep.curvatures
@@ -106,8 +107,11 @@ class Lesson:
     @cached_property
     def samples(self) -> Samples:
         pressure, side, z = map(self._rows, (self._pressure, self._side, self._z))
-        inputs, to_go = map(self._rows, (self._near.course.paths.inputs, self._to_go))
-        normal, margin = self._normal(z, inputs) * (side == 0), self._margin[:, 0]
+        inputs, to_go = map(self._rows, (self._near.pressed_runs.paths.inputs, self._to_go))
+        normal, margin = (
+            guard_normals(self.stages.condition, z, inputs) * (side == 0),
+            self._margin[:, 0],
+        )
         normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
         demand = inputs + side * margin * pressure / (1 + pressure)
         # Where the guard is in charge, the penalty's stiffness is its business, not the law's.
@@ -129,30 +133,6 @@ class Lesson:
             *(np.zeros(part.shape, np.float32) for part in (z, demand, demand)),
         )
 
-    def _normal(self, z: Array, inputs: Array) -> Array:
-        """Return the slope, by the scaled inputs, of the limits at which the guard takes over."""
-        condition, problem = self.stages.condition, self.stages.problem
-        if not (problem.constraints.names and len(z)):
-            return 0 * inputs
-        # An export of a plant without a trace has no guard, so its law must not lean on one.
-        direct = problem.outlook.direct * (not problem.pointwise)
-        direct &= problem.constraints.on_inputs | (condition.steps is None)
-        guard = problem.outlook.guard(condition, None, problem.outlook.foresight(direct * 1))
-        x, u = (
-            self.stages.motion.states(z.T),
-            self.stages.plant_inputs(inputs.T)[problem.controlled],
-        )
-        if not len(guard.watch.rows.point):
-            return 0 * inputs
-        model = dynamics(problem, condition.params, held_at(condition))
-        excess, slopes = guard.watch.linearised(
-            model, guard.limits.as_columns(), x[: len(condition.x)], problem.memory.of(x), u
-        )
-        slopes = (
-            slopes.transpose(2, 0, 1) * problem.input_scale * (excess.T > -_TOUCHING)[..., None]
-        )
-        return (slopes / (np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300)).sum(axis=1)
-
     def shortfall(self, law: Feedback, runs: Array) -> float:
         """Return the share of cost that a law's errors add, over the chosen runs."""
         problem, condition, samples = self.stages.problem, self.stages.condition, self.samples
@@ -161,7 +141,7 @@ class Lesson:
         inputs, pressure, weight, stiffness = (
             self._rows(part)[chosen]
             for part in (
-                self._near.course.paths.inputs,
+                self._near.pressed_runs.paths.inputs,
                 self._pressure,
                 self._weight,
                 self._stiffness,
@@ -189,9 +169,9 @@ class Lesson:
         # A limit ahead makes a steep corner in the law, of which du/dx knows nothing.
         nearing = np.logical_or.accumulate(self.extremals.paths.usages[::-1] > _NEARING)[::-1]
         smooth &= ~self._rows(np.asarray(nearing.any(axis=1)))
-        aside, turn = (np.where(smooth, shares * part.T, 0).T for part in (moves, changes))
+        nearby, turn = (np.where(smooth, shares * part.T, 0).T for part in (moves, changes))
         return samples._replace(
-            aside=aside.astype(np.float32),
+            nearby=nearby.astype(np.float32),
             turn=turn,
             turn_weight=samples.slope_weight * smooth[:, None] * (samples.side == 0),
         )
@@ -227,19 +207,42 @@ class Lesson:
 
         `stages` is the changed problem, and `moved_law` has its K and S but the old weights.
         """
-        own, course, samples = self._near.course, self._near.moved(stages), self.samples
+        own, pressed_runs, samples = self._near.pressed_runs, self._near.moved(stages), self.samples
         with np.errstate(all="ignore"):
             # The demand follows the pressure, so that it leaves a bound when that does.
-            pressed = np.abs(self._side) * (course.pressures - own.pressures) / (1 + self._pressure)
-            change = self._rows(course.paths.inputs - own.paths.inputs + pressed)
-            z, to_go = map(self._rows, _points(course))
+            pressed = (
+                np.abs(self._side) * (pressed_runs.pressures - own.pressures) / (1 + self._pressure)
+            )
+            change = self._rows(pressed_runs.paths.inputs - own.paths.inputs + pressed)
+            z, to_go = map(self._rows, _points(pressed_runs))
             moved = samples._replace(z=z, demand=samples.demand + change, to_go=to_go)
             return samples.errors(law) - moved.errors(moved_law)
 
 
-def _points(course: Course) -> tuple[Array, Array]:
+def guard_normals(point: OperatingPoint, z: Array, inputs: Array) -> Array:
+    """Return the slope, by the scaled inputs, of the limits at which the guard takes over."""
+    problem, design = point.problem, point.problem.guard_design
+    if not (problem.constraints.names and len(z)):
+        return 0 * inputs
+    # An export of a plant without a trace has no guard, so its law must not lean on one.
+    direct = design.direct & (not problem.pointwise)
+    direct &= problem.constraints.on_inputs | (point.steps is None)
+    guard = design.guard(point, None, design.horizon(direct.astype(int)))
+    if not len(guard.safety_filter.rows.point):
+        return 0 * inputs
+    x = (point.centre + problem.units * z).T
+    u = (point.u[problem.controlled] + problem.input_scale * inputs).T
+    model = dynamics(problem, point.params, held_at(point))
+    excess, slopes = guard.safety_filter.linearised(
+        model, guard.limits.as_columns(), x[: len(point.x)], problem.memory.of(x), u
+    )
+    slopes = slopes.transpose(2, 0, 1) * problem.input_scale * (excess.T > -_TOUCHING)[..., None]
+    return (slopes / (np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300)).sum(axis=1)
+
+
+def _points(pressed_runs: PressedRuns) -> tuple[Array, Array]:
     """Return the states at which the inputs act, (N, n, k), and the cost to go from each."""
-    stages, paths, _ = course
+    stages, paths, _ = pressed_runs
     z = stages.fold(stages.acting_states(paths).transpose(1, 0, 2)).transpose(1, 0, 2)
     costs = paths.costs.copy()
     costs[:-1] -= stages.penalties(paths)  # those are no part of the value

@@ -3,14 +3,14 @@
 import numpy as np
 
 from .._lqr.lqr_solution import LQRSolution
-from .._lqr.refinement import Start
+from .._nonlinear.refinement import Start
 from .._numerics.stencil import Stencil
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._trajectories.transcription import Transcription
 from .._tuning.solution import Unknowns, combined
 from .._types import Array
 from .network_feedback import Frame
-from .samples import Lesson, Samples
+from .samples import Samples, TrainingData
 
 _SPAN = 0.2  # of a parameter, or of the problem if that moves more: a usual change
 _NUDGE = 0.3  # of a stencil's step; over less, the differences of a large plant are noisy
@@ -30,7 +30,7 @@ def spans(start: Start, share: float = _SPAN) -> Array:
     return np.array(moves)
 
 
-def restaged(stages: Transcription, condition: Condition, S: Array) -> Transcription:
+def restaged(stages: Transcription, condition: OperatingPoint, S: Array) -> Transcription:
     """Return the same mesh and penalty at another condition."""
     mesh, before = stages.mesh, stages.condition.timebase.period
     if before:
@@ -41,18 +41,18 @@ def restaged(stages: Transcription, condition: Condition, S: Array) -> Transcrip
 class Nudge:
     """A very small step along a stencil, over which the neighbouring extremals are linear."""
 
-    def __init__(self, local: LQRSolution, stencil: Stencil[Condition], span: float) -> None:
+    def __init__(self, local: LQRSolution, stencil: Stencil[OperatingPoint], span: float) -> None:
         self._span = span  # a usual change, in the stencil's units
         self._local, self._stencil, self.slope = local, stencil, local.variation(stencil)
 
-    def demands(self, lesson: Lesson, frame: Frame, unknowns: Unknowns) -> Array:
+    def demands(self, data: TrainingData, frame: Frame, unknowns: Unknowns) -> Array:
         """Return the slopes that the weights must give the law and its value, at each point.
 
         They are NaN along a run that has no derivative, as where too many limits bind at once.
         """
-        here, stages = self._local.condition, lesson.stages
+        here, stages = self._local.condition, data.stages
         if not self._stencil.change:
-            return np.zeros((len(lesson.samples.z), len(unknowns.law) + 1))
+            return np.zeros((len(data.samples.z), len(unknowns.law) + 1))
         offset = here.problem.parameters.offset
         move = _NUDGE * (offset(self._stencil.samples[2].params) - offset(here.params))
         there, step = self._local.differencing.moved(here, move), _NUDGE * self._stencil.step
@@ -60,20 +60,23 @@ class Nudge:
             K=unknowns.K + step * self.slope.K, S=unknowns.S + step * self.slope.S
         )
         laws = frame.law(here, unknowns), frame.law(there, moved)
-        slopes = lesson.change(restaged(stages, there, moved.S), *laws) / step
+        slopes = data.change(restaged(stages, there, moved.S), *laws) / step
         wild = ~(self._span * np.abs(slopes[:, :-1]).max(axis=1) <= _WILD)
         wild |= ~np.isfinite(slopes[:, -1])
-        shares = np.bincount(lesson.runs, wild) / np.bincount(lesson.runs).clip(1)
+        shares = np.bincount(data.runs, wild) / np.bincount(data.runs).clip(1)
 
-        slopes[wild | (shares > _TAINTED)[lesson.runs]] = np.nan
+        slopes[wild | (shares > _TAINTED)[data.runs]] = np.nan
         return slopes
 
-    def solved(self, lesson: Lesson, frame: Frame, unknowns: Unknowns, prior: Unknowns) -> Unknowns:
+    def solved(
+        self, data: TrainingData, frame: Frame, unknowns: Unknowns, prior: Unknowns
+    ) -> Unknowns:
         """Return the unknowns' slopes. Where the runs leave them free, they are the `prior`'s."""
-        samples, scale = lesson.widened, self._local.condition.problem.input_scale[:, None]
-        plain, curved = frame.features(samples.z * self._local.condition.problem.units)
+        samples, scale = data.widened, self._local.condition.problem.input_scale[:, None]
+        point = self._local.condition
+        plain, curved = frame.features(point, samples.z * point.problem.units)
         given = np.column_stack([curved @ (prior.law / scale).T, plain @ prior.value])
-        demands = self.demands(lesson, frame, unknowns)
+        demands = self.demands(data, frame, unknowns)
         errors = given - np.vstack([demands, given[len(demands) :]])
         errors = np.nan_to_num(errors)  # which keeps the prior there
         change = correction(samples, plain, curved, errors, samples.slope_weight, scale)

@@ -42,13 +42,13 @@ class _Batch(NamedTuple):
     sides: Array
     normals: Array
     offsets: Array
-    aside: Array  # `a` and `faded` a little way off
-    faded_aside: Array
+    nearby: Array  # `a` and `faded` a little way off
+    faded_nearby: Array
     turns: Array  # by how much the law should differ there
     turn_weights: Array
 
 
-class _Table:
+class _Points:
     """All points, held so that one look-up finds all that is known of each."""
 
     def __init__(self, points: _Batch) -> None:
@@ -153,7 +153,7 @@ class Learner:
         early = samples.ahead.clip(0) ** 2  # short intervals weigh little, but a value starts there
         chance = 0.85 * chance / chance.sum() + 0.15 * early / early.sum()
         weight, known = samples.weight.T / chance, _VALUE_WEIGHT * np.isfinite(wanted[:, -1])
-        total, beside = (weight @ chance).mean(), samples.z + samples.aside
+        total, beside = (weight @ chance).mean(), samples.z + samples.nearby
         slope_weight = _SLOPE_WEIGHT * samples.slope_weight.T / (chance * total)
         by_slope = [slope_weight, _SLOPE_WEIGHT * known * slope_weight.any(axis=0)]
         points = _Batch(
@@ -165,12 +165,12 @@ class Learner:
             sides=samples.side.T,
             normals=samples.normal.T[: self._m * samples.normal.any()],
             offsets=samples.offset.T[: self._heads * samples.offset.any()],
-            aside=self._coordinates @ beside.T,
-            faded_aside=self._coordinates @ faded(beside).T,
+            nearby=self._coordinates @ beside.T,
+            faded_nearby=self._coordinates @ faded(beside).T,
             turns=samples.turn.T,
             turn_weights=_TURN_WEIGHT * samples.turn_weight.T / (chance * total),
         )
-        table, usual, size, drawn = _Table(points), 1.0, _DRAWN * _BATCH, chance
+        table, usual, size, drawn = _Points(points), 1.0, _DRAWN * _BATCH, chance
         between = _REWEIGH * math.ceil(2 * len(chance) / (_REWEIGH * _BATCH))
         rate = _RATE * (1000 / max(steps, 1)) ** _CALMING
         for first in range(0, steps, _DRAWN):
@@ -195,7 +195,7 @@ class Learner:
                 self._backward(outputs / math.sqrt(usual), linear, rate * pace)
         return float(usual * total * len(weight))
 
-    def _chances(self, table: _Table, chance: Array, usual: float) -> Array:
+    def _chances(self, table: _Points, chance: Array, usual: float) -> Array:
         """Most points are soon right, so those that still pull on the fit are drawn more."""
         rows = np.resize(np.arange(len(chance)), -(-len(chance) // _BATCH) * _BATCH)
         pulls = np.hstack(
@@ -236,8 +236,8 @@ class Learner:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""
         values, r = self._values, len(batch.a)
         size = _BATCH + _TURNED
-        values[0][:-1, :_BATCH], values[0][:-1, _BATCH:size] = batch.a, batch.aside[:, :_TURNED]
-        faded = np.concatenate([batch.faded, batch.faded_aside[:, :_TURNED]], axis=1)
+        values[0][:-1, :_BATCH], values[0][:-1, _BATCH:size] = batch.a, batch.nearby[:, :_TURNED]
+        faded = np.concatenate([batch.faded, batch.faded_nearby[:, :_TURNED]], axis=1)
         hidden = zip(self._layers, pairwise(values), self._roots, strict=False)
         for layer, (before, after), root in hidden:
             sums = np.dot(layer.weights, before, out=after[:-1])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.input_shapes import affine_steps
-from .._problem.condition import Condition
-from .._problem.nonlinear_problem import NonlinearCondition
+from .._problem.nonlinear_problem import NonlinearPoint
+from .._problem.operating_point import OperatingPoint
 from .._types import Array
 from .equation.hamiltonian import Hamiltonian
 
@@ -19,7 +19,7 @@ class Gain(NamedTuple):
     constant: bool = False  # g is taken at the trim
 
 
-def affine_gain(condition: NonlinearCondition) -> Gain:
+def affine_gain(condition: NonlinearPoint) -> Gain:
     """Return the steps that suit `condition`, or raise `NotAffine`."""
     response, magnitude = condition.probed
     return Gain(
@@ -30,8 +30,8 @@ def affine_gain(condition: NonlinearCondition) -> Gain:
 class Affine:
     """Gives f, g and m at scaled deviations z, for inputs v whose cost is v'v."""
 
-    def __init__(self, condition: Condition, gain: Gain) -> None:
-        assert isinstance(condition, NonlinearCondition)
+    def __init__(self, condition: OperatingPoint, gain: Gain) -> None:
+        assert isinstance(condition, NonlinearPoint)
         self.condition, self.gain, problem = condition, gain, condition.problem
         self._scale, self._trim = problem.scale[:, None], condition.x[:, None]
         self.probe_inputs = condition.u + np.vstack(

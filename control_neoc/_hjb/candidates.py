@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._errors import SynthesisError, assignments
-from .._lqr.refinement import NEAR, Start
+from .._nonlinear.refinement import NEAR, Start
 from .._numerics.sampling import quadratic_form
-from .._numerics.simulation import Runs, simulate
+from .._numerics.simulation import Runs, integrate
 from .._types import Array
 from .affine import Affine, Gain
 from .equation.hamiltonian import Hamiltonian
@@ -100,7 +100,7 @@ class Simulator:
     ) -> Runs:
         # Without LQR, costs may be unbounded near the trim and say nothing about failure.
         ceiling = ceiling if self.has_lqr else np.inf
-        return simulate(partial(self.rate, policy), starts, self.poles, tolerance, ceiling, NEAR)
+        return integrate(partial(self.rate, policy), starts, self.poles, tolerance, ceiling, NEAR)
 
     def _cost(self, policy: Policy, ceiling: Array | float) -> Array:
         runs = self.run(policy, self.starts, _TOLERANCE, ceiling)

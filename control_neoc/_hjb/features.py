@@ -10,7 +10,7 @@ import numpy as np
 
 from .._numerics.modes import candidate_flips
 from .._numerics.sampling import quadratic_form
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array
 from .affine import Affine, Gain
@@ -33,7 +33,7 @@ class Features:
         return self.implies(other) and self.gain.constant >= other.gain.constant
 
 
-def neighbours(nominal: Condition, differencing: ParameterSteps) -> list[Condition]:
+def neighbours(nominal: OperatingPoint, differencing: ParameterSteps) -> list[OperatingPoint]:
     """Return the problem at generic nearby parameters, where accidents of structure vanish."""
     steps = np.array([differencing.steps[name] for name in nominal.problem.parameters.varied])
     generic = steps * np.sqrt(np.arange(len(steps)) % 7 + 1.3)
@@ -47,7 +47,7 @@ def neighbours(nominal: Condition, differencing: ParameterSteps) -> list[Conditi
     return []
 
 
-def detect(conditions: Sequence[Condition], gain: Gain, z: Array) -> Features:
+def detect(conditions: Sequence[OperatingPoint], gain: Gain, z: Array) -> Features:
     """Return what holds at all of `conditions`, at the scaled deviations z."""
     first, problem = conditions[0], conditions[0].problem
     local = first.local.scaled(problem.scale, first.local.input_units())

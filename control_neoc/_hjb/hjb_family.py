@@ -7,9 +7,9 @@ import numpy as np
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, assignments, listed, warn
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
-from .._lqr.refinement import Refinement, Start
-from .._problem.condition import Condition
-from .._problem.nonlinear_problem import NonlinearCondition, NonlinearProblem
+from .._nonlinear.refinement import Refinement, Start
+from .._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
+from .._problem.operating_point import OperatingPoint
 from .._tuning.feedback import Feedback
 from .._tuning.homotopy import arrive
 from .._tuning.solution import Solution
@@ -35,6 +35,7 @@ def obstacle(problem: NonlinearProblem) -> str:
         "sample_time": nominal.timebase.sampled,
         "state_limits": nominal.limits.states is not None,
         "constraints": bool(problem.constraints.names),
+        "setpoints": problem.targets is not None,
         "initial_states": problem.domain.samples is not None,
     }
     return next((name for name, present in obstacles.items() if present), "")
@@ -49,7 +50,7 @@ class HJBFamily(Refinement):
         self.problem = problem = start.problem
         conditions = [problem.nominal, *neighbours(problem.nominal, start.differencing)]
         for condition in conditions[1:]:
-            assert isinstance(condition, NonlinearCondition)
+            assert isinstance(condition, NonlinearPoint)
             affine_gain(condition)
         z = problem.wide_probes
         self.features = detect(conditions, gain, z)
@@ -138,8 +139,8 @@ class HJBFamily(Refinement):
             )
         return found
 
-    def solve(self, condition: Condition, tick: Tick) -> Solution:
-        assert isinstance(condition, NonlinearCondition)
+    def solve(self, condition: OperatingPoint, tick: Tick) -> Solution:
+        assert isinstance(condition, NonlinearPoint)
         self.problem.warn_of_kinks(condition)
         parameters, gain = self.problem.parameters, self.features.gain
         steps = affine_gain(condition).steps
@@ -164,7 +165,7 @@ class HJBFamily(Refinement):
                 lost = f". Nor does a path lead there: {error}"
         return self._solve_directly(condition, gain if alike else Gain(features.gain.steps), lost)
 
-    def _solve_directly(self, condition: Condition, gain: Gain, lost: str) -> Solution:
+    def _solve_directly(self, condition: OperatingPoint, gain: Gain, lost: str) -> Solution:
         origin, local, scheme = self.origin, None, replace(self.origin.scheme, gain=gain)
         if origin.local:
             local = LQRSolution(condition, stabilising_solution(condition), origin.differencing)

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._problem.condition import Condition
-from .._problem.nonlinear_problem import NonlinearCondition
+from .._problem.nonlinear_problem import NonlinearPoint
+from .._problem.operating_point import OperatingPoint
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params
@@ -25,11 +25,11 @@ class ValueFeedback(Feedback):
 
     def __init__(
         self,
-        condition: Condition,
+        condition: OperatingPoint,
         terms: Terms,
         basis: Functions,
         gain: Gain,
-        centre: NonlinearCondition,
+        centre: NonlinearPoint,
         offset: Array | None,
         differencing: ParameterSteps,
     ) -> None:

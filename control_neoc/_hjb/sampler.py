@@ -32,7 +32,7 @@ _NEARBY_DAMPING = 0.6  # a robust fit may give up on a few runs, but must stay t
 
 
 @dataclass(frozen=True)
-class Samples:
+class Collocation:
     points: Array
     measure: Array
     damping: Array  # for a robust fit
@@ -55,7 +55,7 @@ class Sampler:
     def note_regressions(self, latest: Candidate, incumbent: Candidate) -> None:
         self._regressed |= ~(latest.cost < _REGRESSION * incumbent.cost)
 
-    def draw(self, basis: Functions, incumbent: Candidate, latest: Candidate) -> Samples:
+    def draw(self, basis: Functions, incumbent: Candidate, latest: Candidate) -> Collocation:
         """Sample under `incumbent`, the best law so far, and under the `latest` if that differs."""
         simulator, count = self.simulator, max(_PER_TERM * basis.size, _FEWEST) // (_PER_RUN + 1)
         runs = self._runs(incumbent, self._starts(count, basis.degree or 0))
@@ -82,7 +82,7 @@ class Sampler:
         sizes = quadratic_form(simulator.metric, points)
         measure = np.append(measure, self._edge_weight**2 * _NEARBY_WEIGHT * nearby_measure)
         measure /= np.maximum(sizes, 1e-12 * sizes.max()) ** 2
-        return Samples(points, measure, damping, reaches)
+        return Collocation(points, measure, damping, reaches)
 
     def _starts(self, count: int, degree: int) -> Array:
         share = int(self._edge_weight * count / 8)

@@ -10,10 +10,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._lqr.lqr_solution import LQRSolution
-from .._lqr.refinement import NonlinearSolution
+from .._nonlinear.refinement import NonlinearSolution
 from .._numerics.stencil import NODES, Stencil
-from .._problem.condition import Condition
-from .._problem.nonlinear_problem import NonlinearCondition
+from .._problem.nonlinear_problem import NonlinearPoint
+from .._problem.operating_point import OperatingPoint
 from .._tuning.feedback import Feedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns
@@ -47,10 +47,10 @@ class Scheme:
         """Whether the quadratic part of V is the Riccati solution."""
         return len(self.projection.free) < self.projection.basis.size
 
-    def sample(self, condition: Condition) -> Hamiltonian:
+    def sample(self, condition: OperatingPoint) -> Hamiltonian:
         return Affine(condition, self.gain).hamiltonian(self.projection.points, self.saturated)
 
-    def data(self, condition: Condition) -> Hamiltonian:
+    def data(self, condition: OperatingPoint) -> Hamiltonian:
         return self.sample(condition).silenced()
 
     def pin(self, weights: Array, S: Array) -> Array:
@@ -67,13 +67,13 @@ class HJBSolution(NonlinearSolution):
     def __init__(
         self,
         scheme: Scheme,
-        condition: Condition,
+        condition: OperatingPoint,
         weights: Array,
         local: LQRSolution | None,
         differencing: ParameterSteps,
         solver: Solver | None = None,
     ) -> None:
-        assert isinstance(condition, NonlinearCondition)
+        assert isinstance(condition, NonlinearPoint)
         self.scheme, self.condition = scheme, condition
         self.differencing, self._solver = differencing, solver
         self.local = local if scheme.pinned else None
@@ -93,7 +93,9 @@ class HJBSolution(NonlinearSolution):
     def residual(self) -> float:
         return self.scheme.projection.residual(self.data, self.unknowns.value)
 
-    def variation(self, stencil: Stencil[Condition], first: Unknowns | None = None) -> Unknowns:
+    def variation(
+        self, stencil: Stencil[OperatingPoint], first: Unknowns | None = None
+    ) -> Unknowns:
         """Solve (dF/dw) w_k = -[t**k] F(w(t), p(t)), where w(t) lacks only the free w_k."""
         projection, weights = self.scheme.projection, self.unknowns.value
         local = self.local.variation(stencil, first) if self.local else None
@@ -114,7 +116,7 @@ class HJBSolution(NonlinearSolution):
         term.value[projection.free] = -self._solver(right)
         return term
 
-    def trial(self, condition: Condition, unknowns: Unknowns) -> "HJBSolution":
+    def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "HJBSolution":
         local = self.local.trial(condition, unknowns) if self.local else None
         return HJBSolution(self.scheme, condition, unknowns.value, local, self.differencing)
 
@@ -141,7 +143,7 @@ class HJBSolution(NonlinearSolution):
             projection.change(change.value, solution.unknowns.value) for solution in (self, other)
         )
 
-    def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
+    def feedback(self, condition: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
         basis, gain = self.scheme.functions, self.scheme.gain
         return ValueFeedback(
             condition, terms, basis, gain, self.condition, offset, self.differencing

@@ -14,7 +14,7 @@ from .equation.basis import Functions
 from .equation.least_squares import LeastSquares
 from .equation.monomials import Monomials
 from .equation.projection import Fit
-from .sampler import Sampler, Samples
+from .sampler import Collocation, Sampler
 from .scheme import Scheme
 
 _ENOUGH = 4e-5  # relative cost that a larger basis is still expected to save
@@ -150,7 +150,7 @@ class Search:
         self._robust = not candidates[False].matches(candidates[True])
         return candidates[self._robust]
 
-    def _tested(self, scheme: Scheme, fit: Fit, samples: Samples) -> Candidate:
+    def _tested(self, scheme: Scheme, fit: Fit, samples: Collocation) -> Candidate:
         """Trust the polynomial wherever the runs went or, if that does harm, where most did."""
         fit.history[:0] = self.incumbent.fit.history
         candidates: list[Candidate] = []

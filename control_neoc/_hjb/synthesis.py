@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._lqr.refinement import Start
+from .._nonlinear.refinement import Start
 from .._types import Array, Tick
 from .candidates import Candidate, Simulator
 from .equation.basis import Functions, GivenFunctions

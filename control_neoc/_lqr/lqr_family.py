@@ -11,8 +11,8 @@ from .._numerics.modes import matched, pole_derivatives
 from .._numerics.riccati import Riccati
 from .._numerics.sampling import ball_points
 from .._numerics.stencil import Stencil
-from .._problem.condition import Condition
 from .._problem.linear_problem import LinearProblem
+from .._problem.operating_point import OperatingPoint
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.loop import Loop
@@ -40,7 +40,7 @@ class LQRFamily(Family):
             self._dynamics_slopes.append(data.Z)
         super().__init__(problem, self.local, slopes)
 
-    def _solved(self, condition: Condition) -> Riccati:
+    def _solved(self, condition: OperatingPoint) -> Riccati:
         self.problem.warn_of_kinks(condition)
         riccati = stabilising_solution(condition, self.method)
         for j in np.flatnonzero(condition.dead_bands)[:1]:
@@ -50,7 +50,7 @@ class LQRFamily(Family):
             )
         return riccati
 
-    def _data_slope(self, name: str, stencil: Stencil[Condition] | None) -> LinearQuadratic:
+    def _data_slope(self, name: str, stencil: Stencil[OperatingPoint] | None) -> LinearQuadratic:
         problem = self.problem
         slope = local_series(stencil, problem.nominal, 1)[0] if stencil else problem.zeros()
         problem.impose_given(name, slope)
@@ -83,20 +83,23 @@ class LQRFamily(Family):
             )
         return slopes
 
-    def solve(self, condition: Condition, tick: Tick) -> LQRSolution:
+    def solve(self, condition: OperatingPoint, tick: Tick) -> LQRSolution:
         return LQRSolution(condition, self._solved(condition), self.local.differencing)
 
-    def local_at(self, condition: Condition) -> LQRSolution:
+    def local_at(self, condition: OperatingPoint) -> LQRSolution:
         return self.solve(condition, no_tick)
 
     def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "LQRFamily":
         return LQRFamily(self.problem.about(params, sizes), self.method)
 
+    def holding(self, tick: Tick) -> "LQRFamily":
+        return LQRFamily(self.problem.holding(), self.method)
+
     def excess(self, feedback: Feedback) -> float:
         return self.local.excess(feedback)
 
     def blend(
-        self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]
+        self, condition: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
     ) -> Feedback:
         return LinearFeedback(condition, partial(_weighted_terms, parts))
 

@@ -11,14 +11,14 @@ from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import hidden_mode
 from .._numerics.riccati import Riccati, balanced_units, growth, solve_riccati
 from .._numerics.stencil import Stencil
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._tuning.feedback import Feedback, LinearFeedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns
 from .._types import Array
 
 
-def stabilising_solution(condition: Condition, method: str = "slycot") -> Riccati:
+def stabilising_solution(condition: OperatingPoint, method: str = "slycot") -> Riccati:
     """Solve the Riccati equation at the trim, or say why that cannot be done."""
     solution = solve_riccati(condition.local, method)
     failed = solution is None or solution.error > 1e-6
@@ -49,7 +49,7 @@ def _likely_cause(local: LinearQuadratic) -> str:
     )
 
 
-def _refuse_hidden_modes(condition: Condition, failed: bool) -> None:
+def _refuse_hidden_modes(condition: OperatingPoint, failed: bool) -> None:
     """Name a mode that obstructs the design. Unless it `failed`, the loop may just be stiff."""
     units = balanced_units(condition.local)
     local, problem = condition.local.scaled(units, condition.local.input_units()), condition.problem
@@ -89,7 +89,7 @@ def _refuse_hidden_modes(condition: Condition, failed: bool) -> None:
 
 
 def local_series(
-    stencil: Stencil[Condition], centre: Condition, order: int
+    stencil: Stencil[OperatingPoint], centre: OperatingPoint, order: int
 ) -> list[LinearQuadratic]:
     """Return the Taylor coefficients of the problem's matrices, from the first to `order`."""
     Z, W = ([getattr(sample.local, part) for sample in stencil.samples] for part in "ZW")
@@ -106,12 +106,14 @@ class LQRSolution(Solution):
     longest_step = 0.5  # these steps are cheap, and one alone could jump a loss of control
 
     def __init__(
-        self, condition: Condition, riccati: Riccati, differencing: ParameterSteps
+        self, condition: OperatingPoint, riccati: Riccati, differencing: ParameterSteps
     ) -> None:
         self.condition, self.riccati, self.differencing = condition, riccati, differencing
         self.unknowns = Unknowns(riccati.K, riccati.S)
 
-    def variation(self, stencil: Stencil[Condition], first: Unknowns | None = None) -> Unknowns:
+    def variation(
+        self, stencil: Stencil[OperatingPoint], first: Unknowns | None = None
+    ) -> Unknowns:
         return self.varied(local_series(stencil, self.condition, 2 if first else 1), first)
 
     def varied(self, series: Sequence[LinearQuadratic], first: Unknowns | None = None) -> Unknowns:
@@ -123,7 +125,7 @@ class LQRSolution(Solution):
             )
         return Unknowns(K, S)
 
-    def trial(self, condition: Condition, unknowns: Unknowns) -> "LQRSolution":
+    def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "LQRSolution":
         riccati = Riccati(condition.local, unknowns.S, self.riccati.units, self.riccati.method)
         if not riccati.margin > 0:
             raise SynthesisError("the predicted gain does not stabilise the plant")
@@ -144,7 +146,7 @@ class LQRSolution(Solution):
         root = np.sqrt(size + 1e-6 * size.max() + 1e-100)
         return float(np.abs(change.S * squares / np.outer(root, root)).max())
 
-    def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
+    def feedback(self, condition: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
         return LinearFeedback(condition, terms)
 
     @property

@@ -34,9 +34,11 @@ for _name in _USES.split():
     setattr(_Clock, f"__r{_name}__", _Clock._use)
 
 
-def require_time_invariant(plant: Plant, params: Params, states: Array, inputs: Array) -> None:
+def require_time_invariant(
+    plant: Plant, params: Params, states: Array, inputs: Array, part: str = "update"
+) -> None:
     """Refuse a plant that is time-varying, or random, at any of these points."""
-    call = Model(plant.update, len(states), "").each
+    call = Model(plant.update, len(plant.states), "").each
     points = list(zip(states.T, inputs.T, strict=True))
 
     def rates(times: Iterable[Any], where: Iterable[tuple[Array, Array]]) -> Array:
@@ -55,11 +57,11 @@ def require_time_invariant(plant: Plant, params: Params, states: Array, inputs: 
     later = rates(times.tolist(), (points[k] for k in chosen))
     for k, row in np.argwhere(~np.isclose(later, at_zero[chosen], 1e-12, 0))[:1]:
         raise ValueError(
-            f"the plant is time-varying: the update of {plant.states[row]} at t={times[k]:.3g} "
+            f"the plant is time-varying: the {part} of {plant.states[row]} at t={times[k]:.3g} "
             "differs from that at t=0 (or it is random). Make what changes a parameter, which a "
             "controller can follow with scheduled=, or an input"
         )
     warn(
-        "the plant's update uses the time, though no sampled time changed its result; the design "
+        f"the plant's {part} uses the time, though no sampled time changed its result; the design "
         "is for the plant at t=0. Make whatever changes a parameter or an input"
     )

@@ -11,7 +11,7 @@ import numpy as np
 from .._numerics.differences import between_differences, local_hessians, local_jacobians
 from .._reading.parameters import is_real_scalar, same
 from .._types import Array, Params
-from .kernels import Kernel
+from .kernels import Kernel, differentiated
 from .symbols import Symbol, adopt, apply
 from .table import OPERATIONS, Table
 from .tape import Untraceable
@@ -20,7 +20,7 @@ from .tracing import Trace, explained, is_symbolic, trace
 _FEW = 2  # points that are quicker by the function itself, and need no comparison with it
 _AGREEMENT = 1e-9  # relative; a table differs from its function only in the rounding of each step
 _MOST_TRACES = 12  # that are kept, where a parameter cannot be a symbol
-_MOST_WORK = 60_000  # operations of a table for CasADi; beyond, NumPy's products are quicker
+MOST_WORK = 60_000  # operations of a table for CasADi; beyond, NumPy's products are quicker
 _SLOPE_POINTS = 12  # at which slopes are compared; each takes two calls for every variable
 _ON_SYMBOLS = {name: partial(apply, name) for name in OPERATIONS}
 
@@ -204,9 +204,12 @@ class Model:
             self.obstacle = explained(error)
         return None
 
-    def _inlined(self, params: Params, arrays: Sequence[Array]) -> Array:
-        """Evaluate within the trace of another model, whose fixed parameters these also are."""
-        if self.batches:
+    def _inlined(self, params: Params, arrays: Sequence[Array], count: int = 0) -> Array:
+        """Evaluate within the trace of another model, whose fixed parameters these also are.
+
+        With a `count`, each result follows its gradient by so many arguments.
+        """
+        if self.batches and not count:
             return self.function(*arrays, params)
         symbols = {name: value for name, value in params.items() if type(value) is Symbol}
         outer = next(iter(symbols.values())).tape.params if symbols else params
@@ -215,12 +218,14 @@ class Model:
         for name in symbols.keys() - set(found.names):
             float(symbols[name])  # the outer trace must fix it too
         given = np.array([params[name] for name in found.names], object)[:, None]
-        return inlined(found.table, [*arrays, given])
+        return inlined(
+            differentiated(found.table, count) if count else found.table, [*arrays, given]
+        )
 
     def _kernel(self, params: Params, arrays: Sequence[Array], order: int, count: int) -> Any:
         """Return CasADi's rows for the columns of `arrays`, or None if it has no part here."""
         given = arrays[:-1] if order == 2 else arrays
-        if not (found := self.trace(params, given)) or found.table.work > _MOST_WORK:
+        if not (found := self.trace(params, given)) or found.table.work > MOST_WORK:
             return None
         if (key := (found.table, order, count)) not in self._kernels:
             self._kernels[key] = Kernel(*key)
@@ -246,10 +251,13 @@ class Model:
         The slopes are by the leading rows of `arrays`, stacked. Without a trace they are
         differences over `steps`.
         """
-        rows = None if self._slopes_differ else self._kernel(params, arrays, 1, len(steps))
-        if rows is None:
+        if is_symbolic(arrays[0]):
+            rows = self._inlined(params, arrays, len(steps)).T.reshape(1, self.size, -1)
+            return rows[:, :, -1].T, rows[:, :, :-1]
+        found = None if self._slopes_differ else self._kernel(params, arrays, 1, len(steps))
+        if found is None:
             return local_jacobians(*self._stacked(params, arrays), steps)
-        rows = rows.reshape(len(rows), self.size, len(steps) + 1)
+        rows = found.reshape(len(found), self.size, len(steps) + 1)
         if not np.isfinite(rows.sum()):
             lost = np.isfinite(rows[:, :, -1]).all(axis=1) & ~np.isfinite(rows).all(axis=(1, 2))
             if lost.any():

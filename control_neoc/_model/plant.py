@@ -78,8 +78,8 @@ def _functions(sys: Any) -> tuple[SystemFunction, SystemFunction]:
         A, B, C, D = (real_array(getattr(sys, name), name) for name in "ABCD")
         return partial(linear_map, A, B), partial(linear_map, C, D)
     if isinstance(sys, ct.InterconnectedSystem):
-        network = _Network(sys)
-        return network.update, network.output
+        connected = _Interconnection(sys)
+        return connected.update, connected.output
     return sys.updfcn, sys.outfcn or partial(_leading_states, sys.noutputs)
 
 
@@ -114,7 +114,7 @@ class _Block:
         return adopt(np.array(list(entries(rewired(function)(*arguments))), object))
 
 
-class _Network:
+class _Interconnection:
     """An interconnection, evaluated from its public maps, on numbers or on symbols."""
 
     def __init__(self, sys: Any) -> None:

@@ -44,10 +44,19 @@ def values(table: Table, arguments: Any) -> Any:
     return _evaluated(table, arguments, _operations())
 
 
+def _guarded_operations() -> dict[str, Callable[..., Any]]:
+    return _operations() | {"sqrt": _root, "pow": _power, "log": _logarithm}
+
+
+def differentiable(table: Table, arguments: Any) -> Any:
+    """As `values`, for a program that CasADi differentiates itself. Ties are not broken."""
+    return _evaluated(table, arguments, _guarded_operations())
+
+
 def derivative(table: Table, arguments: Any, count: int, of: Callable[[Any, Any], Any]) -> Any:
     """Return ``of(results, variables)``, where the variables are the first `count` arguments."""
     ca, gaps = casadi(), list[Any]()
-    operations = _operations() | {"sqrt": _root, "pow": _power, "log": _logarithm}
+    operations = _guarded_operations()
     for name in _SWITCHES:
         operations[name] = partial(_noting_gap, gaps, operations[name])
     variables = arguments[:count]

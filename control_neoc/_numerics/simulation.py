@@ -131,7 +131,7 @@ class _Deadline:
         return active
 
 
-def simulate(
+def integrate(
     update: Callable[..., Array],
     starts: Array,
     poles: Array,
@@ -214,7 +214,7 @@ def iterate(
     patience: float = np.inf,
     indexed: bool = False,
 ) -> Runs:
-    """Run the discrete-time loop z+ = update(z), as `simulate` runs a continuous one."""
+    """Run the discrete-time loop z+ = update(z), as `integrate` runs a continuous one."""
     count, radius = starts.shape[1], float(np.abs(poles).max())
     budget = _FEWEST_STEPS + (int(min(40 / (1 - radius), 200_000)) if radius < 1 else 0)
     state, time = np.vstack([starts, np.zeros(count)]), np.zeros(count)

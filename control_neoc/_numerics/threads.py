@@ -55,7 +55,7 @@ def single_blas_thread() -> Iterator[None]:
 
 
 def has_spare() -> bool:
-    return _allowed() > 1
+    return allowed_threads() > 1
 
 
 def on_the_side(job: Callable[[], T]) -> Future[T]:
@@ -74,19 +74,19 @@ def slycot_threads(size: int) -> Iterator[None]:
     with ExitStack() as restore:
         for pool in _blas().lib_controllers if size >= 250 and _holders else ():
             if "slycot" in pool.filepath:
-                pool.set_num_threads(_allowed())
+                pool.set_num_threads(allowed_threads())
                 restore.callback(pool.set_num_threads, 1)
         yield
 
 
-def _allowed() -> int:
+def allowed_threads() -> int:
     """Return how many threads the user's settings allow BLAS."""
     return next((hold.allowed for hold in _holders), 1)
 
 
 def parallel_map(function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """Map in order, with few results in memory, on as many threads as BLAS was allowed."""
-    workers = min(_allowed(), _MOST_WORKERS)
+    workers = min(allowed_threads(), _MOST_WORKERS)
     if workers == 1:
         yield from map(function, items)
         return

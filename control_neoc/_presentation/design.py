@@ -9,20 +9,25 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._controller.controller import Controller
+from .._controller.suppliers import retuning
+from .._controller.systems import controller_system, model_loop
 from .._errors import assignments, listed, warn
 from .._reading.arguments import choice, positive_number, real_array, whole_number
+from .._simulator.subject import Bench
+from .._synthesis.subjects import subject_of
 from .._tuning import bounds, homotopy
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback
-from .._tuning.scheduling import Scheduling
+from .._tuning.schedules import OneLaw
+from .._tuning.scheduling import NodeSchedule
 from .._types import Params, Tick, no_tick
 from .law import Law
-from .loops import systems
-from .loops.tuners import Retuning
-from .output_feedback import OutputFeedback
+from .output_feedback import Options, OutputFeedback
 from .progress import working
 from .reports.comparison import Comparison
 from .reports.plots import ErrorCurve
+from .reviewed import loop_on
 from .schedule import Schedule
 
 L = TypeVar("L", bound=Law)
@@ -63,12 +68,18 @@ class Design(Generic[L]):
     @property
     def vary(self) -> list[str]:
         """The names of the parameters that the design can follow."""
-        return list(self._family.problem.parameters.varied)
+        problem = self._family.problem
+        own = (
+            [each.name for each in problem.targets.setpoints.disturbances]
+            if problem.targets
+            else []
+        )
+        return [name for name in problem.parameters.varied if name not in own]
 
     def _varied_text(self) -> str:
         parameters = self._family.problem.parameters
         pairs = zip(parameters.varied, parameters.values, strict=True)
-        return listed([assignments([name], [value]) for name, value in pairs])
+        return listed([assignments([name], [value]) for name, value in pairs if name in self.vary])
 
     def neoc(self, params: Params, order: int = 1) -> L:
         """Return the Taylor polynomial of the optimal law in the parameters.
@@ -247,12 +258,15 @@ class Design(Generic[L]):
     def schedule(
         self, ranges: Mapping[str, tuple[float, float]], *, tol: float | None = None
     ) -> Schedule[L]:
-        """Return laws for a whole box of parameters, from fresh designs at a few nodes.
+        """Return laws for a whole box of parameters.
+
+        A design by extremals fits one law that takes them as inputs. Others, and those with
+        routes or many states, blend fresh designs at a few nodes.
 
         Parameters
         ----------
         ranges : dict
-            ``{name: (low, high)}`` for one, two or three varied parameters.
+            ``{name: (low, high)}`` for up to eight varied parameters, or three with nodes.
         tol : float, optional
             The share of extra cost allowed over a fresh design: 0.001 by default, or 0.005
             with state limits.
@@ -262,20 +276,23 @@ class Design(Generic[L]):
         SynthesisError
             If the box holds a loss of stabilisability or of the trim; it names the value.
         """
-        if tol is None:
-            tol = 1e-3 if self._family.problem.nominal.limits.states is None else 5e-3
+        family, aim = self._family, None if tol is None else positive_number(tol, "tol")
+        tol = aim or (5e-3 if family.problem.constraints.names else 1e-3)
         with working("schedule", self._progress) as tick:
-            return Schedule(
-                Scheduling(self._family, ranges, positive_number(tol, "tol"), tick), self._law
-            )
+            if family.takes_ranges:
+                return Schedule(OneLaw(family, ranges, tol, aim, tick), self._law)
+            return Schedule(NodeSchedule(family, ranges, tol, tick), self._law)
 
     def output_feedback(
         self,
-        QN: ArrayLike,
-        RN: ArrayLike,
+        QN: ArrayLike | None = None,
+        RN: ArrayLike | None = None,
         *,
         P0: ArrayLike | None = None,
         estimate: str | Sequence[str] = (),
+        offset_free: bool | None = None,
+        preview: int = 0,
+        margin: float | Mapping[str, float] = 0,
     ) -> OutputFeedback:
         """Return a controller that works from the plant's outputs, and re-tunes itself.
 
@@ -284,23 +301,42 @@ class Design(Generic[L]):
         QN, RN : array_like
             The covariances of the noise on the states and then the estimated parameters, and on
             the outputs: per step for a discrete or sampled plant, and as in ``ct.lqe`` for a
-            continuous one. A scalar stands for a multiple of the identity.
+            continuous one. A scalar stands for a multiple of the identity. Only `RN` is needed:
+            without `QN`, the filter is made as fast as calm inputs and good margins allow.
         P0 : array_like, optional
             That of the first estimate, which is the trim and the nominal parameters. By default,
             its standard deviations are half of the domain, and 15% of each parameter.
         estimate : str or sequence of str, optional
-            The varied parameters to estimate.
+            The varied parameters to estimate. Where NEOC does not hold over the range that `P0`
+            gives them, a design by extremals fits a law for that range.
+        offset_free : bool, optional
+            Estimate constant disturbances too, until there is one for each sensor, counting
+            `estimate`. By default, with set points. Without those, the first outputs that the
+            inputs can hold stay where they are at the trim.
+        preview : int, optional
+            How many coming values of each signal the controller takes after the present one.
+        margin : float or dict, optional
+            How far the guard stays inside each state limit and constraint: so many standard
+            deviations of the estimate's error, or ``{name: distance}``.
 
         Raises
         ------
         SynthesisError
             If the outputs cannot reveal a state or a parameter; it is named.
         """
-        return OutputFeedback(self._family, None, (QN, RN, P0), estimate, self._progress)
+        family, options = self._family, Options(QN, RN, P0, estimate, offset_free, preview, margin)
+        if offset_free is True and not family.problem.targets:
+            if family.problem.trim.function:
+                raise ValueError(
+                    "offset_free needs setpoints= when the equilibrium is a function of params"
+                )
+            with working("output_feedback", self._progress) as tick:
+                family = family.holding(tick)
+        return OutputFeedback(family, None, options, self._progress)
 
-    def _tuner(self, scheduled: Any) -> Retuning:
+    def _controller(self, scheduled: Any) -> Controller:
         family = self._family
-        return Retuning(family.neoc, family.problem.nominal, self.vary, scheduled, family.untested)
+        return retuning(family.neoc, family.problem.nominal, self.vary, scheduled, family.untested)
 
     def controller(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
@@ -312,14 +348,18 @@ class Design(Generic[L]):
         Parameters
         ----------
         scheduled : str or sequence of str, optional
-            Varied parameters that arrive as input signals, after the states, and may drift.
+            Varied parameters that arrive as input signals, after the states and any set points.
         name : str, optional
             Name of the system.
         """
-        return systems.controller(self._tuner(scheduled), name)
+        return controller_system(self._controller(scheduled), name)
 
     def closed_loop(
-        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+        self,
+        scheduled: str | Sequence[str] | None = None,
+        *,
+        plant: Any = None,
+        name: str | None = None,
     ) -> ct.NonlinearIOSystem:
         """Return the plant under `controller`, with the signals of `Law.closed_loop`.
 
@@ -328,8 +368,20 @@ class Design(Generic[L]):
         scheduled : str or sequence of str, optional
             Varied parameters that arrive as input signals, after the disturbances. They set
             the value in both the plant and the law.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model.
         name : str, optional
             Name of the system.
         """
-        tuner = self._tuner(scheduled)
-        return systems.closed_loop(tuner, self._family.problem.parameters.nominal, name)
+        controller, family, nominal = (
+            self._controller(scheduled),
+            self._family,
+            self._family.problem.nominal,
+        )
+        if plant is None:
+            return model_loop(controller, nominal, nominal.params, name)
+        return loop_on(
+            Bench(subject_of(family, family.origin.law(), controller), None, plant),
+            controller,
+            name,
+        )

@@ -8,23 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks.trials import on_drawn_plants, on_one_plant
+from .._controller.systems import controller_system, frozen, model_loop, tracker
+from .._errors import warn
 from .._export.exporting import exported_law
 from .._reading.arguments import choice, law_states, state_columns, whole_number, with_remembered
 from .._reading.parameters import copied, mapping
+from .._simulator.scenarios import Scenarios, generator
+from .._simulator.subject import Bench, Subject
+from .._synthesis.subjects import subject_of
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.loop import Loop
 from .._types import Array, Params
-from .loops import systems
-from .loops.tuners import Frozen
 from .portable import PortableLaw
 from .progress import working
-from .reports.certificate import Certificate, certificate, generator, split_ranges
+from .reports.certificate import Certificate, certificate, certify, replayed, split_ranges
 from .reports.optimality import OptimalityGap, measure_gap
-from .reports.verification import Verification, verify
+from .reports.verification import Verification, verify, verify_on
+from .reviewed import Reviewed, loop_on
 
 
-class Law:
+class Law(Reviewed):
     """A state feedback law for one set of parameters. Designs make these.
 
     Examples
@@ -80,6 +84,9 @@ class Law:
         )
         return value if np.ndim(value) else float(value)
 
+    def _subject(self, many: bool = False) -> Subject:
+        return subject_of(self._family, self._feedback, frozen(self._feedback))
+
     def _plant_params(self, params: Params | None) -> Params:
         own = self._feedback.condition.params
         return self._family.problem.parameters.updated(own | dict(mapping(params, "params")))
@@ -104,11 +111,11 @@ class Law:
         with working():
             Loop(self._feedback, self._plant_params(None)).warn_if_unstable("the loop")
             if choice(reference, "reference", (True, False)):
-                return systems.tracker(self._feedback, name)
-            return systems.controller(Frozen(self._feedback), name)
+                return tracker(self._feedback, name)
+            return controller_system(frozen(self._feedback), name)
 
     def closed_loop(
-        self, params: Params | None = None, *, name: str | None = None
+        self, params: Params | None = None, *, plant: Any = None, name: str | None = None
     ) -> ct.NonlinearIOSystem:
         """Return the plant under this law. Warns if the loop is locally unstable.
 
@@ -116,6 +123,8 @@ class Law:
         ----------
         params : dict, optional
             New values for the plant alone; the rest are those of `Law.params`.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model. `params` are then its own.
         name : str, optional
             Name of the system.
 
@@ -126,25 +135,46 @@ class Law:
             plant's, then the applied inputs. It is a `StateSpace` if the plant and the law
             are linear and the trim is zero.
         """
-        params = self._plant_params(params)
         with working():
+            if plant is not None:
+                bench = Bench(self._subject(), params, plant)
+                if (linear := bench.linear()).decay < 0:
+                    warn(
+                        "the loop is locally unstable on this plant, with the poles "
+                        f"{linear.poles.round(4)}"
+                    )
+                return loop_on(bench, bench.subject.controller, name)
+            params = self._plant_params(params)
             Loop(self._feedback, params).warn_if_unstable("the loop")
-            return systems.closed_loop(Frozen(self._feedback), params, name)
+            return model_loop(frozen(self._feedback), self._feedback.condition, params, name)
 
-    def verify(self, params: Params | None = None) -> Verification:
+    def verify(self, params: Params | None = None, *, plant: Any = None) -> Verification:
         """Simulate the loop from states across the domain (for LQR, the unit ball).
 
         Parameters
         ----------
         params : dict, optional
             New values for the plant alone; the rest are those of `Law.params`.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model. `params` are then its own.
         """
         with working():
+            if plant is not None:
+                return verify_on(
+                    Bench(self._subject(), params, plant),
+                    self._feedback,
+                    self._family.test_points(),
+                )
             target = self._family.problem.at(self._plant_params(params))
             return verify(self._feedback, target, self._family.test_points())
 
     def certify(
-        self, params: Mapping[str, Any] | None = None, *, runs: int = 5000, seed: int = 0
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        plant: Any = None,
+        runs: int = 5000,
+        seed: int = 0,
     ) -> Certificate:
         """Bound the share of starts from which the law settles and keeps every limit.
 
@@ -155,21 +185,39 @@ class Law:
         ----------
         params : dict, optional
             New values for the plant alone. A ``(low, high)`` range is drawn anew for each run.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model. `params` are then its own.
         runs : int
             How many to make. 5000 without a failure show 99.9%.
         seed : int
             Of the starts and the draws.
         """
-        family, rng, count = self._family, generator(seed), whole_number(runs, "runs", 1)
+        if plant is not None:
+            with working("certify", None) as tick:
+                return certify(Bench(self._subject(), params, plant), runs, seed, tick)
+        family, count = self._family, whole_number(runs, "runs", 1)
         fixed, ranges = split_ranges(params, family.problem.parameters)
-        plant, starts = self._plant_params(fixed), family.random_points(rng, count)
+        rng = generator(whole_number(seed, "seed", 0))
+        values, starts = self._plant_params(fixed), family.random_points(rng, count)
         draws = {name: rng.uniform(low, high, count) for name, (low, high) in ranges.items()}
         with working("certify", None) as tick:
             if draws:
-                trials = on_drawn_plants(self._feedback, plant, draws, starts, tick)
+                trials = on_drawn_plants(self._feedback, values, draws, starts, tick)
             else:
-                trials = on_one_plant(self._feedback, family.problem.at(plant), starts, tick)
-        return certificate(trials, draws, family.problem.own)
+                trials = on_one_plant(self._feedback, family.problem.at(values), starts, tick)
+
+        def replay(k: int) -> ct.TimeResponseData:
+            return self._replay(
+                fixed | {name: drawn[k] for name, drawn in draws.items()}, starts[:, [k]]
+            )
+
+        return certificate(trials, draws, family.problem.own, replay)
+
+    def _replay(self, params: Params, start: Array) -> ct.TimeResponseData:
+        problem = self._family.problem
+        dx = (problem.units[:, None] * start)[: len(problem.scale)]
+        with working():
+            return replayed(Scenarios(Bench(self._subject(), params, None), 1, 0, dx), 0)
 
     def optimality_gap(
         self, params: Params | None = None, *, initial_states: ArrayLike | None = None

@@ -12,6 +12,7 @@ from .._lqr.lqr_family import LQRFamily
 from .._model.matrices import is_pair
 from .._model.plant import require_state_space_form
 from .._numerics.matrix_equations import METHODS
+from .._problem.constraints import Given
 from .._problem.linear_problem import LinearProblem
 from .._problem.regulator import Setting
 from .._reading.arguments import choice
@@ -120,6 +121,8 @@ def lqr_sensitivity(
     sample_time: float | Callable[[Params], float] | None = None,
     angles: Any = None,
     input_delay: int = 0,
+    setpoints: Mapping[str, tuple[float, float]] | None = None,
+    input_move_weight: Any = None,
     method: str | None = None,
     **named: Any,
 ) -> LQRSensitivity:
@@ -159,6 +162,11 @@ def lqr_sensitivity(
     input_delay : int, optional
         The number of samples until an input acts. `K`, `S` and `E` then also cover the inputs
         that are on their way, newest first, after the states.
+    setpoints : dict, optional
+        ``{output: (low, high)}``. Each becomes a parameter ``NAME_ref``, and a signal of the
+        controllers. The trim is then solved for, and `equilibrium` is only a first guess.
+    input_move_weight : array_like, optional
+        A weight on the change of the inputs, which is paid once for each sample.
     method : {"slycot", "scipy"}, optional
         The library that solves the matrix equations; slycot by default.
 
@@ -183,6 +191,16 @@ def lqr_sensitivity(
     """
     given = _bind(args, named, params, (dA, dB, dQ, dR, dN))
     method = choice("slycot" if method is None else method, "method", METHODS)
+    setting = Setting(
+        equilibrium,
+        control_indices,
+        sample_time,
+        angles,
+        input_delay,
+        Given(),
+        setpoints,
+        input_move_weight,
+    )
     with working():
         problem = LinearProblem(
             given["sys"] if "sys" in given else (given["A"], given["B"]),
@@ -190,7 +208,7 @@ def lqr_sensitivity(
             {"A": dA, "B": dB, "Q": dQ, "R": dR, "N": dN},
             params=params,
             vary=vary,
-            setting=Setting(equilibrium, control_indices, sample_time, angles, input_delay),
+            setting=setting,
             integral_action=integral_action,
         )
         return LQRSensitivity(LQRFamily(problem, method))

@@ -1,6 +1,6 @@
 """`NonlinearNEOC`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import control as ct
@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from .._hjb.equation.monomials import Monomials
 from .._hjb.hjb_family import HJBFamily
 from .._hjb.options import Basis, read_options
-from .._lqr.refinement import Refinement
+from .._nonlinear.refinement import Refinement
 from .._problem.constraints import Given
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._problem.regulator import Setting
 from .._reading.arguments import choice
+from .._synthesis.methods import designed
 from .._tuning.solution import Iteration
 from .._types import Array, Params
 from .design import Design
 from .law import Law
-from .methods import designed
 from .progress import working
 from .reports.summary import summary
 
@@ -41,7 +41,8 @@ class NonlinearNEOC(Design[Law]):
         A matrix over the controlled inputs, or a function of `params` that returns one.
     domain : array_like, optional
         A ``(low, high)`` pair per state, or one pair for all: the initial states that matter,
-        in the plant's coordinates. It contains the trim, and moves with it.
+        in the plant's coordinates. It contains the trim, and moves with it. With `setpoints`
+        it may be left out, and is then every step within their ranges.
     initial_states : (n, k) array_like, optional
         Typical starts, in place of `domain`. Use these for a plant of many states.
     params : dict, optional
@@ -70,6 +71,11 @@ class NonlinearNEOC(Design[Law]):
         need a discrete plant or `sample_time`.
     input_delay : int, optional
         The number of samples until an input acts.
+    setpoints : dict, optional
+        ``{output: (low, high)}``. Each becomes a parameter ``NAME_ref``, and a signal of the
+        controllers. The trim is then solved for, and `equilibrium` is only a first guess.
+    input_move_weight : array_like, optional
+        A weight on the change of the inputs, which is paid once for each sample.
     sample_time : float or callable, optional
         For a continuous plant: the law acts this often, and its input is held in between.
     angles : list of int or str, optional
@@ -132,6 +138,8 @@ class NonlinearNEOC(Design[Law]):
         constraints: Any = None,
         input_rate_limits: Any = None,
         input_delay: int = 0,
+        setpoints: Mapping[str, tuple[float, float]] | None = None,
+        input_move_weight: ArrayLike | None = None,
         sample_time: float | Callable[[Params], float] | None = None,
         angles: Any = None,
         tol: float = 1e-3,
@@ -154,7 +162,14 @@ class NonlinearNEOC(Design[Law]):
                 params=params,
                 vary=vary,
                 setting=Setting(
-                    equilibrium, control_indices, sample_time, angles, input_delay, limits
+                    equilibrium,
+                    control_indices,
+                    sample_time,
+                    angles,
+                    input_delay,
+                    limits,
+                    setpoints,
+                    input_move_weight,
                 ),
             )
             options = read_options(problem, degree, basis, initial_law, projection, tol)

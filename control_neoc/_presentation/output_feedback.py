@@ -1,41 +1,59 @@
 """`OutputFeedback`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._checks.observability import require_observable
-from .._errors import listed, warn
-from .._export.exporting import exported_neoc, exported_schedule
-from .._export.links import sensing_of
-from .._problem.sensors import Sensors
-from .._reading.arguments import intervals, nearest
-from .._runtime.filter import Filter, Sensed
+from .._controller.systems import controller_system, model_loop
+from .._errors import assignments, listed, warn
+from .._reading.arguments import choice, intervals, positive_number, whole_number
+from .._reading.logs import read_log
+from .._simulator.replaying import replayed
+from .._simulator.subject import Bench, Subject
+from .._synthesis.estimation import Estimation
+from .._synthesis.filtering import designed_filter, read_margins
+from .._synthesis.robustifying import robustified
+from .._synthesis.subjects import subject_of
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
-from .._tuning.scheduling import Scheduling
-from .._types import Array, Params, Tick
-from .loops import estimating
-from .loops.systems import Layout
-from .loops.tuners import Retuning, scheduled_names
+from .._tuning.schedules import Schedules
+from .._types import Params
 from .portable import PortableLaw
 from .progress import working
-from .reports.estimation import EstimationVerification, verify_estimation
+from .reports.certificate import Certificate, certify
+from .reports.estimation import RUNS, EstimationVerification, Replay, verify_estimation
 from .reports.tables import as_fields
+from .reviewed import Reviewed, loop_on
 
-_TRIED, _NEEDED = 3, 2  # standard deviations of P0, at which NEOC is tried, and should hold
+_FRESH_RUNS, _FRESH_SEED = 1000, 3  # that judge what `robustify` chose; its search has other seeds
 
 
-class OutputFeedback:
+class Options(NamedTuple):
+    """The arguments of `Design.output_feedback`."""
+
+    QN: Any
+    RN: Any
+    P0: Any
+    estimate: Any
+    offset_free: bool | None
+    preview: int
+    margin: Any
+
+
+class OutputFeedback(Reviewed):
     """A controller that works from the plant's outputs, from `Design.output_feedback`.
 
     An extended Kalman filter estimates the states and some parameters, and at each step NEOC,
     or the schedule, moves the law and its trim to the estimate. Other parameters stay nominal.
+    With set points it estimates disturbances too, and the trim is solved for at each step.
+
+    Attributes
+    ----------
+    certificate : Certificate or None
+        After `robustify`, that of fresh runs.
 
     Examples
     --------
@@ -52,141 +70,120 @@ class OutputFeedback:
 
     __module__ = "control_neoc"
 
+    certificate: Certificate | None = None
+
     def __init__(
-        self,
-        family: Family,
-        scheduling: Scheduling | None,
-        covariances: tuple[Any, Any, Any],
-        estimate: str | Sequence[str] | None,
-        progress: bool | None,
+        self, family: Family, schedule: Schedules | None, options: Options, progress: bool | None
     ) -> None:
-        self._family, self._scheduling, problem = family, scheduling, family.problem
-        self._followed = scheduling.names if scheduling else problem.parameters.varied
-        names = [estimate] if isinstance(estimate, str) else list(estimate or ())
-        for name in names:
-            problem.parameters.direction(name)
-            if name not in self._followed or names.count(name) > 1:
-                raise ValueError(
-                    f"estimate must name parameters that the law follows, each once, not {name!r}"
-                    + nearest(name, self._followed)
-                )
-        self._sensors = sensors = Sensors(problem, names)
-        (first, process, noise), timebase = sensors.roots(*covariances), problem.nominal.timebase
+        problem, self._progress, self._tuning = family.problem, progress, dict[str, str]()
+        preview, offset_free = (
+            whole_number(options.preview, "preview", 0),
+            choice(options.offset_free, "offset_free", (None, True, False)),
+        )
+        if preview and not problem.nominal.timebase.discrete:
+            raise ValueError("preview needs a discrete-time plant or a sample_time")
+        if offset_free and not problem.targets:
+            raise ValueError("offset_free needs a design with setpoints= when it is scheduled")
         with working("output_feedback", progress) as tick:
-            period, unbounded = (
-                timebase.period * timebase.sampled,
-                np.outer([-np.inf, np.inf], np.ones(len(names))),
+            estimation = Estimation(
+                family,
+                schedule,
+                options.estimate,
+                bool(problem.targets) and offset_free is not False,
+                preview,
             )
-            kalman = Filter(
-                sensors.start, first, process, noise, unbounded, period, sensors.parts()
+            estimation, self._speed = designed_filter(
+                estimation, options.QN, options.RN, options.P0, tick
             )
-            sensors.confirm(problem.nominal.params, *self._probes(kalman, 0.01))
-            require_observable(sensors, kalman, family.origin.law(), family.typical_points())
-            kalman = replace(kalman, ranges=self._ranges(kalman, tick))
-            self._filter = replace(kalman, start=kalman.inside(kalman.start))
-            sensors.confirm(problem.nominal.params, *self._probes(self._filter, 1))
-
-    def _ranges(self, kalman: Filter, tick: Tick) -> Array:
-        """Return the schedule's ranges, or those within P0's in which NEOC holds."""
-        rows, sensors, n = [], self._sensors, kalman.nplant
-        for k, name in enumerate(sensors.estimated):
-            tick(k / len(sensors.estimated), f"testing NEOC in {name}")
-            if self._scheduling:
-                rows.append(self._scheduling.grid.ranges[:, self._followed.index(name)])
-                continue
-            value, doubt = kalman.start[n + k], kalman.widest[k]
-            low, high = self._family.held_range(
-                name, value - _TRIED * doubt, value + _TRIED * doubt
+            self._estimation = estimation.tuned(
+                estimation.kalman, read_margins(estimation, options.margin)
             )
-            rows.append(np.array([low, high]))
-            if min(value - low, high - value) < _NEEDED * doubt:
-                warn(
-                    f"P0 gives {name} the range ({value - _NEEDED * doubt:.4g}, "
-                    f"{value + _NEEDED * doubt:.4g}), but NEOC held only in ({low:.4g}, "
-                    f"{high:.4g}), where the estimate will stay; for more, use "
-                    "schedule().output_feedback()"
-                )
-        return np.reshape(rows, (-1, 2)).T
-
-    def _probes(self, kalman: Filter, reach: float) -> tuple[Array, Array]:
-        """Return estimates and inputs across the domain, and that share of the ranges."""
-        problem, n, z = self._family.problem, kalman.nplant, self._family.test_points()[:, :64]
-        z = np.hstack([0 * z[:, :1], z])  # the trim is where a slope is most often singular
-        states = problem.nominal.centre[:, None] + problem.units[:, None] * z
-        shares = np.random.default_rng(0).uniform(-_TRIED, _TRIED, (len(z.T), len(kalman.widest)))
-        values = (kalman.start[n:] + reach * shares * kalman.widest).clip(*kalman.ranges)
-        return np.vstack([states[:n], values.T]), self._family.origin.law()(states)
 
     def __repr__(self) -> str:
-        sensors, ranges = self._sensors, self.ranges.items()
+        estimation, problem = self._estimation, self._estimation.family.problem
+        sensors, kalman, ranges = estimation.sensors, estimation.kalman, self.ranges.items()
+        drifts = np.linalg.norm(kalman.process_root, axis=1)[
+            len(kalman.start) - len(estimation.disturbances) :
+        ]
+        per = "a sample" if problem.nominal.timebase.discrete else "in a unit of time"
+        one_law = bool(
+            set(estimation.family.ranges) & {*estimation.parameters, *estimation.setpoints}
+        )
         fields = {
             "measures": listed(sensors.outputs),
+            "set points": ", ".join(estimation.setpoints),
             "estimates": listed(
                 [f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in ranges]
             ),
-            "re-tuned by": "a schedule" if self._scheduling else "NEOC",
-            "time": str(self._family.problem.nominal.timebase),
+            "disturbances": "; ".join(
+                f"on {each}, drifting by {drift:.3g} {per}"
+                for each, drift in zip(estimation.disturbances, drifts, strict=True)
+            ),
+            "filter speed": "" if self._speed is None else f"{self._speed:.3g} (chosen)",
+            "preview": f"{estimation.preview} samples" if estimation.preview else "",
+            "margins": assignments(problem.constraints.names, estimation.margins)
+            if estimation.margins.any()
+            else "",
+            "re-tuned by": "a schedule"
+            if estimation.schedule
+            else "a law for the whole range"
+            if one_law
+            else "NEOC",
+            "time": str(problem.nominal.timebase),
         }
         if why := next(filter(None, (model.pointwise for model in sensors.models)), ""):
             fields["plant calls"] = f"point by point, which is slow: {why}"
-        return as_fields("Output feedback", fields)
+        return as_fields("Output feedback", {k: v for k, v in (fields | self._tuning).items() if v})
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The range within which each estimated parameter is kept."""
-        pairs = zip(self._sensors.estimated, self._filter.ranges.T.tolist(), strict=True)
-        return {name: (low, high) for name, (low, high) in pairs}
+        return self._estimation.ranges
 
-    def _signals(self, scheduled: Any) -> list[str]:
-        others = [name for name in self._followed if name not in self._sensors.estimated]
-        return scheduled_names(scheduled, others, self._sensors.outputs)
-
-    def _model(self, signals: Params) -> Sensed:
-        nominal = self._family.problem.nominal.params
-        return self._sensors.model(nominal | signals if signals else nominal)
-
-    def _outside(self, params: Params) -> str:
-        """Say which signal is beyond its range. An estimate has one of its own."""
-        if self._scheduling:
-            return self._scheduling.beyond(params)
-        nominal = self._family.problem.nominal.params
-        return self._family.untested(
-            params | {name: nominal[name] for name in self._sensors.estimated}
-        )
-
-    def _functions(self, scheduled: Any) -> estimating.Estimating:
-        sensors, nominal, scheduling = self._sensors, self._family.problem.nominal, self._scheduling
-        law: Callable[[Params], Feedback] = (
-            partial(scheduling.law, strict=False) if scheduling else self._family.neoc
-        )
-        names = [*sensors.estimated, *self._signals(scheduled)]
-        tuner = Retuning(
-            law, nominal, self._followed, names, self._outside, tested=sensors.estimated
-        )
-        link = estimating.Link(self._filter, self._model, sensors.outputs, sensors.estimated)
-        return estimating.Estimating(tuner, Layout.of(nominal), link)
+    def _subject(self, many: bool = False) -> Subject:
+        estimation = self._estimation
+        controller = estimation.batched() if many else estimation.controller()
+        return subject_of(estimation.family, estimation.family.origin.law(), controller)
 
     def controller(
-        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+        self,
+        scheduled: str | Sequence[str] | None = None,
+        *,
+        applied: bool = False,
+        name: str | None = None,
     ) -> ct.NonlinearIOSystem:
-        """Return the system from the plant's outputs to its inputs.
+        """Return the system from the plant's outputs, any set points and signals, to its inputs.
 
-        Its zero state is the trim, the nominal parameters and ``P0``. It never reads the
-        ``params=`` of a simulation. A measurement that is not finite is skipped.
+        With set points, its zero state means "not started": the first measurement places the
+        estimate at the steady state that explains it. Otherwise, and in continuous time, it is
+        the trim, the nominal parameters and ``P0``. It never reads the ``params=`` of a
+        simulation. A measurement that is not finite is skipped.
 
         Parameters
         ----------
         scheduled : str or sequence of str, optional
-            Parameters, such as a set point, that arrive as input signals after the outputs.
+            Parameters, such as a measured disturbance, that arrive as input signals after the set
+            points. With ``preview=N``, each signal is N + 1 values, the present one first.
+        applied : bool
+            Take, last, the inputs that really acted in the last sample. The estimate then follows
+            whatever drives the plant, so that a hand-over has no bump.
         name : str, optional
             Name of the system.
         """
-        return estimating.controller(
-            self._functions(scheduled), Layout.of(self._family.problem.nominal), name
-        )
+        if (
+            choice(applied, "applied", (True, False))
+            and not self._estimation.family.problem.nominal.timebase.discrete
+        ):
+            raise ValueError("applied needs a discrete-time plant or a sample_time")
+        with working():
+            return controller_system(self._estimation.controller(scheduled, applied), name)
 
     def closed_loop(
-        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+        self,
+        scheduled: str | Sequence[str] | None = None,
+        *,
+        plant: Any = None,
+        name: str | None = None,
     ) -> ct.NonlinearIOSystem:
         """Return the plant under `controller`. The ``params=`` of a simulation change the plant.
 
@@ -194,33 +191,141 @@ class OutputFeedback:
         ----------
         scheduled : str or sequence of str, optional
             Parameters that arrive as input signals, and set the value in the plant and the law.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model.
         name : str, optional
             Name of the system.
 
         Returns
         -------
         NonlinearIOSystem
-            Its inputs are disturbances of the plant's inputs, the noise on each output, and the
-            signals. Its outputs are the plant's, the applied inputs, and ``estimate_NAME`` for
-            each state and estimated parameter. The plant's states come first.
+            Its inputs are disturbances of the plant's inputs, the noise on each output, any set
+            points, and the signals. Its outputs are the plant's, the applied inputs, and
+            ``estimate_NAME`` for each estimate. The plant's states come first.
         """
-        return estimating.closed_loop(self._functions(scheduled), self._family.problem, name)
+        with working():
+            controller, nominal = (
+                self._estimation.controller(scheduled),
+                self._estimation.family.problem.nominal,
+            )
+            if plant is None:
+                return model_loop(controller, nominal, nominal.params, name)
+            return loop_on(Bench(self._subject(), None, plant), controller, name)
 
-    def verify(self, params: Params | None = None) -> EstimationVerification:
-        """Simulate the loop under seeded measurement noise, from a few states of the domain.
+    def verify(self, params: Params | None = None, *, plant: Any = None) -> EstimationVerification:
+        """Simulate a few runs under seeded noise: from across the domain, or between set points.
 
         Parameters
         ----------
         params : dict, optional
             New values for the plant, of which the controller is not told.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model. `params` are then its own.
         """
-        family, problem = self._family, self._family.problem
+        family, problem = self._estimation.family, self._estimation.family.problem
+        starts = (problem.units[:, None] * family.typical_points())[: len(problem.scale)]
         with working():
-            target = problem.at(problem.parameters.updated(params))
-            poles = Loop(family.origin.law(), problem.nominal.params).poles
+            bench = Bench(self._subject(), params, plant)
+            if plant is None and not problem.targets:
+                problem.at(bench.params)  # which refuses a plant that has no trim
             return verify_estimation(
-                self._functions(None), self._sensors, target, poles, family.typical_points()
+                bench,
+                None if self._estimation.setpoints else starts[:, np.arange(RUNS) % len(starts.T)],
             )
+
+    def certify(
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        plant: Any = None,
+        runs: int = 1000,
+        seed: int = 0,
+    ) -> Certificate:
+        """Bound the share of noisy runs that settle where they should, and keep every limit.
+
+        The runs start from across the domain or, with set points, take three steps between
+        random ones.
+
+        Parameters
+        ----------
+        params : dict, optional
+            New values for the plant. A ``(low, high)`` range is drawn for each run, and each step.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model. `params` are then its own.
+        runs : int
+            How many to make. 1000 without a failure show 99.5%.
+        seed : int
+            Of the draws and the noise.
+        """
+        with working("certify", self._progress) as tick:
+            return certify(Bench(self._subject(many=True), params, plant), runs, seed, tick)
+
+    def robustify(
+        self, params: Mapping[str, Any] | None, *, plant: Any = None, share: float = 0.99
+    ) -> "OutputFeedback":
+        """Return this controller with margins and a filter speed that were chosen by simulation.
+
+        They make this `share` of the runs of `certify` good, at the least cost. Printing the
+        result shows what was chosen, and what fresh runs then gave. Warns if no choice will do.
+
+        Parameters
+        ----------
+        params, plant
+            As for `certify`.
+        share : float
+            Of the runs that should be good.
+        """
+        if not positive_number(share, "share") < 1:
+            raise ValueError(f"share must be below 1, not {share}")
+        with working("robustify", self._progress) as tick:
+            bench, other = Bench(self._subject(many=True), params, plant), copy.copy(self)
+            other._estimation, speed, price = robustified(self._estimation, bench, share, tick)
+            other._speed = self._speed and self._speed * speed
+            runs = _FRESH_RUNS // 5 if bench.plant.pointwise else _FRESH_RUNS
+            bench = Bench(other._subject(many=True), params, plant)
+            other.certificate = found = certify(
+                bench, runs, _FRESH_SEED, lambda s, _: tick(0.75 + s / 4, "fresh runs")
+            )
+        counted, failed = found.runs - found.counts["infeasible"], found.failures.shape[1]
+        other._tuning = {
+            "robustified": f"the filter {speed:.3g} times as fast, at {price:+.1%} of the cost",
+            "fresh runs": f"{counted - failed} of {counted} are good: at least {found.share:.2%}",
+        }
+        if failed > (1 - share) * counted or not counted:
+            left = [
+                f"{count} {name}"
+                for name, count in found.counts.items()
+                if count and name != "good"
+            ]
+            where = [
+                f"{k} in [{v.min():.4g}, {v.max():.4g}]"
+                for k, v in found.failure_params.items()
+                if len(v)
+            ]
+            warn(
+                f"no margin and filter speed make {share:.1%} of the runs good: of {found.runs} "
+                f"there remain {listed(left)}"
+                + (f", with {listed(where)}" if where else "")
+                + ". See the result's "
+                "certificate, and narrow the ranges, improve the model, or raise R"
+            )
+        return other
+
+    def replay(self, t: ArrayLike, u: ArrayLike, y: ArrayLike) -> Replay:
+        """Run the filter alone over a log.
+
+        Parameters
+        ----------
+        t : array_like
+            The times of the samples: whole sample times apart, unless the filter is continuous.
+        u, y : array_like
+            The inputs as they acted, each held until the next sample, and the measurements. NaN
+            marks a gap in those.
+        """
+        with working():
+            subject = self._subject()
+            log = read_log((t, u, y), subject.controller.layout.inputs, subject.controller.measured)
+            return Replay(log.t, subject.controller.estimated, *replayed(subject, log))
 
     def export(self, scheduled: Mapping[str, tuple[float, float]] | None = None) -> PortableLaw:
         """Return the filter and the law as arrays that need no plant.
@@ -228,30 +333,33 @@ class OutputFeedback:
         Parameters
         ----------
         scheduled : dict, optional
-            ``{name: (low, high)}`` for parameters that will arrive as signals. Those of a
-            schedule are all that it covers and the filter does not estimate.
+            ``{name: (low, high)}`` for parameters that will arrive as signals, after any set
+            points. Those of a schedule are all that it covers and the filter does not estimate.
         """
+        estimation, ranges = self._estimation, dict[str, tuple[float, float]]()
+        if not (estimation.schedule or scheduled is None or isinstance(scheduled, Mapping)):
+            raise TypeError(
+                f"scheduled must be a dict, {{name: (low, high)}}, not {scheduled!r:.60}"
+            )
         with working("export", None) as tick:
-            if self._scheduling:
-                self._signals(scheduled)
-                tables = exported_schedule(self._scheduling, tick)
-            else:
-                if not (scheduled is None or isinstance(scheduled, Mapping)):
-                    raise TypeError(
-                        f"scheduled must be a dict, {{name: (low, high)}}, not {scheduled!r:.60}"
+            for name in estimation.signals(scheduled):
+                if not estimation.schedule:
+                    low, high = ranges[name] = tuple(
+                        intervals((scheduled or {})[name], "scheduled", [name])[:, 0]
                     )
-                ranges = {
-                    name: tuple(intervals((scheduled or {})[name], "scheduled", [name])[:, 0])
-                    for name in self._signals(scheduled)
-                }
-                for name, ends in ranges.items():
-                    if (held := self._family.held_range(name, *ends)) != ends:
-                        within = f"({held[0]:.4g}, {held[1]:.4g})"
-                        warn(f"NEOC held only for {name} in {within}; use a schedule()")
-                widened = {
-                    k: (low, max(high, low + 1e-9 * (1 + abs(low))))
-                    for k, (low, high) in self.ranges.items()
-                }
-                tables = exported_neoc(self._family, ranges | widened, tick)
-            sensing = sensing_of(self._sensors, self._filter, tables, self._probes(self._filter, 1))
-            return PortableLaw(replace(tables, sensing=sensing))
+                    if (held := estimation.family.held_range(name, low, high)) != (low, high):
+                        warn(
+                            f"NEOC held only for {name} in ({held[0]:.4g}, {held[1]:.4g}); use "
+                            "a schedule()"
+                        )
+            tables = estimation.tables(ranges, tick)
+            if tables.untraced:
+                raise ValueError(
+                    "a filter is exported with its model, and this one cannot be traced: "
+                    + (
+                        estimation.family.problem.pointwise
+                        or estimation.sensors.models[1].pointwise
+                        or "it needs a parameter as a plain number"
+                    )
+                )
+            return PortableLaw(tables.sharing(compiled=False))

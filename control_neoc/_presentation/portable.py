@@ -1,8 +1,8 @@
 """`PortableLaw` and `load`."""
 
 import os
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,75 +10,22 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import listed, warn
+from .._controller.systems import controller_system
+from .._errors import listed
 from .._export import storage
 from .._export.archive import write_atomically
 from .._export.c.source import sources
-from .._export.tables import Evaluator, Tables
-from .._reading.arguments import law_states, nearest, with_remembered
+from .._export.evaluator import Evaluator, controller_of
+from .._export.tables import Tables
+from .._reading.arguments import choice, law_states, nearest, with_remembered
 from .._reading.parameters import mapping, real_number
-from .._runtime.filter import Sensed
+from .._simulator.subject import Bench, Subject
+from .._synthesis.subjects import portable_subject
 from .._types import Array, Params
-from .loops import estimating, systems, timed
-from .loops.tuners import Placeholders, scheduled_names
+from .progress import working
+from .reports.certificate import Certificate, certify
 from .reports.tables import as_fields
-
-
-class _AtPoint(Evaluator):
-    """Gives a portable law what a controller asks of a law and its condition."""
-
-    @property
-    def condition(self) -> "_AtPoint":
-        return self
-
-    @property
-    def centre(self) -> Array:
-        return self.trim.x
-
-    @property
-    def u(self) -> Array:
-        return self.trim.u
-
-    @property
-    def drift(self) -> Array:
-        return self.trim.drift
-
-    @property
-    def velocity(self) -> Array:
-        timebase = self.tables.timebase
-        return self.drift / (timebase.period if timebase.stepping_plant else 1)
-
-    def integrator_update(self, states: Array) -> Array:
-        tables = self.tables
-        errors = tables.integrated @ self.wrapped(states)[: tables.nplant]
-        return tables.timebase.accumulate(states[tables.nplant :][: len(errors)], errors)
-
-
-class _Following:
-    """Supplies a portable law for the parameters of a simulation and the scheduled signals."""
-
-    def __init__(self, tables: Tables, scheduled: Any) -> None:
-        self._tables, self._warned = tables, False
-        estimated = tables.sensing.estimated if tables.sensing else ()
-        self.scheduled = [*estimated, *scheduled_names(scheduled, tables.signals, tables.states)]
-        self.nominal = _AtPoint(tables, tables.defaults.clip(*tables.grid.ranges))
-        self._latest = tables.defaults.tolist(), self.nominal
-        self._placeholders = Placeholders()
-
-    def __call__(self, params: Params, signals: Array, t: float | None = None) -> _AtPoint:
-        tables, given = (
-            self._tables,
-            params | dict(zip(self.scheduled, signals.tolist(), strict=True)),
-        )
-        point = _point(tables, {name: given[name] for name in tables.parameters if name in given})
-        provisional = self._placeholders.possible(not signals.all(), t)
-        if not (self._warned or provisional) and (
-            fault := tables.grid.outside(tables.parameters, point)
-        ):
-            self._warned = warn(f"{fault}, so the controller keeps the law of the nearest edge")
-        if (latest := self._latest)[0] != point:
-            latest = self._latest = point, _AtPoint(tables, np.clip(point, *tables.grid.ranges))
-        return latest[1]
+from .reviewed import Reviewed
 
 
 def _point(tables: Tables, params: Any) -> list[float]:
@@ -90,15 +37,7 @@ def _point(tables: Tables, params: Any) -> list[float]:
     return list(values.values())
 
 
-def _sensed(tables: Tables, signals: Params) -> Sensed:
-    assert tables.sensing
-    values = dict(
-        zip(tables.parameters, np.clip(_point(tables, signals), *tables.grid.ranges), strict=True)
-    )
-    return tables.sensing.model(np.array([values[name] for name in tables.signals]))
-
-
-class PortableLaw:
+class PortableLaw(Reviewed):
     """A law or a schedule as arrays and names: it needs no plant and no user function.
 
     `load` and every ``export`` make these. That of a `TrajectoryLaw` is called as ``law(t, x)``,
@@ -163,7 +102,7 @@ class PortableLaw:
         law, memory = Evaluator(tables, point) if params else self._nominal, tables.memory
         return law(
             with_remembered(
-                law_states(x, self._own), remembered, memory.of(law.trim.x), memory.width
+                law_states(x, self._own), remembered, memory.of(law.trim.states[:, 0]), memory.width
             )
         )
 
@@ -172,30 +111,44 @@ class PortableLaw:
         return Evaluator(self._tables, self._tables.defaults.tolist())
 
     def controller(
-        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+        self,
+        scheduled: str | Sequence[str] | None = None,
+        *,
+        applied: bool = False,
+        name: str | None = None,
     ) -> ct.NonlinearIOSystem:
         """As its source's. Outside the ranges it warns, and keeps the edge's law and trim."""
-        tables = self._tables
-        tuner, drifts = (
-            _Following(tables, scheduled),
-            slice(tables.starts.drift, tables.starts.rates),
-        )
-        moving = np.asarray(tables.trim.reshape(-1, tables.trim.shape[-1])[:, drifts].any(axis=0))
-        names, rest = (list(tables.states), list(tables.inputs)), (tables.memory, tables.controlled)
-        layout = systems.Layout(*names, moving, tables.timebase, *rest, tuner.nominal.u)
-        if not (sensing := tables.sensing):
-            return systems.controller(tuner, name, layout)
-        link = estimating.Link(
-            sensing.filter, partial(_sensed, tables), sensing.outputs, sensing.estimated
-        )
-        return estimating.controller(estimating.Estimating(tuner, layout, link), layout, name)
+        if choice(applied, "applied", (True, False)) and not (
+            self._tables.sensing and self._tables.timebase.discrete
+        ):
+            raise ValueError("applied needs a filter that acts in steps")
+        return controller_system(controller_of(self._tables, scheduled, applied), name)
+
+    def _subject(self, many: bool = False) -> Subject:
+        if self._tables.time_varying:
+            raise ValueError(
+                "a trajectory's law has no trim to be checked at; use its source's verify()"
+            )
+        return portable_subject(self._tables)
+
+    def certify(
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        plant: Any = None,
+        runs: int = 1000,
+        seed: int = 0,
+    ) -> Certificate:
+        """As `OutputFeedback.certify`, on a `plant`. Starts fill half the tested region."""
+        with working("certify", None) as tick:
+            return certify(Bench(self._subject(), params, plant), runs, seed, tick)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` archive to exactly this path, all at once or not at all."""
         storage.save(self._tables, Path(path))
 
     def write_c(self, directory: str | os.PathLike[str], name: str, dtype: Any = "float64") -> None:
-        """Write ``NAME.h`` and ``NAME.c``, with ``NAME_control``, ``NAME_step`` and ``NAME_trim``.
+        """Write ``NAME.h`` and ``NAME.c``, with ``NAME_step`` and the functions beside it.
 
         Parameters
         ----------
@@ -219,14 +172,9 @@ class _PortableTrajectory(PortableLaw):
         tables = self._tables
         return Evaluator(tables, np.clip([t], *tables.grid.ranges))(law_states(x, tables.states))
 
-    def controller(self, *, name: str | None = None) -> ct.NonlinearIOSystem:  # type: ignore[override]
-        return timed.controller(
-            self, self._tables.states, self._tables.inputs, self._tables.timebase.dt, name
-        )
-
 
 def portable_law(tables: Tables) -> PortableLaw:
-    return (_PortableTrajectory if tables.course else PortableLaw)(tables)
+    return (_PortableTrajectory if tables.time_varying else PortableLaw)(tables)
 
 
 def load(path: str | os.PathLike[str]) -> PortableLaw:

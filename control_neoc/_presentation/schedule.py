@@ -10,20 +10,28 @@ from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
 from .._checks.trials import Trials, on_one_plant
-from .._errors import assignments, listed, warn
+from .._controller.controller import Controller
+from .._controller.suppliers import retuning
+from .._controller.systems import controller_system, model_loop
+from .._errors import assignments, warn
+from .._export.evaluator import controller_of
 from .._export.exporting import exported_schedule
+from .._model.plant import read_system
 from .._reading.arguments import whole_number
-from .._tuning.scheduling import Scheduling
+from .._reading.parameters import mapping
+from .._simulator.scenarios import generator
+from .._simulator.subject import Bench
+from .._synthesis.subjects import subject_of
+from .._tuning.schedules import Schedules
 from .._types import Params, no_tick
 from .law import Law
-from .loops import systems
-from .loops.tuners import Retuning
-from .output_feedback import OutputFeedback
+from .output_feedback import Options, OutputFeedback
 from .portable import PortableLaw
 from .progress import working
-from .reports.certificate import Certificate, certificate, generator, split_ranges
+from .reports.certificate import Certificate, certificate, certify, split_ranges
 from .reports.schedule_verification import ScheduleVerification
 from .reports.tables import as_fields
+from .reviewed import loop_on
 
 L = TypeVar("L", bound=Law)
 
@@ -34,7 +42,7 @@ _PLANTS = 16  # at which a certificate's runs are made
 class Schedule(Generic[L]):
     """Near-optimal laws for a box of parameters, from `Design.schedule`.
 
-    Printing it shows its nodes, and how large a step of a set point the design's domain covers.
+    Printing it shows how it was made, and how large a step of a set point it covers.
 
     Examples
     --------
@@ -44,35 +52,13 @@ class Schedule(Generic[L]):
     array([[0.5]])
     """
 
-    def __init__(self, scheduling: Scheduling, law: type[L]) -> None:
+    def __init__(self, scheduling: Schedules, law: type[L]) -> None:
         self._scheduling, self._law = scheduling, law
-        for point, node in zip(scheduling.grid.nodes, scheduling.nodes, strict=True):
-            for complaint in node.complaints()[:1]:
-                warn(f"at the node {assignments(scheduling.names, point)}, {complaint}")
-        if scheduling.excess > scheduling.tol:
-            cost = (
-                f"costs up to {scheduling.excess:.2%} more than"
-                if np.isfinite(scheduling.excess)
-                else "loses states that are saved by"
-            )
-            warn(
-                f"after {scheduling.solves} designs, the schedule still {cost} a fresh design "
-                "between its nodes; narrow the ranges, or allow a larger tol"
-            )
+        for complaint in scheduling.complaints():
+            warn(complaint)
 
     def __repr__(self) -> str:
-        scheduling = self._scheduling
-        axes = zip(scheduling.names, scheduling.grid.axes, strict=True)
-        fields = {
-            f"nodes in {name}": listed([f"{value:.4g}" for value in axis], 12)
-            for name, axis in axes
-        }
-        fields["designs"] = (
-            f"{scheduling.solves}, of which {len(scheduling.nodes)} are nodes and the rest checks"
-        )
-        fields["extra cost"] = (
-            f"about {max(scheduling.excess, 0):.3%} at most, against a fresh design"
-        )
+        scheduling, fields = self._scheduling, self._scheduling.description()
         for name, step in scheduling.largest_steps().items():
             fields[f"steps in {name}"] = f"the domain covers up to {step:.3g} at once"
         return as_fields("Schedule", fields)
@@ -92,45 +78,84 @@ class Schedule(Generic[L]):
         """
         return self._law(self._scheduling.family, self._scheduling.law(params), "scheduled")
 
-    def _tuner(self, scheduled: Any) -> Retuning:
-        scheduling = self._scheduling
+    def _controller(self, scheduled: Any) -> Controller:
+        scheduling, nominal = self._scheduling, self._scheduling.problem.nominal
         law, beyond = partial(scheduling.law, strict=False), scheduling.beyond
-        return Retuning(law, scheduling.problem.nominal, scheduling.names, scheduled, beyond)
+        return retuning(law, nominal, scheduling.names, scheduled, beyond)
 
     def controller(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
     ) -> ct.NonlinearIOSystem:
         """As `Design.controller`. Outside the ranges it warns, and keeps the edge's weights."""
-        return systems.controller(self._tuner(scheduled), name)
+        return controller_system(self._controller(scheduled), name)
 
     def closed_loop(
-        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+        self,
+        scheduled: str | Sequence[str] | None = None,
+        *,
+        plant: Any = None,
+        name: str | None = None,
     ) -> ct.NonlinearIOSystem:
         """As `Design.closed_loop`, under this schedule's `controller`."""
-        return systems.closed_loop(
-            self._tuner(scheduled), self._scheduling.problem.parameters.nominal, name
+        controller, nominal, family = (
+            self._controller(scheduled),
+            self._scheduling.problem.nominal,
+            self._scheduling.family,
+        )
+        if plant is None:
+            return model_loop(controller, nominal, nominal.params, name)
+        return loop_on(
+            Bench(subject_of(family, family.origin.law(), controller), None, plant),
+            controller,
+            name,
         )
 
-    def verify(self) -> ScheduleVerification:
-        """Simulate the loop at the nodes, and between them."""
+    def verify(self, *, plant: Any = None) -> ScheduleVerification:
+        """Simulate the loop at the corners or nodes, and between them.
+
+        Parameters
+        ----------
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model. It gets those scheduled values that it has.
+        """
         scheduling, checks = self._scheduling, []
-        points = scheduling.grid.checkpoints
+        points, known = (
+            scheduling.grid.checkpoints,
+            {} if plant is None else read_system(plant, 1, 1).params,
+        )
         with working("verify", None) as tick:
             for k, point in enumerate(points):
                 tick(k / len(points), assignments(scheduling.names, point))
-                checks.append(self.law(scheduling.params(point)).verify())
+                own = {
+                    name: value
+                    for name, value in zip(scheduling.names, point, strict=True)
+                    if name in known
+                }
+                checks.append(self.law(scheduling.params(point)).verify(own, plant=plant))
         return ScheduleVerification(list(scheduling.names), np.array(points).T, checks)
 
     def certify(
-        self, params: Mapping[str, Any] | None = None, *, runs: int = 5000, seed: int = 0
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        plant: Any = None,
+        runs: int = 5000,
+        seed: int = 0,
     ) -> Certificate:
         """As `Law.certify`, with each run under the schedule's law for its plant.
 
         Scheduled parameters that `params` leaves out range over the whole schedule. The runs
-        are shared between 16 plants from across the ranges, and the bound is for those.
+        are shared between 16 plants from across the ranges, and the bound is for those. On a
+        `plant`, each run has values of its own, of which the law is told the scheduled ones.
         """
-        scheduling, rng, count = self._scheduling, generator(seed), whole_number(runs, "runs", 1)
-        problem, parts = scheduling.problem, []
+        if plant is not None:
+            return self._certify_on(plant, params, runs, seed)
+        scheduling, rng, count = (
+            self._scheduling,
+            generator(whole_number(seed, "seed", 0)),
+            whole_number(runs, "runs", 1),
+        )
+        problem, parts, replays = scheduling.problem, [], []
         fixed, ranges = split_ranges(params, problem.parameters)
         whole = zip(scheduling.names, scheduling.grid.ranges.T, strict=True)
         ranges = {name: ends for name, ends in whole if name not in fixed} | ranges
@@ -143,28 +168,46 @@ class Schedule(Generic[L]):
         with working("certify", None) as tick:
             for k, group in enumerate(groups):
                 tick(k / len(groups), f"plant {k + 1}")
-                plant = problem.parameters.updated(
+                own = problem.parameters.updated(
                     fixed | {name: float(v[k]) for name, v in values.items()}
                 )
-                law = scheduling.law({name: plant[name] for name in scheduling.names})
+                law = scheduling.law({name: own[name] for name in scheduling.names})
                 starts = scheduling.family.random_points(rng, len(group))
-                parts.append(on_one_plant(law, problem.at(plant), starts, no_tick))
+                parts.append(on_one_plant(law, law.condition.problem.at(own), starts, no_tick))
+                replays += [
+                    partial(self._law(scheduling.family, law, "")._replay, own, z[:, None])
+                    for z in starts.T
+                ]
         draws = {name: np.repeat(v, list(map(len, groups))) for name, v in values.items()}
-        remark = f", on {len(groups)} plants from across the ranges" * bool(ranges)
-        return certificate(Trials.joined(parts), draws, problem.own, remark)
+        remark = f", on {len(groups)} plants from across the ranges" if ranges else ""
+        return certificate(Trials.joined(parts), draws, problem.own, lambda k: replays[k](), remark)
+
+    def _certify_on(self, plant: Any, params: Any, runs: int, seed: int) -> Certificate:
+        scheduling, family = self._scheduling, self._scheduling.family
+        with working("certify", None) as tick:
+            tables = exported_schedule(scheduling, tick).sharing(compiled=True)
+            subject = subject_of(
+                family, family.origin.law(), controller_of(tables, scheduling.names)
+            )
+            whole = dict(zip(scheduling.names, scheduling.grid.ranges.T, strict=True))
+            return certify(
+                Bench(subject, whole | dict(mapping(params, "params")), plant), runs, seed, tick
+            )
 
     def output_feedback(
         self,
-        QN: ArrayLike,
-        RN: ArrayLike,
+        QN: ArrayLike | None = None,
+        RN: ArrayLike | None = None,
         *,
         P0: ArrayLike | None = None,
         estimate: str | Sequence[str] = (),
+        offset_free: bool | None = None,
+        preview: int = 0,
+        margin: float | Mapping[str, float] = 0,
     ) -> OutputFeedback:
         """As `Design.output_feedback`, with the estimates kept within the schedule's ranges."""
-        return OutputFeedback(
-            self._scheduling.family, self._scheduling, (QN, RN, P0), estimate, None
-        )
+        options = Options(QN, RN, P0, estimate, offset_free, preview, margin)
+        return OutputFeedback(self._scheduling.family, self._scheduling, options, None)
 
     def export(self) -> PortableLaw:
         """Return the schedule as arrays that need no plant. Warns if that costs accuracy."""

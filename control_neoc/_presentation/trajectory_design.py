@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from .._errors import SynthesisError, assignments, listed, warn
 from .._problem.manoeuvre import Cost, Interpolated, Manoeuvre, timeless, tracking_cost
 from .._reading.arguments import require_positive_definite, vector, weight, whole_number
-from .._trajectories.accurate.flight import Pilot
+from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._trajectories.accurate.planning import first_optimum, planned, resolved, task_of, too_large
-from .._trajectories.accurate.refining import course_of
+from .._trajectories.accurate.refining import law_along
 from .._trajectories.accurate.task import Optimum
 from .._trajectories.accurate.variations import Variations
 from .._types import Array, Params, Tick
@@ -200,7 +200,7 @@ class TrajectoryNEOC:
             u[:, 0],
         )
         design = cls.__new__(cls)
-        design._design(problem, x, u, {}, progress, doubtful=~Q.any(axis=1))
+        design._design(problem, x, u, {}, progress, doubtful=np.abs(Q).sum(axis=1) == 0)
         return design
 
     def _design(
@@ -214,16 +214,21 @@ class TrajectoryNEOC:
     ) -> None:
         self._problem, self._shaping, self._progress = problem, shaping, progress
         with working():
-            self._pilot = planned(problem, first_optimum(problem, states, inputs, doubtful))
-        self.nominal = self._law(self._pilot, "nominal")
+            self._feedback = planned(problem, first_optimum(problem, states, inputs, doubtful))
+        self.nominal = self._law(self._feedback, "nominal")
 
-    def _law(self, pilot: Pilot, kind: str, cost: float | None = None) -> TrajectoryLaw:
+    def _law(
+        self, feedback: TrajectoryFeedback, kind: str, cost: float | None = None
+    ) -> TrajectoryLaw:
         return TrajectoryLaw(
-            pilot, pilot.variations.optimum.cost if cost is None else cost, kind, self._shaping
+            feedback,
+            feedback.variations.optimum.cost if cost is None else cost,
+            kind,
+            self._shaping,
         )
 
     def __repr__(self) -> str:
-        problem, optimum = self._problem, self._pilot.variations.optimum
+        problem, optimum = self._problem, self._feedback.variations.optimum
         pairs = zip(problem.parameters.varied, problem.parameters.values, strict=True)
         fields = {
             "time": f"{problem.times[0]:g} to {problem.times[-1]:g}, in "
@@ -263,16 +268,18 @@ class TrajectoryNEOC:
             A new start.
         """
         return self._stepped(
-            self._pilot,
+            self._feedback,
             self._problem.parameters.changed(params)[0],
             self._start(initial_state),
             "NEOC",
         )
 
-    def _stepped(self, pilot: Pilot, params: Params, start: Array, kind: str) -> TrajectoryLaw:
-        variations, task = pilot.variations, task_of(self._problem, params, start)
+    def _stepped(
+        self, feedback: TrajectoryFeedback, params: Params, start: Array, kind: str
+    ) -> TrajectoryLaw:
+        variations, task = feedback.variations, task_of(self._problem, params, start)
         change = _change(variations.optimum, task.start, task.theta)
-        moved = pilot.moved(course_of(variations, change), params)
+        moved = feedback.moved(law_along(variations, change), params)
         if change.any() and (fault := too_large(moved, change)):
             warn(f"the change is too large for one step of NEOC: {fault}; use homotopy()")
         return self._law(moved, kind, variations.cost(change))
@@ -289,10 +296,10 @@ class TrajectoryNEOC:
         initial_state : array_like, optional
             A new start.
         """
-        problem, known = self._problem, self._pilot.variations.optimum
+        problem, known = self._problem, self._feedback.variations.optimum
         task = task_of(problem, problem.parameters.updated(params), self._start(initial_state))
         with working():
-            optimum = resolved(task, self._pilot.variations, known.w)
+            optimum = resolved(task, self._feedback.variations, known.w)
             return self._law(planned(problem, optimum), "recalculated")
 
     def homotopy(
@@ -326,20 +333,20 @@ class TrajectoryNEOC:
         )
         count = None if steps is None else whole_number(steps, "steps", 1)
         with working("homotopy", self._progress) as tick:
-            pilot = self._pilot
+            feedback = self._feedback
             if count != 1:
                 end, step = (1 - 1 / count, 1 / count) if count else (1.0, _FIRST_STEP)
-                pilot = planned(self._problem, self._followed(offset, start, end, step, tick))
+                feedback = planned(self._problem, self._followed(offset, start, end, step, tick))
             return (
-                self._stepped(pilot, params, start, "homotopy")
+                self._stepped(feedback, params, start, "homotopy")
                 if count
-                else self._law(pilot, "homotopy")
+                else self._law(feedback, "homotopy")
             )
 
     def _followed(
         self, offset: Array, start: Array, end: float, longest: float, tick: Tick
     ) -> Optimum:
-        problem, variations, position, step = self._problem, self._pilot.variations, 0.0, longest
+        problem, variations, position, step = self._problem, self._feedback.variations, 0.0, longest
         while position < end:
             tick(position, "following the path")
             share, known = (

@@ -6,15 +6,17 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._export.flights import exported_pilot
+from .._controller.controller import Controller
+from .._controller.systems import controller_system, loop_system
+from .._controller.wiring import Wiring
+from .._export.trajectories import exported_feedback
 from .._reading.arguments import law_states, state_columns
 from .._reading.parameters import copied, mapping
-from .._trajectories.accurate.flight import Pilot
+from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._types import Array, Params
-from .loops import timed
 from .portable import PortableLaw, portable_law
 from .progress import working
-from .reports.flights import TrajectoryVerification, draw_trajectory, verify_flights
+from .reports.trajectories import TrajectoryVerification, draw_trajectory, verify_rollouts
 
 
 class TrajectoryLaw:
@@ -44,9 +46,11 @@ class TrajectoryLaw:
     __module__ = "control_neoc"
     success = True
 
-    def __init__(self, pilot: Pilot, cost: float, kind: str, shaping: Params) -> None:
-        self._pilot, self.cost, self._kind, problem = pilot, cost, kind, pilot.problem
-        states, inputs = pilot.planned(problem.times)
+    def __init__(
+        self, feedback: TrajectoryFeedback, cost: float, kind: str, shaping: Params
+    ) -> None:
+        self._feedback, self.cost, self._kind, problem = feedback, cost, kind, feedback.problem
+        states, inputs = feedback.planned(problem.times)
         shaped = ct.TimeResponseData(
             problem.times.copy(), inputs, states, issiso=problem.siso, **shaping
         )
@@ -55,13 +59,13 @@ class TrajectoryLaw:
         )
 
     def __repr__(self) -> str:
-        where = self._pilot.problem.parameters.describe(self._pilot.params)
+        where = self._feedback.problem.parameters.describe(self._feedback.params)
         return f"<{self._kind} trajectory law at {where}, with cost {self.cost:.6g}>"
 
     @property
     def params(self) -> Params:
         """The parameters that the law was made for."""
-        return copied(self._pilot.params, whole=True)
+        return copied(self._feedback.params, whole=True)
 
     def __call__(self, t: float, x: ArrayLike) -> Array:
         """Return the plant's inputs, within their limits, and guarded for any other constraints.
@@ -77,11 +81,11 @@ class TrajectoryLaw:
         -------
         (m,) or (m, k) ndarray
         """
-        return self._pilot(float(t), law_states(x, self._pilot.problem.plant.states))
+        return self._feedback(float(t), law_states(x, self._feedback.problem.plant.states))
 
     def _plant_params(self, params: Params | None) -> Params:
-        return self._pilot.problem.parameters.updated(
-            self._pilot.params | dict(mapping(params, "params"))
+        return self._feedback.problem.parameters.updated(
+            self._feedback.params | dict(mapping(params, "params"))
         )
 
     def controller(self, *, name: str | None = None) -> ct.NonlinearIOSystem:
@@ -92,8 +96,7 @@ class TrajectoryLaw:
         name : str, optional
             Name of the system.
         """
-        plant = self._pilot.problem.plant
-        return timed.controller(self._pilot, plant.states, plant.inputs, plant.dt, name)
+        return controller_system(self._feedback.controller(), name)
 
     def closed_loop(
         self, params: Params | None = None, *, name: str | None = None
@@ -107,7 +110,14 @@ class TrajectoryLaw:
         name : str, optional
             Name of the system.
         """
-        return timed.closed_loop(self._pilot, self._plant_params(params), name)
+        return self._loop(self._feedback.controller(), self._plant_params(params), name)
+
+    def _loop(
+        self, controller: Controller, params: Params, name: str | None
+    ) -> ct.NonlinearIOSystem:
+        problem, scale = self._feedback.problem, self._feedback.variations.optimum.scale
+        wiring = Wiring.of(problem.plant, controller, problem.start, controller.layout.trim, params)
+        return loop_system(controller, wiring, params, scale[: len(problem.start)], name)
 
     def verify(
         self, params: Params | None = None, *, initial_states: ArrayLike | None = None
@@ -121,10 +131,10 @@ class TrajectoryLaw:
         initial_states : (n, k) array_like, optional
             By default, the law's own start, and six within 1% of each state's range of it.
         """
-        states = self._pilot.problem.plant.states
+        states = self._feedback.problem.plant.states
         starts = None if initial_states is None else state_columns(initial_states, states)
         with working():
-            return verify_flights(self._pilot, self.cost, self._plant_params(params), starts)
+            return verify_rollouts(self._feedback, self.cost, self._plant_params(params), starts)
 
     def plot(self, ax: Any = None) -> ct.ControlPlot:
         """Draw the states and then the inputs, with their limits and any reference.
@@ -135,10 +145,10 @@ class TrajectoryLaw:
             Where to draw, one for each signal; a new figure by default.
         """
         return draw_trajectory(
-            self._pilot, [], ax, f"Optimal trajectory, with cost {self.cost:.6g}"
+            self._feedback, [], ax, f"Optimal trajectory, with cost {self.cost:.6g}"
         )
 
     def export(self) -> PortableLaw:
         """Return the law as arrays that need no plant. It is called as ``portable(t, x)``."""
         with working():
-            return portable_law(exported_pilot(self._pilot))
+            return portable_law(exported_feedback(self._feedback))

@@ -12,10 +12,11 @@ from .._model.plant import read_system
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._reading.arguments import matrix, require_positive_definite, row_count, weight
 from .._reading.parameters import Parameters, evaluated, mapping
+from .._runtime.timebase import Timebase
 from .._types import Array, Params
-from .condition import Condition
+from .operating_point import OperatingPoint
 from .regulator import Regulator, Setting
-from .timebase import Timebase
+from .setpoints import nominal_values
 
 
 class LinearProblem(Regulator):
@@ -37,7 +38,10 @@ class LinearProblem(Regulator):
         self.linear = isinstance(sys, ct.StateSpace) or not is_system
         own = read_system(sys, 1, 1).params if is_system else {}
         implied = {key: 0.0 for known in given.values() for key in known}
-        parameters = Parameters(implied | own | dict(mapping(params, "params")), vary)
+        parameters = Parameters(
+            implied | own | nominal_values(setting.setpoints) | dict(mapping(params, "params")),
+            vary,
+        )
         nominal = parameters.nominal
         if self.linear:
             self.model = LinearModel(sys, nominal, given)
@@ -45,7 +49,7 @@ class LinearProblem(Regulator):
         else:
             sizes = (row_count(evaluated(k, weights[k], nominal), k) for k in "QR")
             plant = read_system(sys, *sizes)
-        super().__init__(plant, parameters, setting)
+        super().__init__(plant, parameters, setting, weights["R"])
         if integral_action is not None:
             self.integrated = matrix(integral_action, "integral_action", None, len(plant.states))
             self.states = plant.states + [f"integral[{i}]" for i in range(len(self.integrated))]
@@ -56,8 +60,12 @@ class LinearProblem(Regulator):
         self.matrices |= self._read_dynamics(given)
         # Given derivatives hold at the nominal values, and before any sampling or delay.
         self._uses_given = self.sample_time is None and not self.memory.size
-        self._at_origin = self.linear and setting.equilibrium is None
+        self._at_origin = self.linear and setting.equilibrium is None and not self.targets
         self.nominal = self.at(nominal)
+
+    def _retrace(self) -> None:
+        self._at_origin = self._uses_given = False
+        self.matrices = self.matrices | self._read_dynamics({"A": {}, "B": {}})
 
     def _read_weights(self, weights: Mapping[str, Any], given: Any) -> dict[str, MatrixFunction]:
         n, m = len(self.states), len(self.controls)
@@ -119,12 +127,12 @@ class LinearProblem(Regulator):
         Z = self.jacobian(params, *self.trim(params, strict=False)).slopes
         return Z[:, : len(Z)], Z[:, len(Z) :] @ self.picks.T
 
-    def at(self, params: Params, strict: bool = True) -> Condition:
+    def at(self, params: Params, strict: bool = True) -> OperatingPoint:
         if strict and not self.matrices["R"].constant:
             require_positive_definite(self.matrices["R"](params), self.plant.discrete)
         if self._at_origin:
-            return Condition(self, params, self.trim.x, self.trim.u)
-        return Condition(self, params, *self.trim(params, strict))
+            return OperatingPoint(self, params, self.trim.x, self.trim.u)
+        return OperatingPoint(self, params, *self.trim(params, strict))
 
     def timebase(self, params: Params) -> Timebase:
         dt = self.model.dt(params) if self.linear else self.plant.dt
@@ -140,7 +148,7 @@ class LinearProblem(Regulator):
         other._uses_given = False
         return other
 
-    def linearise(self, condition: Condition) -> LinearQuadratic:
+    def linearise(self, condition: OperatingPoint) -> LinearQuadratic:
         local, n = self.zeros(), len(self.plant.states)
         self._fill(local, {name: part(condition.params) for name, part in self.matrices.items()})
         local.A[n:, :n] = self.integrated

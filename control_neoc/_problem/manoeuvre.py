@@ -16,6 +16,7 @@ from .._model.tracing import is_symbolic
 from .._reading.arguments import real_array, row_count, vector
 from .._reading.constraint_lists import Entry
 from .._reading.parameters import Parameters, copied, mapping
+from .._runtime.timebase import Timebase
 from .._types import Array, Params
 
 Cost = Callable[[Array, Array, Array], Any]
@@ -96,6 +97,7 @@ class Manoeuvre:
                 )
             self.breaks = times[0] + period * np.arange(round(steps[-1]) + 1)
             self.breaks[np.round(steps).astype(int)] = times  # the plant may compare them exactly
+        self.timebase = Timebase(plant.dt)
         self.reference: Callable[[Array], Array] | None = None
         self.siso = len(plant.inputs) == 1 == len(plant.outputs or ())
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.steppers import Stepper, classical_step
 from .._types import Array, Params
-from .condition import Condition
+from .operating_point import OperatingPoint
 
 if TYPE_CHECKING:
     from .regulator import Regulator
@@ -108,8 +108,8 @@ class Motion(Flow):
 
     def __init__(
         self,
-        target: Condition,
-        frame: Condition,
+        target: OperatingPoint,
+        frame: OperatingPoint,
         centre: Array,
         balanced: bool = False,
         wraps: bool = True,

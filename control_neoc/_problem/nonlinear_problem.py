@@ -6,6 +6,7 @@ from typing import Any
 
 import control as ct
 import numpy as np
+import scipy.linalg
 
 from .._errors import Infeasible, assignments, warn
 from .._model.input_shapes import Response
@@ -14,25 +15,29 @@ from .._model.model import Model
 from .._model.plant import read_system
 from .._numerics.differences import jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
-from .._numerics.sampling import quadratic_form
+from .._numerics.riccati import solve_riccati
+from .._numerics.sampling import cube_points, quadratic_form
 from .._reading.arguments import require_positive_definite, row_count, state_columns, weight
 from .._reading.parameters import Parameters, evaluated, mapping
 from .._runtime.guard import Limits
 from .._types import Array, Params
-from .condition import Condition
 from .domain import Domain, require_size
 from .motion import traced_point, traced_step
+from .operating_point import OperatingPoint
 from .regulator import Regulator, Setting
+from .setpoints import nominal_values
 from .state_cost import StateCost
 
 _FAR_INPUT = 20  # times its typical size: the reach of an input without limits
+_STEPS = 40  # between set points, that stand for a domain
+_TRANSIENT = 0.7  # the share of its limits that the motion of such a step uses
 _BEYOND = 1.5  # runs leave the box, so some probes lie this far out
 
 
 class NonlinearProblem(Regulator):
     """A problem on a domain of initial states."""
 
-    nominal: "NonlinearCondition"
+    nominal: "NonlinearPoint"
 
     def __init__(
         self,
@@ -47,25 +52,39 @@ class NonlinearProblem(Regulator):
         setting: Setting,
     ) -> None:
         own = read_system(sys, 1, 1).params
-        parameters = Parameters(own | dict(mapping(params, "params")), vary)
+        parameters = Parameters(
+            own | nominal_values(setting.setpoints) | dict(mapping(params, "params")), vary
+        )
         nominal = parameters.nominal
         sized = (domain, "domain") if initial_states is None else (initial_states, "initial_states")
         sized = sized if callable(Q) or np.isscalar(Q) else (Q, "Q")
         nstates = sys.nstates or (1 if sized[0] is None else row_count(*sized))
-        require_size(nstates, domain, initial_states)
+        steps = setting.setpoints is not None and domain is None and initial_states is None
+        require_size(nstates, domain, () if steps else initial_states)
         plant = read_system(sys, nstates, row_count(evaluated("R", R, nominal), "R"))
-        super().__init__(plant, parameters, setting)
+        super().__init__(plant, parameters, setting, R)
+        self.covers_steps = steps  # whether the domain is that of steps between set points
         self.linear = isinstance(sys, ct.StateSpace)
         self.cost = StateCost(Q, nstates, parameters)
         self.quadratic_cost = self.cost.function is None
         self.R = MatrixFunction("R", R, partial(weight, size=len(self.controls)), nominal, {})
         require_positive_definite(self.R.value)
-        given = Condition(self, nominal, self.trim.x, self.trim.u)
+        given = OperatingPoint(self, nominal, self.trim.x, self.trim.u)
         self._require_room(given)
         self.input_scale = np.ones(len(self.controls))  # until the domain shows a typical cost
+        if steps:
+            initial_states = self._other_trims()
         self._adopt(self._read_domain(domain, initial_states).within(given.room.states))
         self._examine()
         self._adopt(self.domain)
+        if steps:
+            self._adopt(self._with_transients().within(given.room.states))
+            self._examine()
+            self._adopt(self.domain)
+        self._retrace()
+        self.nominal = self.at(nominal)
+
+    def _retrace(self) -> None:
         sizes = len(self.states), len(self.constraints.names)
         self.step, self.point = (
             Model(partial(function, self), size, "a step", self.rates.names, True, self.models)
@@ -74,7 +93,47 @@ class NonlinearProblem(Regulator):
                 (traced_point, sizes[0] + 1 + sizes[1]),
             )
         )
-        self.nominal = self.at(nominal)
+
+    def _other_trims(self) -> Array:
+        """Return the trims of set points from across their ranges."""
+        assert self.targets
+        ranges, nominal = self.targets.setpoints.ranges, self.parameters.nominal
+        low, high = np.transpose(list(ranges.values()))
+        values = low + (high - low) * cube_points(len(ranges), _STEPS, 0, _STEPS // 4).T
+        found = (
+            self.targets.solved(nominal | dict(zip(ranges, row, strict=True)))
+            for row in values.tolist()
+        )
+        return np.transpose([target.x for target in found if target.size[0] < 1e-8])
+
+    def _with_transients(self) -> Domain:
+        """Add to the steps the motion that they cause under LQR, slowed to keep the limits."""
+        point, samples, n = self.at(self.parameters.nominal), self.domain.samples, len(self.scale)
+        assert samples is not None
+        steps = self.scale[:, None] * samples
+        if not (riccati := solve_riccati(point.local)):
+            return self.domain
+        loop, poles = point.local.A - point.local.B @ riccati.K, riccati.lyapunov.poles
+        if not point.timebase.discrete:
+            loop = scipy.linalg.expm(loop / (10 * np.abs(poles.real).min()))
+        else:
+            loop = np.linalg.matrix_power(loop, max(int(0.1 / (1 - np.abs(poles).max())), 1))
+        run = np.array(
+            [np.linalg.matrix_power(loop, k) @ self.padded(steps) for k in range(_STEPS // 2)]
+        )
+        du, room = -riccati.K @ run, point.authority[:, None, :, None]
+        usage = (du / room).max(axis=(0, 1, 2))
+        for dx, move in zip(run[:, :n], du, strict=True) if self.constraints.names else ():
+            x, u = point.x[:, None] + 1e-4 * dx, point.u[:, None] + 1e-4 * self.picks @ move
+            usage = np.maximum(
+                usage,
+                1e4 * point.usage(self.constraints.quantities(point.params, x, u)).max(axis=0),
+            )
+        order = np.arange(steps.shape[1])
+        transients = (
+            run[order % (len(run) - 1) + 1, :n, order].T * _TRANSIENT / np.maximum(usage, 1)
+        )
+        return Domain.from_states(np.hstack([steps, 0.5 * steps[:, ::-1] + transients]), self.scale)
 
     def _adopt(self, domain: Domain) -> None:
         self.domain, self.scale, self.probes = domain, domain.scale, domain.probes
@@ -110,7 +169,7 @@ class NonlinearProblem(Regulator):
     def models(self) -> list[Model]:
         return [*super().models, *filter(None, [self.cost.function])]
 
-    def confirm(self, condition: Condition, states: Array, inputs: Array) -> bool:
+    def confirm(self, condition: OperatingPoint, states: Array, inputs: Array) -> bool:
         cost, dx = self.cost.function, condition.deviation(states)[: len(condition.x)]
         return super().confirm(condition, states, inputs) & (
             not cost or cost.confirm(condition.params, dx)
@@ -146,30 +205,36 @@ class NonlinearProblem(Regulator):
         for k in np.flatnonzero(~np.isfinite(rates).all(axis=0))[:1]:
             self.rates.require(params, states[:, k], u, where=partial(self._where, dx[:, k]))
 
-    def _require_room(self, condition: Condition) -> None:
+    def _require_room(self, condition: OperatingPoint) -> None:
         u = condition.u[self.controlled]
         resting = condition.resting if self.constraints.names else np.zeros(0)
         self.constraints.require_room(condition.limits, u, resting, lambda: condition.description)
 
     def running_cost(self, params: Params) -> Callable[[Array, Array], Array]:
-        return partial(_running_cost, self.cost.at(params), self.R(params), len(self.own))
+        return partial(
+            _running_cost,
+            self.cost.at(params),
+            self.R(params),
+            self.moving_cost(params),
+            len(self.own),
+        )
 
-    def at(self, params: Params, strict: bool = True) -> "NonlinearCondition":
-        condition = NonlinearCondition(self, params, *self.trim(params, strict))
+    def at(self, params: Params, strict: bool = True) -> "NonlinearPoint":
+        condition = NonlinearPoint(self, params, *self.trim(params, strict))
         if strict:
             self._require_room(condition)
             if self.R.function:
                 require_positive_definite(condition.R)
         return condition
 
-    def linearise(self, condition: Condition) -> LinearQuadratic:
+    def linearise(self, condition: OperatingPoint) -> LinearQuadratic:
         params = condition.params
         local = LinearQuadratic.zeros(len(self.own), len(self.controls), self.plant.discrete)
         local.Z[:] = self.jacobian(params, condition.x, condition.u).slopes
         local.Q[:], local.R[:] = self.cost.quadratic_part(params, self.scale), self.R(params)
         return local
 
-    def warn_of_kinks(self, condition: Condition) -> None:
+    def warn_of_kinks(self, condition: OperatingPoint) -> None:
         super().warn_of_kinks(condition)
         if self.cost.function:
             cost = partial(self.cost.function, condition.params)
@@ -181,12 +246,13 @@ class NonlinearProblem(Regulator):
 
 
 def _running_cost(
-    state_cost: Callable[[Array], Array], R: Array, n: int, dx: Array, du: Array
+    state_cost: Callable[[Array], Array], R: Array, moving: Array, n: int, dx: Array, du: Array
 ) -> Array:
-    return state_cost(dx[:n]) + quadratic_form(R, du)
+    cost = state_cost(dx[:n]) + quadratic_form(R, du)
+    return cost + quadratic_form(moving, du - dx[n : n + len(du)]) if moving.any() else cost
 
 
-class NonlinearCondition(Condition):
+class NonlinearPoint(OperatingPoint):
     problem: NonlinearProblem
 
     @cached_property
@@ -198,7 +264,9 @@ class NonlinearCondition(Condition):
         return self.problem.cost.at(self.params)
 
     def running_cost(self, dx: Array, du: Array) -> Array:
-        return _running_cost(self.state_cost, self.R, len(self.x), dx, du)
+        return _running_cost(
+            self.state_cost, self.R, self.problem.moving_cost(self.params), len(self.x), dx, du
+        )
 
     def guarded(self, inputs: Array | None) -> Limits:
         """Return what a guard needs here, for a law with these limits on its inputs."""

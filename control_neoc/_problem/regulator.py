@@ -1,7 +1,6 @@
 """What linear and nonlinear problems share: a plant, its parameters and its trim."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -16,21 +15,25 @@ from .._model.model import Model
 from .._model.plant import Plant, require_double_precision
 from .._numerics.differences import Jacobian, beside, jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
-from .._reading.arguments import control_selection, selection, whole_number
-from .._reading.parameters import Parameters
+from .._reading.arguments import (
+    control_selection,
+    require_positive_definite,
+    selection,
+    weight,
+    whole_number,
+)
+from .._reading.parameters import Parameters, evaluated
+from .._runtime.filter import wrapped
 from .._runtime.memory import MOST_REMEMBERED, Memory
+from .._runtime.timebase import Timebase
 from .._types import Array, Params
-from .condition import Condition
 from .constraints import Constraints, Given
-from .timebase import Timebase
+from .operating_point import OperatingPoint
+from .setpoints import HOLD, SetPoints
+from .targets import Targets
 from .trim import Trim
 
 ProblemT = TypeVar("ProblemT", bound="Regulator")
-
-
-def wrapped(angles: Array) -> Array:
-    """Return the same angles in [-pi, pi)."""
-    return angles - math.tau * np.floor(angles / math.tau + 0.5)
 
 
 class Setting(NamedTuple):
@@ -42,6 +45,8 @@ class Setting(NamedTuple):
     angles: Any = None
     input_delay: Any = 0
     limits: Given = Given()
+    setpoints: Any = None
+    input_move_weight: Any = None
 
 
 class Regulator(ABC):
@@ -51,7 +56,7 @@ class Regulator(ABC):
     With a delay or limits on rates, they end with the remembered inputs.
     """
 
-    nominal: Condition
+    nominal: OperatingPoint
     scale: Array  # the size of deviations of the plant's states
     input_scale: Array  # and of the controlled inputs
     units: Array  # what a unit of the domain is, in each state of the problem
@@ -62,10 +67,11 @@ class Regulator(ABC):
     own: list[str]  # the states that the user knows: the plant's, then any integrators
     step: Model | None = None  # `traced_step` and `traced_point`, where work is long enough
     point: Model | None = None
-    outlook: Any = None  # the `Outlook` of a problem whose laws have a guard
+    guard_design: Any = None  # the `GuardDesign` of a problem whose laws have a guard
+    targets: Targets | None = None  # with set points, what finds the trim
     typical_cost = 1.0  # the running cost at a typical start
 
-    def __init__(self, plant: Plant, parameters: Parameters, setting: Setting) -> None:
+    def __init__(self, plant: Plant, parameters: Parameters, setting: Setting, R: Any) -> None:
         self.plant, self.parameters, nominal = plant, parameters, parameters.nominal
         n, update = len(plant.states), partial(plant.update, 0.0)
         self.rates = Model(update, n, "the plant's update", parameters.varied, plant.batches)
@@ -84,6 +90,26 @@ class Regulator(ABC):
             setting.limits, plant, self.controlled, parameters, self.trim
         )
         self.memory = self._read_memory(setting)
+        if setting.setpoints is not None:
+            R = weight(evaluated("R", R, nominal), "R", len(self.controls))
+            require_positive_definite(R)
+            self._follow(setting.setpoints, R)
+
+    def _follow(self, given: Any, R: Array) -> None:
+        """Make the set points and the disturbances parameters, which the trim follows."""
+        parameters, guess = self.parameters, (self.trim.x, self.trim.u)
+        setpoints = SetPoints(given, self.plant, parameters.nominal, *guess, self.controlled)
+        parameters.nominal |= {each.name: 0.0 for each in setpoints.disturbances}
+        added = [*setpoints.ranges, *(each.name for each in setpoints.disturbances)]
+        parameters.restrict(list(dict.fromkeys([*parameters.varied, *added])))
+        self.plant = plant = setpoints.plant
+        update, name = partial(plant.update, 0.0), self.rates.name
+        self.rates = Model(update, len(plant.states), name, parameters.varied, plant.batches)
+        self.targets = Targets(
+            setpoints, self.rates, self.constraints, parameters.nominal, guess, R
+        )
+        parameters.sizes = {name: float(np.ptp(ends)) for name, ends in self.targets.ranges.items()}
+        self.trim = Trim(self.targets.equilibrium, plant, self.rates, parameters, self.controlled)
 
     def _read_memory(self, setting: Setting) -> Memory:
         delay, m = setting.input_delay, len(self.controls)
@@ -95,18 +121,40 @@ class Regulator(ABC):
                 )
             delay = int(float(delay))
         delay = whole_number(0 if delay is None else delay, "input_delay", 0)
-        rated = setting.limits.input_rate_limits is not None
+        limited, weighted = (
+            setting.limits.input_rate_limits is not None,
+            setting.input_move_weight is not None,
+        )
+        rated = limited or weighted
         if (delay or rated) and not (self.plant.discrete or self.sample_time):
+            cause = (
+                "input_delay needs"
+                if delay
+                else "input_rate_limits need"
+                if limited
+                else "input_move_weight needs"
+            )
             raise ValueError(
-                f"{'input_delay needs' if delay else 'input_rate_limits need'} a discrete-time "
-                "plant or a sample_time, and this plant is continuous"
+                f"{cause} a discrete-time plant or a sample_time, and this plant is continuous"
             )
         if delay * m > MOST_REMEMBERED:
             raise ValueError(
                 f"input_delay={delay} is past the size limit of {MOST_REMEMBERED // m} samples for "
                 f"{m} controlled inputs; sample more slowly"
             )
+        self.move_weight = weight(
+            setting.input_move_weight if weighted else 0, "input_move_weight", m
+        )
+        if np.linalg.eigvalsh(self.move_weight)[0] < -1e-12 * np.abs(self.move_weight).max():
+            raise ValueError("input_move_weight must be positive semidefinite")
         return Memory(m, delay, rated)
+
+    def moving_cost(self, params: Params) -> Array:
+        """Return the weight on an input's move, as a running cost that adds up once a sample."""
+        if self.sample_time is None or not self.move_weight.any():
+            return self.move_weight
+        period = self.sample_time(params) if callable(self.sample_time) else self.sample_time
+        return self.move_weight / period
 
     def adopt_states(self, own: list[str], units: Array, box: Array) -> None:
         """Make the problem's states the user's `own`, and then the remembered inputs."""
@@ -138,11 +186,11 @@ class Regulator(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def at(self, params: Params, strict: bool = True) -> Condition:
+    def at(self, params: Params, strict: bool = True) -> OperatingPoint:
         """Return the problem at `params`; if `strict`, refuse values that make no sense."""
 
     @abstractmethod
-    def linearise(self, condition: Condition) -> LinearQuadratic:
+    def linearise(self, condition: OperatingPoint) -> LinearQuadratic:
         """Return the linear-quadratic problem at the trim, in the plant's own time."""
 
     def timebase(self, params: Params) -> Timebase:
@@ -151,10 +199,30 @@ class Regulator(ABC):
     def about(self: ProblemT, params: Params, sizes: dict[str, float]) -> ProblemT:
         """Return the same problem, as if posed at `params` with those in `sizes` to vary."""
         other = copy.copy(self)
+        if self.targets:
+            sizes = {name: self.parameters.sizes[name] for name in self.targets.ranges} | sizes
         other.parameters = self.parameters.about(params, sizes)
         other.trim = self.trim.about(other.parameters)
         other.nominal = other.at(params)
         return other
+
+    def holding(self: ProblemT) -> ProblemT:
+        """Return the same problem with disturbances, against which its trim holds the outputs."""
+        other, nominal = copy.copy(self), self.nominal
+        other.parameters = self.parameters.about(
+            dict(nominal.params), dict.fromkeys(self.parameters.varied, 0.0)
+        )
+        other.parameters.explicit = False
+        other._follow(HOLD, nominal.plain.R)
+        slopes = other.jacobian(other.parameters.nominal, other.trim.x, other.trim.u).slopes
+        other.trim.confirm(slopes, self.scale, self.input_scale)
+        other._retrace()
+        other.nominal = other.at(other.parameters.nominal)
+        return other
+
+    @abstractmethod
+    def _retrace(self) -> None:
+        """Make again whatever is built on the plant and its trim."""
 
     def wrap(self, dx: Array) -> Array:
         """Take whole turns out of the angles among some deviations, (n, ...)."""
@@ -190,12 +258,12 @@ class Regulator(ABC):
         """Why some function needs a call for every point; empty if none does."""
         return next(filter(None, (model.pointwise for model in self.models)), "")
 
-    def confirm(self, condition: Condition, states: Array, inputs: Array) -> bool:
+    def confirm(self, condition: OperatingPoint, states: Array, inputs: Array) -> bool:
         """Return whether every trace in use agrees with its function at these points."""
         arguments = condition.params, states[: len(condition.x)], self.applied(states, inputs)
         return self.rates.confirm(*arguments) & self.constraints.quantities.confirm(*arguments)
 
-    def confirm_slopes(self, condition: Condition, states: Array, inputs: Array) -> bool:
+    def confirm_slopes(self, condition: OperatingPoint, states: Array, inputs: Array) -> bool:
         """As `confirm`, for the kernels and slopes from which optimal runs are found."""
         x, u = states[: len(condition.x)], self.applied(states, inputs)
         steps = 1e-6 * np.append(self.scale, np.maximum(self.picks @ self.input_scale, 1e-3))
@@ -232,7 +300,7 @@ class Regulator(ABC):
             )
         return result
 
-    def warn_of_kinks(self, condition: Condition) -> None:
+    def warn_of_kinks(self, condition: OperatingPoint) -> None:
         """Say so if the linearisation at this trim is only a mean of two sides."""
         if self.linear:
             return

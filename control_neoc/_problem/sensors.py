@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._errors import warn
 from .._model.calls import with_parameters
+from .._model.clock import require_time_invariant
 from .._model.model import Model, flat
 from .._model.plant import labels
 from .._reading.arguments import weight
 from .._reading.parameters import copied
-from .._runtime.filter import Sensed, triangular
+from .._runtime.filter import Sensed, by_run, triangular
 from .._types import Array, Params
 from .motion import Motion
+from .operating_point import OperatingPoint
 from .regulator import Regulator
 
 _NUDGE = 1e-6  # of a typical size, for a model without a trace
@@ -31,27 +35,75 @@ class Sensors:
 
     def __init__(self, problem: Regulator, estimated: Sequence[str]) -> None:
         self.problem, self.estimated, nominal = problem, list(estimated), problem.nominal
-        plant, n = problem.plant, len(nominal.x)
+        plant, n, self.params = problem.plant, len(nominal.x), nominal.params
         output = partial(plant.output, 0.0)
         count = flat(output(nominal.x.copy(), nominal.u.copy(), copied(nominal.params))).size
         self.outputs = plant.outputs or labels("y", count)
-        measure = Model(output, len(self.outputs), "the plant's output", problem.rates.names)
-        measure.require(nominal.params, nominal.x, nominal.u, where=lambda: "the trim")
-        self.models = [with_parameters(model, n, estimated) for model in (problem.rates, measure)]
+        self.measure = Model(output, len(self.outputs), "the plant's output", problem.rates.names)
+        self.measure.require(nominal.params, nominal.x, nominal.u, where=lambda: "the trim")
+        self.models = [
+            with_parameters(model, n, estimated) for model in (problem.rates, self.measure)
+        ]
         self.names = [*plant.states, *estimated]
         values = np.array([nominal.params[name] for name in estimated], float)
         self.start = np.append(nominal.x, values)
-        self.scale = np.append(problem.scale, np.where(values, np.abs(values), 1))
+        sizes = [
+            abs(value) or problem.parameters.sizes.get(name) or 1
+            for name, value in zip(estimated, values, strict=True)
+        ]
+        self.scale = np.append(problem.scale, sizes)
         self.steps = _NUDGE * self.scale
+        self._x = (
+            nominal.x[:, None]
+            + problem.scale[:, None] * np.cos(np.outer(np.arange(1, n + 1), np.arange(8))) / 4
+        )
+        self._u = problem.nudged_inputs(nominal.u, 8, 1 / 64)
 
-    def model(self, params: Params) -> Sensed:
+    def examine(self) -> None:
+        """Refuse outputs that depend on the time, and warn of any that a loop cannot simulate."""
+        problem, plant, x, u = self.problem, self.problem.plant, self._x, self._u
+        if not problem.linear:
+            as_update = replace(plant, update=plant.output, states=self.outputs)
+            require_time_invariant(as_update, self.params, x, u, "output")
+        direct = (self.measure(self.params, x, u) != self.measure(self.params, x, u[:, ::-1])).any(
+            axis=1
+        )
+        if direct.any() and plant.discrete and not problem.memory.delay:
+            warn(
+                f"{self.outputs[direct.argmax()]} depends on the input of the same step, which a "
+                "controller cannot know when it measures. The filter and the closed loop take it "
+                "to be the input of the step before; use input_delay=1 if that is not so"
+            )
+
+    def turns(self) -> tuple[Array, Array]:
+        """Return the outputs that wrap with an angle, and the angles whose turns nothing sees."""
+        wrapping, periodic, x, u = set[int](), [], self._x, self._u
+        rates, measure = (
+            partial(model, self.params) for model in (self.problem.rates, self.measure)
+        )
+        for i in self.problem.angles:
+            unit, y = np.eye(len(x))[:, [i]], measure(x, u)
+            alike = np.isclose(measure(x + math.tau * unit, u), y, 1e-9, 1e-9).all(axis=1)
+            slopes = np.median(np.abs(measure(x + 1e-3 * unit, u) - y), axis=1) / 1e-3
+            wrapping |= set(np.flatnonzero(alike & (np.abs(slopes - 1) < 1e-6)).tolist())
+            turned = rates(x + math.tau * unit, u) - self.problem.plant.discrete * math.tau * unit
+            if alike.all() and np.allclose(turned, rates(x, u), 1e-9, 1e-9):
+                periodic.append(i)
+        return np.array(sorted(wrapping), int), np.array(periodic, int)
+
+    def model(self, names: Sequence[str] = (), signals: Array | None = None) -> Sensed:
+        """Return the model at these values of some parameters, which all runs share."""
+        params = self.params
+        if names and signals is not None:
+            given = zip(names, signals[:, 0].tolist(), strict=True)
+            params = params | {name: value for name, value in given if math.isfinite(value)}
         return Sensed(*(partial(self._linearised, model, params) for model in self.models))
 
     def _linearised(
         self, model: Model, params: Params, estimate: Array, u: Array
     ) -> tuple[Array, Array]:
-        value, slopes = model.jacobian(params, self.steps, estimate[:, None], u[:, None])
-        return value[:, 0], slopes[0]
+        value, slopes = model.jacobian(params, self.steps, estimate, u)
+        return value, slopes.transpose(1, 2, 0)
 
     def confirm(self, params: Params, estimates: Array, inputs: Array) -> bool:
         agreed = [
@@ -59,23 +111,21 @@ class Sensors:
         ]
         return all(agreed)
 
-    def roots(self, QN: Any, RN: Any, P0: Any) -> list[Array]:
-        """Return triangular roots of P0, QN and RN."""
-        if P0 is None:
-            shares = np.repeat(
-                [_FIRST_STATES, _FIRST_PARAMETERS], [len(self.problem.scale), len(self.estimated)]
-            )
-            P0 = np.diag((shares * self.scale) ** 2)
-        given = ("P0", P0, self.names), ("QN", QN, self.names), ("RN", RN, self.outputs)
-        return [_root(value, name, rows) for name, value, rows in given]
+    def first_root(self) -> Array:
+        """Return that of the default P0."""
+        n = len(self.problem.scale)
+        return np.diag(
+            np.repeat([_FIRST_STATES, _FIRST_PARAMETERS], [n, len(self.estimated)]) * self.scale
+        )
 
-    def parts(self) -> int:
-        """Return how many steps of integration a sample needs."""
+    def parts(self, others: Sequence[OperatingPoint] = ()) -> int:
+        """Return how many steps of integration a sample needs, at these other points too."""
         nominal, problem = self.problem.nominal, self.problem
         if not nominal.timebase.sampled:
             return 1
         motion = Motion(nominal, nominal, nominal.centre)
-        reach = np.abs(motion.stepper.poles).max() * nominal.timebase.period
+        fastest = max(np.abs(point.plant_poles).max() for point in (nominal, *others))
+        reach = fastest * nominal.timebase.period
         z = np.resize(np.cos(np.arange(16 * len(problem.states))), (len(problem.states), 16)) / 2
         needed = motion.parts_needed(
             z, problem.nudged_inputs(nominal.u, 16, 0.5), nominal.timebase.period, 1e-5
@@ -85,7 +135,7 @@ class Sensors:
         )
 
 
-def _root(value: Any, name: str, rows: list[str]) -> Array:
+def root_of(value: Any, name: str, rows: list[str]) -> Array:
     try:
         covariance = weight(value, name, len(rows))
     except ValueError as error:
@@ -101,4 +151,4 @@ def _root(value: Any, name: str, rows: list[str]) -> Array:
         raise ValueError(
             f"{name} is a covariance with the eigenvalue {least:.4g}; it must be positive {kind}"
         )
-    return triangular(sizes[:, None] * vectors * np.sqrt(values.clip(0)))
+    return triangular(by_run(sizes[:, None] * vectors * np.sqrt(values.clip(0))))[:, :, 0]

@@ -13,7 +13,7 @@ from .._reading.arguments import vector
 from .._reading.parameters import Parameters, copied
 from .._types import Array, Params
 
-_TOLERANCE = 1e-5  # on a state's rate, relative to the size of the terms in it
+TOLERANCE = 1e-5  # on a state's rate, relative to the size of the terms in it
 _SHIFTS = np.geomspace(1e-2, 1e5, 500) * np.resize(
     [1, -1, 1], 500
 )  # of a state that may not matter
@@ -61,7 +61,7 @@ class Trim:
         if self._given:
             felt = np.abs(jacobian[:, :n]) * state_scale / self.row_scale[:, None]
             free = felt.max(axis=0) < 1e-9
-            advancing = free & (np.abs(residual) > _TOLERANCE * self.row_scale)
+            advancing = free & (np.abs(residual) > TOLERANCE * self.row_scale)
             # A function may set in motion what is at rest at the nominal parameters.
             may_start = bool(self.function) & (advancing.any() | ~jacobian[:, n:].any(axis=1))
             for i in np.flatnonzero(advancing | (free & may_start)):
@@ -121,7 +121,7 @@ class Trim:
                     "it can move"
                 )
         if strict and self.moving.any():
-            advancing = np.abs(residual) > _TOLERANCE * self.row_scale
+            advancing = np.abs(residual) > TOLERANCE * self.row_scale
             if advancing.any() and not self._ignores(advancing, params, x, u, _SHIFTS[::50]):
                 raise TrimError(
                     f"at {self.parameters.describe(params)} the plant depends on a state that "
@@ -174,7 +174,7 @@ class Trim:
     def _fault(self, residual: Array) -> str | None:
         relative = self.imbalance(residual)
         worst = int(relative.argmax())
-        if relative[worst] <= _TOLERANCE:
+        if relative[worst] <= TOLERANCE:
             return None
         return f"the residual in the update of {self.plant.states[worst]} is {residual[worst]:.6g}"
 

@@ -5,14 +5,14 @@ linearises the rows in the input, and projects the input on them. Rows that depe
 share one slack, so there is always an answer. A pass has no branch, so it is traced whole.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Array
-from .foresight import Dynamics, Foresight, look_ahead
+from .horizon import Dynamics, Horizon, look_ahead
 from .memory import Memory
 from .projection import least_distance
 
@@ -23,11 +23,12 @@ NUDGE = 0.004  # of that reach, over which a row's slope is taken
 INSIDE = 2e-6  # of its room, so that rounding does not put a projection past an exact limit
 SETTLED = 1e-3  # of a nudge: a move after which a further pass would change nothing
 SNAP = 1e-7  # of its reach: an input this near a bound is at it, since a slack magnifies rounding
+LEAST_ROOM = 0.02  # the share of its room that a limit keeps, however large its margin
 OPEN = 1e20  # stands for an infinite limit
 
 
 class Limits(NamedTuple):
-    """What a guard needs at one set of parameters. An open side is infinite."""
+    """What a guard needs. An open side is infinite. All may have a last axis, for the run."""
 
     inputs: Array  # (2, m)
     rates: Array  # (2, m): per sample
@@ -40,7 +41,8 @@ class Limits(NamedTuple):
         """Return these as one argument of a trace, with one over its room for each bound."""
         nearness = 1 / (self.quantities - self.resting)
         parts = self._replace(quantities=nearness)
-        return np.concatenate([part.ravel() for part in parts]).clip(-OPEN, OPEN)[:, None]
+        count = self.trim.size // len(self.trim)
+        return np.concatenate([part.reshape(-1, count) for part in parts]).clip(-OPEN, OPEN)
 
     def as_columns(self) -> "Limits":
         return Limits.of(self.column(), len(self.trim), len(self.resting))
@@ -66,9 +68,9 @@ class Rows(NamedTuple):
     fading: Array  # the share of an excess there that may be left
 
     @classmethod
-    def of(cls, exact: Array, sight: Foresight | None, delay: int) -> "Rows":
+    def of(cls, exact: Array, horizon: Horizon | None, delay: int) -> "Rows":
         rows = [(j, 0, 0, INSIDE, 0.0) for j in np.flatnonzero(exact).tolist()]
-        watched = zip(sight.first, sight.last, sight.backoff, strict=True) if sight else ()
+        watched = zip(horizon.first, horizon.last, horizon.backoff, strict=True) if horizon else ()
         for j, (first, last, backoff) in enumerate(watched):
             count = last - first + 1
             for k in range(1, count + 1):
@@ -78,14 +80,14 @@ class Rows(NamedTuple):
         return cls(int(np.count_nonzero(exact)), *table[:3].astype(int), *table[3:])
 
 
-class Watch:
+class SafetyFilter:
     """A guard's arithmetic for any parameters. All arguments have a column for each state."""
 
     def __init__(
-        self, memory: Memory, exact: Array, sight: Foresight | None, compiled: bool = True
+        self, memory: Memory, exact: Array, horizon: Horizon | None, compiled: bool = True
     ) -> None:
-        self.memory, self.exact, self.sight, self._compiled = memory, exact, sight, compiled
-        self.rows = Rows.of(exact, sight, memory.delay)
+        self.memory, self.exact, self.horizon, self._compiled = memory, exact, horizon, compiled
+        self.rows = Rows.of(exact, horizon, memory.delay)
         self.passes = _EXACT_PASSES if self.rows.exact else _PASSES
 
     def box(self, limits: Limits, past: Array) -> tuple[Array, Array]:
@@ -112,9 +114,9 @@ class Watch:
         x, past = (np.concatenate([part] * (m + 1), axis=1) for part in (x, past))
         values = model.measure(x, tried)[rows.quantity[: rows.exact]]
         allowed = 1 - rows.backoff[:, None]
-        if self.sight and len(rows.point) > rows.exact:
-            eased = partial(_eased, limits) if self.sight.easing.any() else None
-            ahead = look_ahead(model, self.sight, self.memory, x, past, tried, eased)
+        if self.horizon and len(rows.point) > rows.exact:
+            eased = partial(_eased, limits) if self.horizon.easing.any() else None
+            ahead = look_ahead(model, self.horizon, self.memory, x, past, tried, eased)
             later = slice(rows.exact, None)
             values = np.concatenate([values, ahead[(q * rows.point + rows.quantity)[later]]])
             # A state that is already past its limit is brought back over the whole look ahead.
@@ -137,7 +139,7 @@ class Watch:
 
         Return that input, and below it one near it that keeps the exact limits to rounding.
         """
-        limits = Limits.of(column[:, :1], len(u), len(self.exact))
+        limits = Limits.of(column, len(u), len(self.exact))
         (low, high), metric = self.box(limits, past), limits.metric + 0 * u[0]
         excess, slopes = self.linearised(model, limits, x, past, u)
         excess = excess + (slopes * (wanted - u)).sum(axis=1)
@@ -175,7 +177,10 @@ class Watch:
 
 
 def _eased(limits: Limits, u: Array, samples: float) -> Array:
-    return u + _clip(limits.trim - u, *(samples * limits.rates))
+    trim, rates = (
+        np.tile(part, len(u.T) // len(limits.trim.T)) for part in (limits.trim, limits.rates)
+    )
+    return u + _clip(trim - u, *(samples * rates))
 
 
 def _clip(value: Array, low: Array, high: Array) -> Array:
@@ -183,27 +188,53 @@ def _clip(value: Array, low: Array, high: Array) -> Array:
 
 
 class Guard:
-    """A `Watch` at one set of parameters. `improved` is its method of that name, on the model."""
+    """A `SafetyFilter` with its limits.
 
-    def __init__(self, watch: Watch, limits: Limits, improved: Callable[..., Array]) -> None:
-        self.watch, self.limits, self._improved = watch, limits, improved
-        self._column = limits.column()
-        self._columns = Limits.of(self._column, len(limits.trim), len(limits.resting))
-        self._settled = SETTLED * NUDGE * np.sqrt((limits.metric**2).sum(axis=1))[:, None]
+    `improved` is its method of that name on the model, which takes the `fixed` columns last.
+    """
+
+    def __init__(
+        self,
+        safety_filter: SafetyFilter,
+        limits: Limits,
+        improved: Callable[..., Array],
+        fixed: Sequence[Array] = (),
+    ) -> None:
+        self.safety_filter, self.limits, self._improved = safety_filter, limits, improved
+        self._fixed = [limits.column(), *fixed]
+        self._columns = Limits.of(self._fixed[0], len(limits.trim), len(limits.resting))
+        self._settled = SETTLED * NUDGE * np.sqrt((self._columns.metric**2).sum(axis=1))
+
+    def narrowed(self, margins: Array) -> "Guard":
+        """Return this guard with both limits of each quantity moved inwards."""
+        quantities = narrowed(self.limits.quantities, self.limits.resting, margins)
+        limits = self.limits._replace(quantities=quantities)
+        return Guard(self.safety_filter, limits, self._improved, self._fixed[1:])
 
     def __call__(self, x: Array, past: Array, demand: Array) -> Array:
         """Take the plant's states, the remembered inputs and the law's demand, by columns."""
-        wanted = _clip(demand, *self.watch.box(self._columns, past))
-        if not len(self.watch.rows.point):
+        wanted = _clip(demand, *self.safety_filter.box(self._columns, past))
+        if not len(self.safety_filter.rows.point):
             return wanted
-        m, result = len(wanted), self._improved(x, past, wanted, wanted, self._column)
+        m, result = len(wanted), self._improved(x, past, wanted, wanted, *self._fixed)
         busy = np.nonzero((result[:m] != wanted).any(axis=0))[0]
-        for _ in range(self.watch.passes - 1):
+        for _ in range(self.safety_filter.passes - 1):
             if not busy.size:
                 break
             u = result[:m, busy]
+            settled, *fixed = (
+                part[:, busy] if part.shape[1] > 1 else part
+                for part in (self._settled, *self._fixed)
+            )
             # From far outside a curved set, aiming at the demand again would swing around it.
-            aim = u if self.watch.rows.exact else wanted[:, busy]
-            new = self._improved(x[:, busy], past[:, busy], aim, u, self._column)
-            result[:, busy], busy = new, busy[(np.abs(new[:m] - u) > self._settled).any(axis=0)]
+            aim = u if self.safety_filter.rows.exact else wanted[:, busy]
+            new = self._improved(x[:, busy], past[:, busy], aim, u, *fixed)
+            result[:, busy], busy = new, busy[(np.abs(new[:m] - u) > settled).any(axis=0)]
         return result[m:]
+
+
+def narrowed(bounds: Array, resting: Array, margins: Array) -> Array:
+    """Move limits inwards, but leave each a little room around the trim."""
+    nearest = resting + LEAST_ROOM * (bounds - resting)
+    low = np.minimum(bounds[0] + margins, nearest[0])
+    return np.array([low, np.maximum(bounds[1] - margins, nearest[1])])

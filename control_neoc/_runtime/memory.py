@@ -16,7 +16,7 @@ class Memory:
 
     width: int
     delay: int = 0
-    rated: bool = False
+    rated: bool = False  # whether its moves are limited or paid for
 
     @property
     def depth(self) -> int:
@@ -41,7 +41,7 @@ class Memory:
         """Return what is remembered at the next sample."""
         return np.concatenate([command, self.of(states)])[: self.size]
 
-    def extended(self, plain: LinearQuadratic) -> LinearQuadratic:
+    def extended(self, plain: LinearQuadratic, move_weight: Array) -> LinearQuadratic:
         """Return a problem with the remembered inputs as states, which do not move yet.
 
         An input is paid for when it is given, so that R stays positive.
@@ -56,6 +56,8 @@ class Memory:
         unpaid[n:, n:] = 0
         result.Z[:n], result.W[:] = plain.Z @ acting, acting.T @ unpaid @ acting
         result.R[:] += plain.R
+        move = both[N:] - both[n : n + self.width]
+        result.W[:] += move.T @ move_weight @ move
         return result
 
     def shifting(self, local: LinearQuadratic) -> LinearQuadratic:

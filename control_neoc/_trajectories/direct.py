@@ -8,7 +8,7 @@ import numpy as np
 
 from .._numerics.riccati import solve_riccati
 from .._numerics.simulation import Runs
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.loop import Loop
 from .._types import Array
@@ -77,7 +77,7 @@ class Extremals:
         return Extremals(stages, paths)
 
 
-def lqr_guess(target: Condition) -> LinearFeedback | None:
+def lqr_guess(target: OperatingPoint) -> LinearFeedback | None:
     """Return LQR at `target`, with a secant for the slope of any input that starts out dead."""
     problem, local = target.problem, target.plain
     if target.dead_bands.any():
@@ -88,7 +88,9 @@ def lqr_guess(target: Condition) -> LinearFeedback | None:
                 target.dead_bands[j], problem.input_scale[j] / 2
             )
             local.B[: len(target.x), j] = (response(move) - response(-move))[:, 0] / (2 * move[j])
-    riccati = solve_riccati(target.in_steps(problem.memory.extended(local)))
+    riccati = solve_riccati(
+        target.in_steps(problem.memory.extended(local, problem.moving_cost(target.params)))
+    )
     return (
         LinearFeedback(target, partial(_only, {"K": riccati.K, "S": riccati.S}))
         if riccati
@@ -100,7 +102,7 @@ def _only(values: dict[str, Array], name: str) -> list[Array]:
     return [values[name]]
 
 
-def guiding_runs(law: Feedback, target: Condition, starts: Array) -> tuple[Runs, Array, Array]:
+def guiding_runs(law: Feedback, target: OperatingPoint, starts: Array) -> tuple[Runs, Array, Array]:
     """Run `law`, and where it fails, from nearer the trim.
 
     Return all runs, which of them guides each start, and the share of the start that it has.
@@ -118,7 +120,7 @@ def guiding_runs(law: Feedback, target: Condition, starts: Array) -> tuple[Runs,
 
 def solve_from(
     law: Feedback,
-    target: Condition,
+    target: OperatingPoint,
     starts: Array,
     S: Array,
     accuracy: Accuracy,

@@ -12,7 +12,7 @@ from .transcription import Paths, Transcription
 _CHATTER = 1e-4  # of a room: a search may stop this far short of a stiff penalty that binds
 
 
-class Course(NamedTuple):
+class PressedRuns(NamedTuple):
     """Optimal runs, with what their inputs would do but for their bounds."""
 
     stages: Transcription
@@ -28,25 +28,27 @@ class Neighbourhood:
         self.extremals, pressed = extremals, paths.usages > stages.penalty.onset - _CHATTER
         self._onsets = np.where(pressed, np.minimum(paths.usages, stages.penalty.onset), np.nan)
         self.sweep = sweep(stages, *paths[:2], onsets=self._onsets)
-        self.course = Course(stages, paths._replace(gains=self.sweep.gains), self.sweep.pressures)
+        self.pressed_runs = PressedRuns(
+            stages, paths._replace(gains=self.sweep.gains), self.sweep.pressures
+        )
 
-    def moved(self, stages: Transcription) -> Course:
+    def moved(self, stages: Transcription) -> PressedRuns:
         """Return the runs of a problem a very small way off, to first order, which gives du/dp.
 
         That is the same sweep with another right-hand side. What this one leaves of the search's
         own error is taken out.
         """
         starts, own = self.extremals.starts, self.sweep
-        held = track(stages, starts, self.course.paths)
+        held = track(stages, starts, self.pressed_runs.paths)
         found = sweep(stages, *held[:2], onsets=self._onsets, bends=own.bends)
         paths = track(stages, starts, held, found.steps - own.steps)
         moves = np.array([stages.along(move) for move in paths.states[:-1] - held.states[:-1]])
         pressures = found.pressures + np.einsum("tjrk,trk->tjk", own.pressure_gains, moves)
-        return Course(stages, paths, pressures)
+        return PressedRuns(stages, paths, pressures)
 
     def response(self, moves: Array) -> tuple[Array, Array]:
         """Return how the acting states and the inputs follow moves, (N, r, k)."""
-        own, stages = self.sweep, self.course.stages
+        own, stages = self.sweep, self.pressed_runs.stages
         middles, inputs = (
             np.einsum("tjrk,trk->tjk", gains, moves) for gains in (own.middle_gains, own.gains)
         )

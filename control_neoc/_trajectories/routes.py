@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.simulation import HOME
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import Regulator
 from .._tuning.feedback import Feedback
 from .._tuning.loop import Loop
@@ -51,7 +51,7 @@ class RouteSearch:
     def __init__(
         self,
         law: Feedback,
-        target: Condition,
+        target: OperatingPoint,
         starts: Array,
         S: Array,
         penalty: Penalty,

@@ -18,8 +18,8 @@ from .._numerics.differences import local_hessians
 from .._numerics.simulation import unchanged
 from .._numerics.steppers import Rate
 from .._numerics.threads import blocks
-from .._problem.condition import Condition
 from .._problem.motion import Motion, joined
+from .._problem.operating_point import OperatingPoint
 from .._types import Array
 
 VAST = 200  # states; beyond, second derivatives would take longer than the whole search
@@ -85,7 +85,7 @@ class Transcription:
     """The steps in scaled deviations z and scaled inputs v, about the trim of `condition`."""
 
     def __init__(
-        self, condition: Condition, mesh: Mesh, S: Array, penalty: Penalty, wraps: bool = True
+        self, condition: OperatingPoint, mesh: Mesh, S: Array, penalty: Penalty, wraps: bool = True
     ) -> None:
         self.problem = problem = condition.problem
         self.condition, self.mesh, self.S, self.penalty = condition, mesh, S, penalty

@@ -1,7 +1,7 @@
 """The optimal laws of one problem, for all parameters, as seen from the nominal one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar
@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import SynthesisError, muted
 from .._numerics.threads import single_blas_thread
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import Regulator
 from .._types import Array, Params, Tick
 from .feedback import Feedback
@@ -25,6 +25,7 @@ class Family(ABC):
     """A nominal solution with its derivatives: the first at once, the second on demand."""
 
     local: Solution | None  # the nominal LQR problem, if it has a solution
+    audited = 0.0  # for a law that takes parameters, its extra cost on fresh points
     jumps = False  # whether the optimal law switches between routes
     most_designs: ClassVar[int]  # that a schedule may spend
 
@@ -38,7 +39,7 @@ class Family(ABC):
         self._second: dict[tuple[int, int], Unknowns] = {}
 
     @abstractmethod
-    def solve(self, condition: Condition, tick: Tick) -> Solution:
+    def solve(self, condition: OperatingPoint, tick: Tick) -> Solution:
         """Solve the design equations again."""
 
     @abstractmethod
@@ -62,18 +63,38 @@ class Family(ABC):
         """Return a fresh design at `params`, with its slopes by those in `sizes`."""
 
     @abstractmethod
+    def holding(self, tick: Tick) -> "Family":
+        """Return a fresh design whose trim holds the outputs against disturbances."""
+
+    @abstractmethod
     def excess(self, feedback: Feedback) -> float:
         """Return the share by which a law costs more than the nominal one, on the same plant."""
 
     @abstractmethod
     def blend(
-        self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]
+        self, condition: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
     ) -> Feedback:
         """Return the weighted mean of some laws, which are only made when it is used."""
 
     @abstractmethod
-    def local_at(self, condition: Condition) -> Any:
+    def local_at(self, condition: OperatingPoint) -> Any:
         """Return the solution of the LQR problem at another condition."""
+
+    @property
+    def ranges(self) -> dict[str, Array]:
+        """The parameters that the law itself takes, each with the range that it covers."""
+        return self.problem.targets.ranges if self.problem.targets else {}
+
+    @property
+    def takes_ranges(self) -> bool:
+        """Whether `ranged` can fit one law to whole ranges of parameters."""
+        return False
+
+    def ranged(
+        self, ranges: dict[str, Array], others: Sequence[str], tol: float | None, tick: Tick
+    ) -> "Family":
+        """Return a design whose law takes these parameters, with slopes by the `others`."""
+        raise NotImplementedError
 
     def local_excess(self, feedback: Feedback) -> float:
         """Return the most by which a law, near its trim, costs more than LQR does there."""
@@ -83,7 +104,7 @@ class Family(ABC):
         """Return what the user must be told about the nominal law."""
         return []
 
-    def stepped(self, condition: Condition, offset: Array, order: int = 1) -> Feedback:
+    def stepped(self, condition: OperatingPoint, offset: Array, order: int = 1) -> Feedback:
         """Return the Taylor polynomial at `offset`, as a law about the trim of `condition`."""
         return self.origin.feedback(condition, offset, partial(self._terms, offset, order))
 
@@ -112,6 +133,26 @@ class Family(ABC):
             values = (nominal + share * (end - nominal) for share in _SHARES)
             ends.append(next((value for value in values if self._holds({name: value})), nominal))
         return ends[0], ends[1]
+
+    def trimmed_range(self, name: str, low: float, high: float) -> tuple[float, float]:
+        """Return how far towards these values there is a trim, with room for a law to act."""
+        nominal, ends = self.problem.parameters.nominal, []
+        for end in (low, high):
+            shares = (
+                s
+                for s in np.linspace(1, 0, 21)
+                if self._has_room({name: nominal[name] + 1.1 * s * (end - nominal[name])})
+            )
+            ends.append(float(nominal[name] + next(shares, 0) * (end - nominal[name])))
+        return ends[0], ends[1]
+
+    def _has_room(self, params: Params) -> bool:
+        try:
+            with muted():
+                self.local_at(self.problem.at(self.problem.parameters.nominal | params))
+        except (SynthesisError, ValueError, ArithmeticError):
+            return False
+        return True
 
     def _holds(self, params: Params) -> bool:
         try:

@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.sampling import quadratic_form
-from .._problem.condition import Condition
-from .._runtime.foresight import Foresight
+from .._problem.operating_point import OperatingPoint
 from .._runtime.guard import Guard
+from .._runtime.horizon import Horizon
+from .._runtime.policy import TrimColumns
 from .._types import Array
 
 Terms = Callable[[str], list[Array]]
@@ -20,8 +21,8 @@ Terms = Callable[[str], list[Array]]
 class Feedback(ABC):
     """A law about the trim of `condition`. It takes one state, (n,), or many, (n, k)."""
 
-    condition: Condition
-    sight: Foresight | None = None  # without one, only the limits on the inputs are kept
+    condition: OperatingPoint
+    horizon: Horizon | None = None  # without one, only the limits on the inputs are kept
     laborious = False  # whether its design has loaded CasADi, which may then speed up its runs
 
     @property
@@ -51,15 +52,28 @@ class Feedback(ABC):
             controls = demand
         return (controls.dot(condition.problem.picks.T) + condition.held).T
 
+    @cached_property
+    def trim(self) -> TrimColumns:
+        condition = self.condition
+        return TrimColumns(
+            condition.centre[:, None], condition.u[:, None], condition.drift[:, None]
+        )
+
+    def narrowed(self, margins: Array) -> "Feedback":
+        """Return this law with a guard that keeps these margins from its limits."""
+        other = copy.copy(self)
+        other.guard = self.guard and self.guard.narrowed(margins)
+        return other
+
     def as_guide(self) -> "Feedback":
         """Return this law as a first guess: its guard keeps only the limits that it leans on.
 
         For the sake of any other, a guard may lose a run that would pass it and settle.
         """
-        if not self.sight:
+        if not self.horizon:
             return self
-        other, outlook = copy.copy(self), self.condition.problem.outlook
-        other.sight = outlook.foresight(outlook.direct * 1)
+        other, guard_design = copy.copy(self), self.condition.problem.guard_design
+        other.horizon = guard_design.horizon(guard_design.direct * 1)
         vars(other).pop("guard", None)
         return other
 
@@ -80,8 +94,10 @@ class Feedback(ABC):
 
     @cached_property
     def guard(self) -> Guard | None:
-        outlook = self.condition.problem.outlook
-        return outlook and outlook.guard(self.condition, self.limits, self.sight)
+        guard_design = self.condition.problem.guard_design
+        if not guard_design:
+            return None
+        return guard_design.guard(self.condition, self.limits, self.horizon)
 
     @cached_property
     def _trim(self) -> Array:
@@ -91,7 +107,7 @@ class Feedback(ABC):
 class LinearFeedback(Feedback):
     """du = -K dx."""
 
-    def __init__(self, condition: Condition, terms: Terms) -> None:
+    def __init__(self, condition: OperatingPoint, terms: Terms) -> None:
         self.condition, self._terms = condition, terms
 
     @cached_property

@@ -9,7 +9,7 @@ where s is the share of the cell between node and point. With several parameters
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import Any, NamedTuple
@@ -18,13 +18,14 @@ import numpy as np
 
 from .._types import Array
 
+MOST_FOLLOWED = 8  # parameters of one law
 _ROUNDING = 1e-13  # an interpolated signal on the edge of a range may pass it by this share
 
 
 class Share(NamedTuple):
     node: int  # in row-major order
-    weight: float
-    offset: Array  # by which that node's law is extrapolated
+    weight: Array  # at each point
+    offset: Array  # (parameters, points): by which that node's law is extrapolated
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,25 @@ class Grid:
     @property
     def nodes(self) -> list[tuple[float, ...]]:
         return list(product(*(axis.tolist() for axis in self.axes)))
+
+    def scaled(self, values: Array) -> Array:
+        """Map each row of values from its range to (-1, 1). Those beyond it go to its ends."""
+        result, (low, high) = np.empty(values.shape), self.ranges.reshape(2, -1)
+        for j, row in enumerate(values):
+            row = np.minimum(np.maximum(row, low[j]), high[j])
+            if self.logarithmic[j]:
+                result[j] = np.log(row / low[j]) / math.log(high[j] / low[j])
+            else:
+                result[j] = (row - low[j]) / (high[j] - low[j])
+        return 2 * result - 1
+
+    def unscaled(self, places: Array) -> Array:
+        rows = zip(places, self.ranges.reshape(2, -1).T, strict=True)
+        values = [
+            self.between(j, low, high, (row + 1) / 2).clip(low, high)
+            for j, (row, (low, high)) in enumerate(rows)
+        ]
+        return np.reshape(values, places.shape)
 
     def between(self, j: int, low: Any, high: Any, share: Any = 0.5) -> Any:
         return low * (high / low) ** share if self.logarithmic[j] else low + share * (high - low)
@@ -75,15 +95,18 @@ class Grid:
 
     @property
     def checkpoints(self) -> list[tuple[float, ...]]:
-        """The nodes, and the centres of the cells."""
-        return sorted({*self.nodes, *map(self.centre, self.cells)})
+        """The nodes, and the centres of the cells. Of very many corners, a few stand for all."""
+        nodes = self.nodes
+        if len(self.axes) > 3:
+            nodes = [nodes[k] for k in np.linspace(0, len(nodes) - 1, 8).round().astype(int)]
+        return sorted({*nodes, *map(self.centre, self.cells)})
 
     def split(self, j: int, value: float) -> "Grid":
         axes = list(self.axes)
         axes[j] = np.union1d(axes[j], value)
         return replace(self, axes=tuple(axes))
 
-    def outside(self, names: Sequence[str], point: Sequence[float]) -> str:
+    def outside(self, names: Sequence[str], point: Sequence[float] | Array) -> str:
         """Say which parameter is outside its range, if any."""
         for name, axis, value in zip(names, self.axes, point, strict=True):
             slack = _ROUNDING * max(abs(axis[0]), abs(axis[-1]))
@@ -92,16 +115,16 @@ class Grid:
                 return f"{name}={value:.6g} is outside the schedule's range {ends}"
         return ""
 
-    def shares(self, point: Iterable[float]) -> list[Share]:
-        """Return the part of each node around a point of the box."""
-        shares: list[tuple[int, float, tuple[float, ...]]] = [(0, 1.0, ())]
-        for axis, logarithmic, value in zip(self.axes, self.logarithmic, point, strict=True):
-            cell = min(max(int(axis.searchsorted(value, "right")) - 1, 0), len(axis) - 2)
-            low, high = axis[cell : cell + 2].tolist()
-            sides = []
-            for index, node, other in ((cell, low, high), (cell + 1, high, low)):
-                move = node * math.log(value / node) if logarithmic else value - node
-                s = move / (node * math.log(other / node) if logarithmic else other - node)
+    def shares(self, points: Array) -> list[Share]:
+        """Return the part of each node around some points of the box, which are columns."""
+        shares: list[tuple[int, Any, tuple[Array, ...]]] = [(0, 1.0, ())]
+        for axis, logarithmic, values in zip(self.axes, self.logarithmic, points, strict=True):
+            cells, sides = (axis.searchsorted(values, "right") - 1).clip(0, len(axis) - 2), []
+            for index in np.union1d(cells, cells + 1).tolist():
+                node, other = axis[index], axis[np.where(cells == index, cells + 1, cells)]
+                move = node * np.log(values / node) if logarithmic else values - node
+                s = move / (node * np.log(other / node) if logarithmic else other - node)
+                s = np.where((cells == index) | (cells + 1 == index), s, 1)
                 sides.append((index, (1 - s) ** 2 * (1 + 2 * s), move / (1 + 2 * s)))
             shares = [
                 (node * len(axis) + i, weight * h, (*offset, move))
@@ -109,5 +132,5 @@ class Grid:
                 for i, h, move in sides
             ]
         return [
-            Share(node, weight, np.array(offset)) for node, weight, offset in shares if weight > 0
+            Share(node, weight, np.array(offset)) for node, weight, offset in shares if weight.any()
         ]

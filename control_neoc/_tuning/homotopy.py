@@ -3,14 +3,14 @@
 from typing import Any
 
 from .._errors import SynthesisError
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._types import Array, Tick
 from .family import Family
 from .feedback import Feedback
 from .solution import Solution
 
 
-def destination(family: Family, params: Any) -> tuple[Condition, Array]:
+def destination(family: Family, params: Any) -> tuple[OperatingPoint, Array]:
     """Return the end of a path, and the offset to it."""
     params, offset = family.problem.parameters.changed(params)
     family.origin.differencing.warn_if_inert(params)
@@ -23,7 +23,7 @@ def guard(family: Family, offset: Array, tick: Tick) -> None:
         family.local.followed(offset, tick)
 
 
-def arrive(family: Family, end: Condition, offset: Array, tick: Tick) -> Solution:
+def arrive(family: Family, end: OperatingPoint, offset: Array, tick: Tick) -> Solution:
     """Return the solution at `end` that is connected to the nominal one."""
     if family.local is not family.origin:
         guard(family, offset, tick)
@@ -31,7 +31,7 @@ def arrive(family: Family, end: Condition, offset: Array, tick: Tick) -> Solutio
     return reached.trial(end, reached.unknowns)
 
 
-def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick) -> Feedback:
+def euler(family: Family, end: OperatingPoint, offset: Array, steps: int, tick: Tick) -> Feedback:
     """Return the paper's law: N - 1 Euler steps on the unknowns, then one NEOC step."""
     if not offset.any():
         return family.origin.law()
@@ -43,7 +43,9 @@ def euler(family: Family, end: Condition, offset: Array, steps: int, tick: Tick)
     return solution.extrapolated(end, increment, slope)
 
 
-def adaptive(family: Family, end: Condition, offset: Array, tol: float, tick: Tick) -> Feedback:
+def adaptive(
+    family: Family, end: OperatingPoint, offset: Array, tol: float, tick: Tick
+) -> Feedback:
     """Return a law within `tol` of the solution at the end of the path."""
     if not offset.any():
         return family.origin.law()

@@ -10,10 +10,10 @@ from .._numerics.differences import jacobian
 from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import stability_margins
 from .._numerics.sampling import quadratic_form
-from .._numerics.simulation import HOME, Runs, iterate, simulate
+from .._numerics.simulation import HOME, Runs, integrate, iterate
 from .._numerics.steppers import Stepper
-from .._problem.condition import Condition
 from .._problem.motion import UNBOUNDED, Motion
+from .._problem.operating_point import OperatingPoint
 from .._reading.parameters import same
 from .._types import Array, Params
 from .feedback import Feedback, LinearFeedback
@@ -129,29 +129,29 @@ class Loop:
             )
         return bool(fault)
 
-    def _centre(self, target: Condition) -> Array:
+    def _centre(self, target: OperatingPoint) -> Array:
         rest = self._rest[0]
         return target.centre if rest is None else self.near + self.problem.units * rest
 
-    def offset(self, target: Condition) -> Array:
+    def offset(self, target: OperatingPoint) -> Array:
         """Return where the plant's states rest relative to the trim; NaN if nowhere near."""
         offset = target.deviation(self._centre(target))[: len(target.x)]
         return np.nan * offset if self._rest[0] is None else offset
 
-    def motion(self, target: Condition, starts: Array) -> Motion:
+    def motion(self, target: OperatingPoint, starts: Array) -> Motion:
         """Return the plant and cost about the rest state, fit to be run from `starts`."""
         motion = Motion(target, self.feedback.condition, self._centre(target))
         if motion.timebase.sampled:
             motion.calibrate(starts, self.feedback(motion.states(starts)))
         return motion
 
-    def run(self, target: Condition, starts: Array, rough: bool = False) -> Runs:
+    def run(self, target: OperatingPoint, starts: Array, rough: bool = False) -> Runs:
         """Run from `starts`. Only coming to rest at the trim of `target` counts as settling.
 
         `rough` runs only guide other work: they end sooner, and give up on stragglers.
         """
         tolerance, home, patience = _ROUGH if rough else _FINE
-        if self.feedback.sight and not self.discrete:  # a run that rides a limit takes many steps
+        if self.feedback.horizon and not self.discrete:  # a run that rides a limit takes many steps
             tolerance, patience = min(tolerance, _GUARDED[0]), max(patience, _GUARDED[1])
         problem = self.problem
         offset = np.abs(self.offset(target) / problem.units[: len(target.x)]).max()
@@ -164,7 +164,7 @@ class Loop:
             return flow(z, self.feedback(motion.states(z)))
 
         ceiling: Array | float = np.inf
-        if self.feedback.sight:  # a guard keeps a run that is lost from ever escaping
+        if self.feedback.horizon:  # a guard keeps a run that is lost from ever escaping
             predicted = self.feedback.value(problem.wrap(problem.units[:, None] * starts))
             ceiling = _LOST * (predicted + np.median(predicted))
         if self.discrete:
@@ -174,14 +174,14 @@ class Loop:
             )
         else:
             shared = Stepper(self._rest[1], self.poles) if len(starts) > _MANY_STATES else None
-            runs = simulate(
+            runs = integrate(
                 update, starts, self.poles, tolerance, ceiling, home, problem.fold, shared, patience
             )
         rest = self.feedback.value(problem.wrap(problem.units[:, None] * runs.ends))
         cost = runs.cost + rest  # a NaN becomes infinite
         return replace(runs, cost=np.where(np.abs(cost) < UNBOUNDED**0.5, cost, np.inf))
 
-    def extremes(self, target: Condition, runs: Runs) -> Array:
+    def extremes(self, target: OperatingPoint, runs: Runs) -> Array:
         """Return the least and the greatest of each limited quantity on each run, (2, q, k)."""
         problem, by_inputs = self.problem, bool(self.problem.constraints.on_inputs.any())
         z, firsts = runs.between(_BETWEEN // (1 + 3 * by_inputs))
@@ -191,7 +191,7 @@ class Loop:
             values = problem.watched(target.params, x, inputs)
         return np.array([side.reduceat(values, firsts, axis=1) for side in (np.fmin, np.fmax)])
 
-    def confirm(self, target: Condition, runs: Runs) -> bool:
+    def confirm(self, target: OperatingPoint, runs: Runs) -> bool:
         """Return whether, along these runs, the user's functions are what their traces say."""
         problem = self.problem
         z = np.hstack([runs.starts, runs.visited(np.ones_like(runs.settled), _CONFIRMED)])
@@ -201,7 +201,7 @@ class Loop:
             agreed = problem.confirm(target, x, u)
             return agreed and (not self.feedback.laborious or problem.confirm_slopes(target, x, u))
 
-    def outcome(self, target: Condition, starts: Array, rough: bool = False) -> Runs:
+    def outcome(self, target: OperatingPoint, starts: Array, rough: bool = False) -> Runs:
         """As `run`, but without the histories where a linear loop needs none."""
         problem = self.problem
         exact = self.is_linear and problem.quadratic_cost and not problem.constraints.names

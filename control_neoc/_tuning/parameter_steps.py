@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import listed, warn
 from .._numerics.stencil import Stencil, calibrate
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import Regulator
 from .._types import Array, Params
 
@@ -26,8 +26,8 @@ class ParameterSteps:
         self.untrimmed: list[str] = []  # beside whose nominal values there is no trim
 
     def calibrated(
-        self, nominal: Condition, skipped: frozenset[str] = frozenset()
-    ) -> Iterator[tuple[str, Stencil[Condition] | None]]:
+        self, nominal: OperatingPoint, skipped: frozenset[str] = frozenset()
+    ) -> Iterator[tuple[str, Stencil[OperatingPoint] | None]]:
         """Yield a stencil for each parameter not `skipped`.
 
         Parameters that are varied only by default, and turn out to be switches, counts or
@@ -46,8 +46,8 @@ class ParameterSteps:
         parameters.restrict(kept)
 
     def _examine(
-        self, nominal: Condition, name: str, direction: Array
-    ) -> Stencil[Condition] | None:
+        self, nominal: OperatingPoint, name: str, direction: Array
+    ) -> Stencil[OperatingPoint] | None:
         explicit, value = self.problem.parameters.explicit, nominal.params[name]
         try:
             stencil = self.along(nominal, direction)
@@ -84,7 +84,7 @@ class ParameterSteps:
             self.untrimmed.append(name)
         return stencil
 
-    def _matters(self, nominal: Condition, change: Params) -> bool:
+    def _matters(self, nominal: OperatingPoint, change: Params) -> bool:
         """Return whether the problem is another one after this change."""
         try:
             with np.errstate(all="ignore"):
@@ -106,7 +106,7 @@ class ParameterSteps:
                 "the nominal value but does here; use recalculate(), or design at a nearer value"
             )
 
-    def step(self, condition: Condition, direction: Array) -> float:
+    def step(self, condition: OperatingPoint, direction: Array) -> float:
         """Return the multiple of `direction` that moves no parameter more than its own step."""
         parameters, result = self.problem.parameters, np.inf
         rows = zip(parameters.varied, parameters.values, direction.tolist(), strict=True)
@@ -116,10 +116,12 @@ class ParameterSteps:
                 result = min(result, ratio * self.steps[name] / abs(increment))
         return result
 
-    def moved(self, condition: Condition, offset: Array, strict: bool = False) -> Condition:
+    def moved(
+        self, condition: OperatingPoint, offset: Array, strict: bool = False
+    ) -> OperatingPoint:
         return self.problem.at(self.problem.parameters.moved(condition.params, offset), strict)
 
-    def along(self, condition: Condition, direction: Array) -> Stencil[Condition]:
+    def along(self, condition: OperatingPoint, direction: Array) -> Stencil[OperatingPoint]:
         return calibrate(
             lambda t: self.moved(condition, t * direction),
             lambda sample: sample.fingerprint(self.units),

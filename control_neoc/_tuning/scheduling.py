@@ -1,22 +1,21 @@
-"""Laws for a whole box of parameters, from fresh designs at a few nodes."""
+"""A schedule that blends fresh designs at a few nodes."""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from itertools import combinations, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from .._errors import Infeasible, SynthesisError, assignments, muted
-from .._problem.condition import Condition
-from .._reading.arguments import intervals
-from .._reading.parameters import mapping
-from .._runtime.foresight import Foresight
-from .._types import Array, Params, Tick, no_tick
+from .._errors import Infeasible, SynthesisError, assignments, listed, muted
+from .._problem.operating_point import OperatingPoint
+from .._runtime.horizon import Horizon
+from .._types import Array, Params, Tick
 from .family import Family
 from .feedback import Feedback
 from .grid import Grid
+from .schedules import Schedules
 
 MOST_PARAMETERS = 3  # a cell has a design at each corner, and its law evaluates them all
 _SAFETY = 0.4  # of the tolerance, that a cell's test may use
@@ -24,7 +23,6 @@ _AUDITED = 0.7  # and that a point of an audit may
 _PER_CELL, _FEWEST, _MOST = 6, 48, 800  # points of an audit, for one parameter, and in any case
 _HALVING_GAIN = 16  # by which halving a cell lowers its extra cost; in the limit it is 256
 _SIZE = 2  # ranges, which count as a large change for a node's slopes
-_PIECES = 6  # of each path that looks for a loss of the trim or of stabilisability
 
 Point = tuple[float, ...]
 
@@ -34,11 +32,11 @@ class Blend(Feedback):
 
     def __init__(
         self,
-        condition: Condition,
+        condition: OperatingPoint,
         parts: Callable[[], list[tuple[float, Feedback]]],
-        sight: Foresight | None,
+        horizon: Horizon | None,
     ) -> None:
-        self.condition, self._make, self.sight = condition, parts, sight
+        self.condition, self._make, self.horizon = condition, parts, horizon
 
     @cached_property
     def parts(self) -> list[tuple[float, Feedback]]:
@@ -59,48 +57,19 @@ class Blend(Feedback):
         return sum((weight * law.value(dx) for weight, law in self.parts), np.zeros(()))
 
 
-class Scheduling:
+class NodeSchedule(Schedules):
     """Places nodes until the blend inside each cell is as good as a fresh design."""
 
     def __init__(self, family: Family, ranges: Any, tol: float, tick: Tick) -> None:
-        self.family, self.problem, self.tol = family, family.problem, tol
-        self.names, edges = _read_ranges(ranges, family)
-        self.grid = Grid.spanning(edges)
-        self._ranges = dict(zip(self.names, edges.T.tolist(), strict=True))
+        super().__init__(family, ranges, MOST_PARAMETERS, tol)
         # A node's value says nothing of how far a set point moves, but its range does.
-        widths = _SIZE * np.diff(edges, axis=0)[0] * ~np.array(self.grid.logarithmic)
+        widths = _SIZE * np.diff(self.grid.ranges, axis=0)[0] * ~np.array(self.grid.logarithmic)
         self._sizes = dict(zip(self.names, widths.tolist(), strict=True))
-        self._require_passable()
         self._designs: dict[Point, Family] = {}
         self.excess = self._refine(tick)
         self.nodes = [self._designs[node] for node in self.grid.nodes]
         self.solves = len(self._designs)
         del self._designs
-
-    def params(self, point: Sequence[float]) -> Params:
-        return self.problem.parameters.nominal | dict(zip(self.names, point, strict=True))
-
-    def _require_passable(self) -> None:
-        """Follow LQR, which is cheap, from inside the box to its corners and along its edges."""
-        parameters = self.problem.parameters
-        if self.family.local is None:
-            return
-        nominal = np.array([parameters.nominal[name] for name in self.names], float)
-        inside = tuple(nominal.clip(*self.grid.ranges).tolist())
-        corners = self.grid.nodes
-        edges = [
-            (a, b) for a, b in combinations(corners, 2) if np.count_nonzero(np.subtract(a, b)) == 1
-        ]
-        try:
-            reached = {inside: self.family.local_at(self.problem.at(self.params(inside)))}
-            for start, end in [(inside, corner) for corner in corners] + edges * (len(corners) > 2):
-                offset = parameters.offset(self.params(end)) - parameters.offset(self.params(start))
-                solution = reached[start]
-                for _ in range(_PIECES * offset.any()):
-                    solution = solution.followed(offset / _PIECES, no_tick)
-                reached[end] = solution
-        except SynthesisError as error:
-            raise Infeasible(f"the ranges cannot be scheduled: {error}") from None
 
     def _design(self, point: Point, tick: Tick) -> Family:
         if point not in self._designs:
@@ -198,23 +167,7 @@ class Scheduling:
             disagreements.append(worst + 0.01 * (edges[1] - edges[0]) / widths)
         return int(np.argmax(disagreements))
 
-    def law(self, given: Any, strict: bool = True) -> Feedback:
-        """Return the law at these parameters; unless `strict`, the nearest edge's beyond them."""
-        params, offset = self.problem.parameters.changed(given)
-        point = [params[name] for name in self.names]
-        nearest = [
-            min(max(value, low), high)
-            for value, (low, high) in zip(point, self._ranges.values(), strict=True)
-        ]
-        if strict and nearest != point and (fault := self.outside(params)):
-            raise ValueError(fault)
-        if len(offset) > len(point):
-            for name in (
-                name
-                for name, move in zip(self.problem.parameters.varied, offset.tolist(), strict=True)
-                if move and name not in self._ranges
-            ):
-                raise ValueError(f"the schedule does not cover {name!r}; add it to the ranges")
+    def _law(self, params: Params, nearest: list[float]) -> Feedback:
         condition = self.problem.at(params)
         return self.family.blend(
             condition, partial(self._parts, self.grid, self.nodes, condition, nearest)
@@ -222,48 +175,38 @@ class Scheduling:
 
     @staticmethod
     def _parts(
-        grid: Grid, nodes: list[Family], condition: Condition, point: list[float]
+        grid: Grid, nodes: list[Family], condition: OperatingPoint, point: list[float]
     ) -> list[tuple[float, Feedback]]:
         return [
-            (weight, nodes[node].stepped(condition, offset))
-            for node, weight, offset in grid.shares(point)
+            (weight[0], nodes[node].stepped(condition, offset[:, 0]))
+            for node, weight, offset in grid.shares(np.array(point)[:, None])
         ]
 
-    def outside(self, params: Params) -> str:
-        return self.grid.outside(self.names, [params[name] for name in self.names])
+    def complaints(self) -> list[str]:
+        found = [
+            f"at the node {assignments(self.names, point)}, {complaint}"
+            for point, node in zip(self.grid.nodes, self.nodes, strict=True)
+            for complaint in node.complaints()[:1]
+        ]
+        if self.excess > self.tol:
+            finite = np.isfinite(self.excess)
+            cost = (
+                f"costs up to {self.excess:.2%} more than"
+                if finite
+                else "loses states that are saved by"
+            )
+            found.append(
+                f"after {self.solves} designs, the schedule still {cost} a fresh design "
+                "between its nodes; narrow the ranges, or allow a larger tol"
+            )
+        return found
 
-    def beyond(self, params: Params) -> str:
-        """As `outside`, in the words of a controller that goes on."""
-        fault = self.outside(params)
-        return fault and f"{fault}, so the controller keeps the weights of the nearest edge"
-
-    def largest_steps(self) -> dict[str, float]:
-        """Return the step of each parameter that leaves the old trim inside the new domain."""
-        steps = {}
-        for j, (name, (low, high)) in enumerate(self._ranges.items()):
-            shares = [0.0]
-            for node in self.grid.nodes:
-                for end in {low, high} - {node[j]}:
-                    old, new = (
-                        self.problem.at(self.params(p))
-                        for p in (node, (*node[:j], end, *node[j + 1 :]))
-                    )
-                    own = len(self.problem.own)
-                    z = (new.deviation(old.centre) / self.problem.units)[:own]
-                    reach = np.abs(np.where(z < 0, *self.problem.box[:, :own]))
-                    shares.append((np.abs(z) / (reach + 1e-6)).max() / abs(end - node[j]))
-            if max(shares) * (high - low) > 1e-3:
-                steps[name] = 1 / max(shares)
-        return steps
-
-
-def _read_ranges(ranges: Any, family: Family) -> tuple[list[str], Array]:
-    names = list(mapping(ranges, "ranges"))
-    if not 0 < len(names) <= MOST_PARAMETERS:
-        raise ValueError(
-            f"ranges has {len(names)} parameters, but a schedule takes at least 1 and at most "
-            f"{MOST_PARAMETERS}; leave the milder ones to neoc()"
-        )
-    for name in names:
-        family.problem.parameters.direction(name)
-    return names, np.hstack([intervals(ranges[name], "ranges", [name]) for name in names])
+    def description(self) -> dict[str, str]:
+        axes = zip(self.names, self.grid.axes, strict=True)
+        return {
+            f"nodes in {name}": listed([f"{value:.4g}" for value in axis], 12)
+            for name, axis in axes
+        } | {
+            "designs": f"{self.solves}, of which {len(self.nodes)} are nodes and the rest checks",
+            "extra cost": f"about {max(self.excess, 0):.3%} at most, against a fresh design",
+        }

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import SynthesisError
 from .._numerics.continuation import Stalled, follow
 from .._numerics.stencil import Stencil
-from .._problem.condition import Condition
+from .._problem.operating_point import OperatingPoint
 from .._types import Array, Tick
 from .feedback import Feedback, Terms
 from .parameter_steps import ParameterSteps
@@ -31,17 +31,19 @@ class Unknowns(NamedTuple):
 class Solution(ABC):
     """The unknowns of the design equations at `condition`; exact or a trial."""
 
-    condition: Condition
+    condition: OperatingPoint
     unknowns: Unknowns
     differencing: ParameterSteps
     longest_step = 1.0  # the share of a path that one step may cover
 
     @abstractmethod
-    def variation(self, stencil: Stencil[Condition], first: Unknowns | None = None) -> Unknowns:
+    def variation(
+        self, stencil: Stencil[OperatingPoint], first: Unknowns | None = None
+    ) -> Unknowns:
         """Return the unknowns' Taylor coefficient of t along `stencil`; given that, of t**2."""
 
     @abstractmethod
-    def trial(self, condition: Condition, unknowns: Unknowns) -> "Solution":
+    def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "Solution":
         """Return other unknowns at another condition; raise if they destabilise the trim."""
 
     @abstractmethod
@@ -53,7 +55,7 @@ class Solution(ABC):
         """Return the size of a change of the unknowns, between here and `other`."""
 
     @abstractmethod
-    def feedback(self, condition: Condition, offset: Array | None, terms: Terms) -> Feedback:
+    def feedback(self, condition: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
         """Return the law with these terms, for `condition`, which is `offset` from here."""
 
     @abstractmethod
@@ -92,14 +94,14 @@ class Solution(ABC):
         return self.extrapolated(self.condition, None)
 
     def extrapolated(
-        self, condition: Condition, offset: Array | None, *terms: Unknowns
+        self, condition: OperatingPoint, offset: Array | None, *terms: Unknowns
     ) -> Feedback:
         return self.feedback(condition, offset, partial(column, [self.unknowns, *terms]))
 
     def slope(self, direction: Array) -> Unknowns:
         return self.variation(self.differencing.along(self.condition, direction))
 
-    def advanced(self, condition: Condition, slope: Unknowns, step: float = 1) -> "Solution":
+    def advanced(self, condition: OperatingPoint, slope: Unknowns, step: float = 1) -> "Solution":
         return self.trial(condition, combined(self.unknowns, slope, step))
 
     def distance(self, first: Feedback, second: Feedback) -> float:

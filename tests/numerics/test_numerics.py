@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from control_neoc._numerics.differences import jacobian, quadratic_part
 from control_neoc._numerics.matrix_equations import Lyapunov
-from control_neoc._numerics.simulation import simulate
+from control_neoc._numerics.simulation import integrate
 
 
 @pytest.mark.parametrize("fast", [2, 1e5])
@@ -16,7 +16,7 @@ def test_simulation_with_stiff_and_diverging_runs(fast, warned):
         return np.array([z[0] ** 3 - z[0], -fast * z[1], z[0] ** 2 + z[1] ** 2])
 
     starts = np.array([[0.5, -0.9, 1.1], [1, 0, 0]])
-    runs = simulate(rate, starts, np.array([-1, -fast if warned else -1]))
+    runs = integrate(rate, starts, np.array([-1, -fast if warned else -1]))
     exact = -np.log(1 - starts[0, :2] ** 2) / 2 + starts[1, :2] ** 2 / (2 * fast)
     assert runs.settled.tolist() == [True, True, False]
     assert_allclose(runs.cost[:2], exact, rtol=5e-5)

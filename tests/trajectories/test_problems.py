@@ -119,7 +119,7 @@ def test_obstacle_dead_ahead_is_not_infeasible():
 
 def test_verify_finds_a_gain_that_is_bad_only_late():
     _, design = balancing()
-    course = design.nominal._pilot.course
+    course = design.nominal._feedback.time_varying
     course.coefficients[course.breaks[:-1] > 12, :, 3:] *= -1
     assert not design.nominal.verify().stable
 

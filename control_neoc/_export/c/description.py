@@ -4,41 +4,49 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..tables import Evaluator, Tables
+from ..evaluator import Evaluator
+from ..tables import Tables
 from .text import quoted
 
 
 def description(tables: Tables) -> Iterator[str]:
-    law, timebase = Evaluator(tables, tables.defaults.clip(*tables.grid.ranges)), tables.timebase
+    law, timebase = Evaluator.nominal(tables), tables.timebase
     period = f"{timebase.period:.10g}" if timebase.dt is not True else "one step of the plant"
     yield f"Sample time: {period if timebase.discrete else 'none; the law is for continuous time'}"
-    if tables.course:
+    if tables.time_varying:
         yield "The law follows a trajectory, and p[0] is the time."
     elif tables.parameters:
         yield "The trim, ranges and limits below are those at the nominal parameters,"
         yield "or at the nearest values within their ranges."
     yield from ("", "States, with their trim and tested range:", *_states(tables, law))
     yield "Parameters, with their nominal value and range:" + " none" * (not tables.parameters)
+    ahead = 0 if tables.preview is None else tables.preview.shape[2]
+    if ahead:
+        yield f"  Each is followed in p by its values at the next {ahead} samples."
     for name, value, ends in zip(
         tables.parameters, tables.defaults, tables.grid.ranges.T, strict=True
     ):
-        place = f"p[{tables.signals.index(name)}]" if name in tables.signals else "estimated"
+        place = (
+            f"p[{tables.signals.index(name) * (ahead + 1)}]"
+            if name in tables.signals
+            else "estimated"
+        )
         yield f"  {place} {quoted(name)}: {value:.6g} in {_range(ends)}"
     yield "Inputs, with their trim and limits:"
     for i, name in enumerate(tables.inputs):
         extent = "always"
         for j in np.flatnonzero(tables.controlled == i).tolist():
-            extent = f"in {_range(law.limits[:, j])}"
+            extent = f"in {_range(law.limits[:, j, 0])}"
             if tables.rate_limited[:, j].any():
-                extent += f", moving by {_range(law.guard.limits.rates[:, j])} a sample"
-        yield f"  u[{i}] {quoted(name)}: {law.trim.u[i]:.6g} {extent}"
+                extent += f", moving by {_range(law.guard.limits.rates[:, j, 0])} a sample"
+        yield f"  u[{i}] {quoted(name)}: {law.operating.u[i, 0]:.6g} {extent}"
     if tables.memory.delay:
         yield f"  They act {tables.memory.delay} sample(s) after they are given."
     if guarding := tables.guarding:
         yield "State limits and constraints:"
         for j, name in enumerate(guarding.names):
-            kept = guarding.exact[j] or guarding.sight.last[j] >= 0
-            ends = _range(law.guard.limits.quantities[:, j])
+            kept = guarding.exact[j] or guarding.horizon.last[j] >= 0
+            ends = _range(law.guard.limits.quantities[:, j, 0])
             yield f"  {quoted(name)} in {ends}" + ", with no guard" * (not kept)
     if tables.sensing:
         yield "The step's measurements:"
@@ -54,7 +62,7 @@ def _range(ends: np.ndarray) -> str:
 def _states(tables: Tables, law: Evaluator) -> Iterator[str]:
     stepping = tables.timebase.stepping_plant
     gathers, tick = ("sums", "step") if stepping else ("integrates", "unit of time")
-    for i, (name, trim) in enumerate(zip(tables.states, law.trim.x, strict=True)):
+    for i, (name, trim) in enumerate(zip(tables.states, law.operating.x[:, 0], strict=True)):
         extent = _range(trim + tables.region[:, i] * tables.scale[i])
         yield f"  x[{i}] {quoted(name)}: {trim:.6g} in {extent}" + ", modulo a turn" * bool(
             tables.angles[i]
@@ -63,5 +71,6 @@ def _states(tables: Tables, law: Evaluator) -> Iterator[str]:
             row = tables.integrated[i - tables.nplant]
             terms = " ".join(f"{c:+.6g} dx[{k}]" for k, c in enumerate(row) if c)
             yield f"    the caller {gathers} {terms}, where dx is x less the trim"
-        elif i < tables.nplant and law.trim.drift[i]:
-            yield f"    the caller subtracts the trim's travel, {law.trim.drift[i]:.6g} per {tick}"
+        elif i < tables.nplant and law.trim.drift[i, 0]:
+            travel = f"{law.trim.drift[i, 0]:.6g} per {tick}"
+            yield f"    the caller subtracts the trim's travel, {travel}"

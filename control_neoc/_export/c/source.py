@@ -8,8 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._errors import warn
+from ..._model.table import Table
 from ..._runtime import guard, projection
+from ..._runtime.targeting import CONVERGED, ITERATIONS, SHORT
 from ..._types import Array
+from ..evaluator import Evaluator
 from ..tables import Tables
 from .description import description
 from .text import array, function, literal
@@ -24,6 +28,8 @@ _HEADERS = (  # which NAME.h would hide: C's own, and those that they include
     "stdalign stdarg stdatomic stdbit stdbool stdckdint stddef stdint stdio stdlib stdnoreturn "
     "string tgmath threads time uchar wchar wctype alloca endian features strings unistd"
 )
+_SINGLE_CONVERGED = 3e-4  # a step of Newton's in float32, after which the next would be rounding
+_COARSEST = 1e-5  # of a horizon or of a limit's room: the resolution that a number must have
 _ROUNDINGS = 8  # in the sum of a Chebyshev series, for each unit of its steepest slope
 
 
@@ -42,11 +48,13 @@ def sources(tables: Tables, name: Any, dtype: Any) -> dict[str, str]:
     if tables.sensing and not tables.timebase.discrete:
         raise ValueError("a filter in C needs a period; design with sample_time=, and export that")
     code = _Code(tables, name, np.dtype(dtype).type)
-    code.link("course" if tables.course else "pieces")
-    if len(tables.watch[0].rows.point):
+    code.link("course" if tables.time_varying else "gated" if tables.gated else "pieces")
+    if len(tables.safety_filter[0].rows.point):
         code.link("guard")
     if tables.sensing:
         code.link("filter")
+    if tables.targeting:
+        code.link("target")
     return {f"{name}.{kind}": code.filled(f"law.{kind}") for kind in "hc"}
 
 
@@ -58,6 +66,12 @@ class _Code:
         self._arrays: list[str] = []
         self._links: list[str] = []
         n, m, starts = len(tables.states), len(tables.controlled), tables.starts
+        ahead = 0 if tables.preview is None else tables.preview.shape[2]
+        tick = 1 if timebase.stepping_plant else timebase.period
+        drift = tables.trim.coefficients[0, starts.drift : starts.rates]
+        steady = not (
+            tables.targeting or tables.trim.coefficients[1:, starts.drift : starts.rates].any()
+        )
         self._sizes: dict[str, Any] = {
             "N": (n, "states of the law: the plant's, any integrators, any remembered inputs"),
             "PLANT": tables.nplant,
@@ -71,10 +85,14 @@ class _Code:
             "M": (m, "controlled inputs"),
             "P": (len(tables.parameters), "parameters: signals and estimates"),
             "SIGNALS": len(tables.signals),
-            "ORDER": (max(tables.trim.shape[:-1], default=1), "of the trim's Chebyshev series"),
+            "AHEAD": (ahead, "values of each signal beyond the present one"),
+            "ORDER": (1 + tables.trim.orders.max(initial=0), "of the longest Chebyshev series"),
+            "TRIM_TERMS": len(tables.trim.orders),
             "ENTRIES": (starts.x, "of the trim: x, u, low and high limits, and then"),
             "DRIFT": starts.drift,
             "RATES": starts.rates,
+            "BOUNDS": starts.bounds,
+            "RESTING": starts.resting,
         }
         given = [*tables.signals, *(tables.sensing.estimated if tables.sensing else ())]
         self._reals(
@@ -84,10 +102,12 @@ class _Code:
             AXES=np.concatenate([[], *tables.grid.axes]),
             DEFAULTS=tables.defaults,
             INTEGRATED=tables.integrated,
+            FIRST_INPUTS=Evaluator.nominal(tables).trim.inputs[tables.controlled],
+            STEP_ROUNDING=tick * drift - real(tick) * drift.astype(real) if steady else 0 * drift,
+            PREVIEW=[] if tables.preview is None else tables.preview,
         )
         self._wholes(
             STARTS=np.cumsum([0, *map(len, tables.grid.axes)]),
-            ORDERS=[*tables.trim.shape[:-1], 1],
             CONTROLLED=tables.controlled,
             SOURCES=[given.index(parameter) for parameter in tables.parameters],
             LOGARITHMIC=tables.grid.logarithmic,
@@ -95,27 +115,32 @@ class _Code:
             RATE_LIMITED=tables.rate_limited,
             ANGLES=tables.angles,
         )
+        self._wholes("unsigned char", TRIM_ORDERS=tables.trim.orders)
+        if tables.targeting or len(tables.safety_filter[0].rows.point):
+            self._reals(MARGINS=tables.guarding.margins if tables.guarding else [])
         integrators = max(len(tables.integrated), 1)
         self._fields = [
             f"past[{max(memory.size, m)}]",
             f"integrals[{integrators}]",
             f"travel[{tables.nplant}]",
+            f"lost[{tables.nplant}]",
         ]
         self._values: dict[str, Any] = {
             "name": name,
             "NAME": name.upper(),
             "real": "float" if real is np.float32 else "double",
-            "f": "f" * (real is np.float32),
+            "f": "f" if real is np.float32 else "",
             "states": n,
             "inputs": len(tables.inputs),
-            "parameters": len(tables.signals),
+            "parameters": len(tables.signals) * (ahead + 1),
             "measurements": len(tables.sensing.outputs) if tables.sensing else tables.measured,
             "description": "\n".join(f" * {line}".rstrip() for line in description(tables)),
             "estimates": "0",
+            "aiming": "0",
         }
         self._values |= dict.fromkeys(("guarding", "restarting", "correcting", "predicting"), "")
-        tick = 1 if timebase.stepping_plant else timebase.period
-        self._numbers(turn=math.tau, tick=tick)
+        self._values |= {"starting": "", "start": ""}
+        self._numbers(turn=math.tau, turn_rounding=math.tau - float(real(math.tau)), tick=tick)
 
     def _numbers(self, **numbers: float) -> None:
         self._values |= {key: literal(value, self._real) for key, value in numbers.items()}
@@ -136,7 +161,7 @@ class _Code:
             value if isinstance(value, tuple) else (value, "") for value in self._sizes.values()
         )
         sizes = [
-            f"    {name} = {int(value)}," + f" /* {meaning} */" * bool(meaning)
+            f"    {name} = {int(value)}," + (f" /* {meaning} */" if meaning else "")
             for name, (value, meaning) in zip(self._sizes, entries, strict=True)
         ]
         values = self._values | {
@@ -155,8 +180,7 @@ class _Code:
     def _inside_limits(self) -> Array:
         """Round the trim's series, with the limits moved in by whatever rounding may move them."""
         tables, m = self._tables, len(self._tables.controlled)
-        series = tables.trim.reshape(-1, tables.trim.shape[-1]).copy()
-        orders = np.indices(tables.trim.shape[:-1]).reshape(len(tables.parameters), len(series))
+        series, orders = tables.trim.coefficients.copy(), tables.trim.orders.T
         low, high = tables.grid.ranges
         slopes = (
             1 + (1 + np.abs(tables.grid.ranges).max(axis=0, initial=0) / (high - low)) @ orders**2
@@ -202,9 +226,51 @@ class _Code:
             "DEGREE": (max(p.tree[:, 0].max(initial=0) for p in pieces), "of the highest monomial"),
         }
 
+    def _gated(self) -> None:
+        gated = self._tables.gated
+        assert gated
+        network, (first, second) = gated.network, gated.network.layers or ([], [])
+        highest = max(self._sizes["ORDER"][0], 1 + gated.gain.orders.max(initial=0))
+        self._sizes["ORDER"] = highest, self._sizes["ORDER"][1]
+        self._sizes |= {
+            "UNITS": (len(first), "in each layer"),
+            "GAIN_TERMS": len(gated.gain.orders),
+        }
+        self._reals(GAIN=gated.gain.coefficients, GATE=network.metric, REACH=network.reach)
+        self._reals(FIRST_LAYER=first, SECOND_LAYER=second, WEIGHTS=gated.weights.T)
+        self._wholes("unsigned char", GAIN_ORDERS=gated.gain.orders)
+        self._wholes(SLOPED=gated.weights[:, 1:].any(axis=(0, 2)))
+
+    def _target(self) -> None:
+        tables, targeting, single = self._tables, self._tables.targeting, self._real is np.float32
+        assert targeting and isinstance(targeting.step, Table)
+        self._sizes |= {
+            "HELD": (len(targeting.setpoints), "outputs with a set point"),
+            "LIMITS": len(tables.guarding.names) if tables.guarding else 0,
+            "LONGEST": len(targeting.step.results) + len(tables.parameters),
+            "NEWTON_STEPS": ITERATIONS,
+        }
+        self._wholes(SETPOINTS=targeting.setpoints)
+        self._numbers(converged=_SINGLE_CONVERGED if single else CONVERGED)
+        self._numbers(short=10 * _SINGLE_CONVERGED if single else SHORT)
+        self._links.append(function("target_step", targeting.step, self._real))
+        self._values["aiming"] = "aim(p, trim)"
+        if targeting.settle:
+            self._wholes(HELD_OUTPUTS=targeting.outputs)
+            self._links.append(function("target_settle", targeting.settle, self._real))
+            self._values["starting"] = self.filled("start.c")
+            self._values["start"] = "    if (!state->started) start(state, y, p, known, driven);\n"
+            self._values["start"] += "    gather(signals, state->estimate + PLANT, p);\n"
+
     def _course(self) -> None:
-        course = self._tables.course
+        course = self._tables.time_varying
         assert course
+        first, last = course.breaks[[0, -1]]
+        if np.spacing(self._real(max(abs(first), abs(last)))) > _COARSEST * (last - first):
+            raise ValueError(
+                f"float32 cannot tell apart the times from {first:.12g} to {last:.12g}; design "
+                'with timepts that start at 0, or use dtype="float64"'
+            )
         self._sizes |= dict(zip(("INTERVALS", "POWERS"), course.coefficients.shape, strict=False))
         self._reals(BREAKS=course.breaks, COURSE=course.coefficients)
         self._numbers(early=1e-3 if self._tables.timebase.discrete else 0)
@@ -212,25 +278,37 @@ class _Code:
     def _guard(self) -> None:
         tables, guarding, single = self._tables, self._tables.guarding, self._real is np.float32
         assert guarding
-        rows, sight, starts = tables.watch[0].rows, guarding.sight, tables.starts
+        rows, horizon, starts = tables.safety_filter[0].rows, guarding.horizon, tables.starts
         self._sizes |= {
-            "BOUNDS": (starts.bounds, "in the trim"),
-            "RESTING": starts.resting,
             "METRIC": starts.metric,
-            "NX": (tables.nplant + bool(tables.course), "states of the guard's model"),
+            "NX": (tables.nplant + bool(tables.time_varying), "states of the guard's model"),
             "Q": (len(guarding.exact), "limited quantities"),
-            "POINTS": (len(sight.lengths) + 1, "of the look ahead"),
+            "POINTS": (len(horizon.lengths) + 1, "of the look ahead"),
             "ROWS": (len(rows.point), "of the projection"),
             "EXACT": (rows.exact, "rows of the inputs alone"),
-            "EASING": (sight.easing.any(), "whether the look ahead lets go of the input"),
-            "PASSES": tables.watch[0].passes,
+            "EASING": (horizon.easing.any(), "whether the look ahead lets go of the input"),
+            "PASSES": tables.safety_filter[0].passes,
             "HALVINGS": guard.HALVINGS,
             "ITERATIONS": projection.iterations(len(tables.controlled) + 1),
         }
-        lengths = sight.lengths * (tables.timebase.period or 1)
+        lengths = horizon.lengths * (tables.timebase.period or 1)
         self._reals(LENGTHS=lengths, ROW_BACKOFF=rows.backoff, ROW_FADING=rows.fading)
+        assert isinstance(guarding.quantities, Table)
+        slots, nominal = guarding.quantities.results, Evaluator.nominal(tables)
+        states = np.where(slots < tables.nplant, slots, -1)
+        resting = nominal.operating.resting[:, 0]
+        room = np.abs(nominal.guard.limits.quantities[:, :, 0] - resting).min(axis=0)
+        coarse = np.abs(np.spacing(resting.astype(self._real))) > _COARSEST * room
+        for j in np.flatnonzero(coarse & ((states < 0) | tables.timebase.stepping_plant))[:1]:
+            warn(
+                f"{guarding.names[j]} is too far from zero, beside its room, for a "
+                "guard in float32 "
+                'to keep its limit; write the model about its trim, or use dtype="float64"'
+            )
+        self._numbers(least_room=guard.LEAST_ROOM)
         self._wholes(
-            PARTS=sight.parts,
+            STATE_OF=states,
+            PARTS=horizon.parts,
             BOUNDED=guarding.bounded,
             ROW_QUANTITY=rows.quantity,
             ROW_POINT=rows.point,
@@ -265,6 +343,9 @@ class _Code:
             WIDEST_DEVIATION=kalman.widest,
         )
         self._numbers(period=kalman.period)
+        self._wholes(WRAPPING=np.isin(range(len(sensing.outputs)), kalman.wrapping))
+        self._wholes(PERIODIC=np.isin(range(kalman.nplant), kalman.periodic))
+        self._sizes["FILTER_STEPS"] = not kalman.period, "whether its model gives the next state"
         self._links.append(function("sensed_update", sensing.update, self._real))
         self._links.append(function("sensed_outputs", sensing.measure, self._real))
         self._fields += [f"estimate[{size}]", f"root[{size}][{size}]"]
@@ -273,6 +354,6 @@ class _Code:
             "restarting": "    restart(state);\n",
             "correcting": "    flags |= correct(state, y, acting, known);\n"
             "    gather(signals, state->estimate + PLANT, p);\n"
-            "    trim_at(p, trim);\n    y = state->estimate;\n",
-            "predicting": "    predict(state, acting, known);\n",
+            "    y = state->estimate;\n",
+            "predicting": "    flags |= predict(state, acting, known);\n",
         }

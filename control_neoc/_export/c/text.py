@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from ..._model.table import DOT, OPERATIONS, Table
+from ..._model.table import DOT, OPERATIONS
 
 
 def literal(number: float, real: Any) -> str:
@@ -16,7 +16,13 @@ def literal(number: float, real: Any) -> str:
     if np.isfinite(number) and not np.isfinite(rounded):
         raise ValueError('the law holds numbers too large for float32; use dtype="float64"')
     if not np.isfinite(number):
-        return "(real)NAN" if np.isnan(number) else "-" * bool(number < 0) + "(real)INFINITY"
+        return (
+            "(real)NAN"
+            if np.isnan(number)
+            else "-(real)INFINITY"
+            if number < 0
+            else "(real)INFINITY"
+        )
     return np.format_float_scientific(rounded, trim="0") + "f" * (real is np.float32)
 
 
@@ -31,7 +37,7 @@ def quoted(name: str) -> str:
     return '"' + quote(name, safe=" []()+=,:;<>", errors="backslashreplace") + '"'
 
 
-def function(name: str, table: Table, real: Any) -> str:
+def function(name: str, table: Any, real: Any) -> str:
     """Return a function from an array of arguments to one of results."""
     slots, lines = [f"a[{i}]" for i in range(table.width)], ["(void)a;"]
     for row, operation in enumerate(table.operations):

@@ -1,9 +1,11 @@
 """The certificate of a law: a bound on the share of starts from which it does its job."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import control as ct
 import numpy as np
 from scipy.stats import beta
 
@@ -11,11 +13,13 @@ from ..._checks.trials import Trials
 from ..._errors import assignments
 from ..._reading.arguments import intervals, whole_number
 from ..._reading.parameters import Parameters, is_real_scalar, mapping
-from ..._types import Array, Params
+from ..._simulator.scenarios import OUTCOMES, Scenarios
+from ..._simulator.subject import Bench
+from ..._types import Array, Params, Tick
+from ..progress import working
 from .tables import as_fields
 
 CONFIDENCE = 0.99
-_STREAM = 7919  # keeps the starts apart from those of any design, whatever the seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,15 +36,53 @@ class Certificate:
     infeasible : (n, k) ndarray
         The starts from which no input was found that keeps the limits. They are counted apart.
     failure_params : dict of ndarray
-        For each parameter that was drawn, its value on each of the `failures`.
+        For each parameter that was drawn, its value on each of the `failures`. Where it is drawn
+        again at each step of a set point, that in the step that failed.
+    counts : dict of int
+        The runs by outcome: ``"good"``; ``"unstable"``, which never come to rest; ``"offset"``,
+        which rest in the wrong place; ``"limit"``; and ``"infeasible"``, which includes a set
+        point that is out of reach.
+    worst_overshoot : float
+        The most by which a run that comes to rest passes a limit, as a share of its distance from
+        the trim; negative if all stay inside.
+    worst_offset : float
+        The furthest that a run rests from where it should, as a share of the set point's range or
+        of the domain.
     """
 
     runs: int
     failures: Array
     infeasible: Array
     failure_params: dict[str, Array]
+    counts: dict[str, int]
+    worst_overshoot: float
+    worst_offset: float
     _labels: list[str]
     _remark: str
+    _replay: Callable[[int], ct.TimeResponseData] | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_replay": None}
+
+    def replay(self, failure: int = 0) -> ct.TimeResponseData:
+        """Make one of the `failures` again, with its parameters, set points and noise.
+
+        Parameters
+        ----------
+        failure : int
+            Its column in `failures`.
+
+        Returns
+        -------
+        TimeResponseData
+            Its outputs are any measured ones and the limited quantities; ``.plot()`` draws them.
+        """
+        count = self.failures.shape[1]
+        if not -count <= whole_number(failure, "failure", -(10**9)) < count:
+            raise ValueError(f"failure={failure} is out of range: {count} runs failed")
+        if not self._replay:
+            raise ValueError("a certificate that has been pickled cannot replay; certify again")
+        return self._replay(failure % count)
 
     @property
     def share(self) -> float:
@@ -58,6 +100,17 @@ class Certificate:
                 [*self._labels, *self.failure_params], [*self.failures[:, 0], *drawn]
             )
             fields["failures"] += f", the first from {first}"
+        if self.counts["unstable"]:
+            fields["unstable"] = f"{self.counts['unstable']}, which never come to rest"
+        if self.counts["offset"]:
+            fields["offset"] = (
+                f"{self.counts['offset']}, by up to {self.worst_offset:.2%} of the range"
+            )
+        if self.counts["limit"]:
+            fields["limit"] = (
+                f"{self.counts['limit']}, by up to {self.worst_overshoot:.2%} of its distance "
+                "from the trim"
+            )
         if apart:
             fields["counted apart"] = (
                 f"{apart}, from which no input was found that keeps the limits"
@@ -69,17 +122,66 @@ class Certificate:
 
 
 def certificate(
-    trials: Trials, draws: Mapping[str, Array], labels: list[str], remark: str = ""
+    trials: Trials,
+    draws: Mapping[str, Array],
+    labels: Sequence[str],
+    replay: Callable[[int], ct.TimeResponseData],
+    remark: str = "",
 ) -> Certificate:
-    states, failed, infeasible = trials
-    drawn = {name: values[failed] for name, values in draws.items()}
+    """`replay` takes the number of a run."""
+    states, kind, overshoot, offset = trials
+    failed, resting = np.flatnonzero(np.isin(kind, (1, 2, 3))), np.isin(kind, (0, 2, 3))
     return Certificate(
-        len(failed), states[:, failed], states[:, infeasible], drawn, list(labels), remark
+        len(kind),
+        states[:, failed],
+        states[:, kind == 4],
+        {name: values[failed] for name, values in draws.items()},
+        dict(zip(OUTCOMES, np.bincount(kind, minlength=len(OUTCOMES)).tolist(), strict=True)),
+        float(overshoot[resting].max(initial=-1)),
+        float(offset[resting].max(initial=0)),
+        list(labels),
+        remark,
+        lambda failure: replay(int(failed[failure])),
     )
 
 
-def generator(seed: Any) -> np.random.Generator:
-    return np.random.default_rng([whole_number(seed, "seed", 0), _STREAM])
+def certify(bench: Bench, runs: int, seed: int, tick: Tick) -> Certificate:
+    """Return the certificate of any controller on any plant."""
+    scenarios = Scenarios(bench, whole_number(runs, "runs", 1), whole_number(seed, "seed", 0))
+    found = scenarios.excused(scenarios.trial(tick=tick))
+    drawn = np.concatenate([scenarios.values, scenarios.signals], axis=1)[
+        found.worst_step, :, range(runs)
+    ]
+    draws = dict(zip([*bench.drawn, *bench.signals], drawn.T, strict=True))
+    draws = {k: v for k, v in draws.items() if k in bench.ranges or k in bench.subject.setpoints}
+    trials = Trials(scenarios.starts, found.kind, scenarios.overshoot(found.extremes), found.offset)
+    labels = bench.subject.controller.layout.states[: len(scenarios.starts)]
+    return certificate(trials, draws, labels, partial(replayed, scenarios))
+
+
+def replayed(scenarios: Scenarios, run: int) -> ct.TimeResponseData:
+    bench, subject = scenarios.bench, scenarios.bench.subject
+    with working():
+        rollouts = scenarios.trial(runs=np.array([run]), record=True).rollouts
+        assert rollouts
+        states, inputs, outputs = (part[..., 0] for part in rollouts[1:4])
+        x, controller = states[bench.wiring.states], subject.controller
+        shown = dict(zip(controller.measured, outputs if controller.estimator else x, strict=True))
+        shown |= dict(zip(subject.limited, subject.quantities(x, inputs), strict=True))
+    names = {
+        "output_labels": list(shown),
+        "state_labels": bench.wiring.plant.states,
+        "input_labels": controller.layout.inputs,
+    }
+    return ct.TimeResponseData(
+        rollouts.times,
+        np.array(list(shown.values())),
+        states,
+        inputs,
+        issiso=False,
+        title=f"Run {run}",
+        **names,
+    )
 
 
 def split_ranges(given: Any, parameters: Parameters) -> tuple[Params, dict[str, Array]]:

@@ -7,14 +7,13 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._controller.systems import frozen, model_loop
 from ..._numerics.riccati import growth
-from ..._problem.condition import Condition
+from ..._problem.operating_point import OperatingPoint
 from ..._reading.arguments import selection, vector
 from ..._tuning.family import Family
 from ..._tuning.feedback import Feedback
 from ..._types import Array
-from ..loops import systems
-from ..loops.tuners import Frozen
 from .plots import LABELS, LawSlice, Responses
 from .tables import as_html, as_text
 from .verification import verify
@@ -121,7 +120,7 @@ class Comparison:
             timepts = steps if timebase.discrete else np.linspace(0, end, 400)
         responses = Responses()
         for key, law in self._laws.items():
-            loop = systems.closed_loop(Frozen(law), target.params, LABELS[key])
+            loop = model_loop(frozen(law), law.condition, target.params, LABELS[key])
             accuracy = {"rtol": 1e-6, "atol": 1e-9 * target.problem.units}
             responses.append(
                 ct.input_output_response(
@@ -138,7 +137,7 @@ class Comparison:
         return responses
 
 
-def _limits(target: Condition, run: ct.TimeResponseData) -> Array:
+def _limits(target: OperatingPoint, run: ct.TimeResponseData) -> Array:
     """Return the limits of a loop's applied inputs, and of the outputs that are limited states."""
     problem, bounds, outputs = target.problem, target.limits, np.atleast_2d(np.array(run.y))
     edges = np.outer([-np.inf, np.inf], np.ones(len(outputs)))
@@ -150,7 +149,7 @@ def _limits(target: Condition, run: ct.TimeResponseData) -> Array:
     return edges
 
 
-def _slice(laws: Mapping[str, Feedback], target: Condition, states: Any) -> LawSlice:
+def _slice(laws: Mapping[str, Feedback], target: OperatingPoint, states: Any) -> LawSlice:
     problem = target.problem
     shown = selection(slice(2) if states is None else states, "states", problem.own)
     if len(shown) > 2:

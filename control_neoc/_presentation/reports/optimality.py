@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._checks.judge import judged_costs
 from ..._checks.verdicts import Verdict
-from ..._problem.condition import Condition
+from ..._problem.operating_point import OperatingPoint
 from ..._tuning.feedback import Feedback
 from ..._types import Array, Tick
 from .plots import Canvas
@@ -80,7 +80,9 @@ class OptimalityGap:
         return canvas.finish("Optimality gap")
 
 
-def measure_gap(feedback: Feedback, target: Condition, starts: Array, tick: Tick) -> OptimalityGap:
+def measure_gap(
+    feedback: Feedback, target: OperatingPoint, starts: Array, tick: Tick
+) -> OptimalityGap:
     verdict = Verdict(feedback, target, starts)
     cost = np.where(verdict.within_limits, verdict.cost, np.inf)
     optimal, judge = judged_costs(feedback, target, starts, tick)

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._checks.verdicts import MISLEADING
 from ..._errors import assignments, listed
-from ..._lqr.refinement import Refinement
-from ..._problem.condition import Condition
+from ..._nonlinear.refinement import Refinement
+from ..._problem.operating_point import OperatingPoint
 from ..._types import Array
 from .tables import as_fields
 
@@ -17,8 +17,17 @@ def summary(family: Refinement, varied: str) -> str:
     names, count = problem.constraints.names, len(problem.constraints.limited)
     delay = problem.memory.delay
     fields = {
-        "domain": box if samples is None else f"{samples.shape[1]} initial states",
+        "domain": "steps between the set points"
+        if problem.covers_steps
+        else box
+        if samples is None
+        else f"{samples.shape[1]} initial states",
         "trim": problem.trim.where(trim.x, trim.u) if trim.x.any() or trim.u.any() else "zero",
+        "set points": _ranges(
+            targets.setpoints.names, np.array(list(targets.setpoints.ranges.values())).T
+        )
+        if (targets := problem.targets) and targets.setpoints.ranges
+        else "",
         "steady motion": motion_text(trim),
         "time": str(trim.timebase) if trim.timebase.discrete else "",
         "inputs": listed(problem.controls)
@@ -42,7 +51,7 @@ def summary(family: Refinement, varied: str) -> str:
     return as_fields(f"Nonlinear NEOC design for {problem.plant.name}", shown)
 
 
-def motion_text(trim: Condition) -> str:
+def motion_text(trim: OperatingPoint) -> str:
     names, rates = np.array(trim.problem.plant.states), trim.velocity
     return (
         f"at the rates {assignments(names[rates != 0], rates[rates != 0])}" if rates.any() else ""
@@ -60,11 +69,11 @@ def _ranges(names: list[str], edges: Array | None, open_too: bool = True, digits
 
 
 def _guard(family: Refinement) -> str:
-    sight, problem = family.verdict.feedback.sight, family.problem
-    if sight is None or not (sight.last >= 0).any():
+    horizon, problem = family.verdict.feedback.horizon, family.problem
+    if horizon is None or not (horizon.last >= 0).any():
         return ""
-    times = np.append(0, np.cumsum(sight.lengths)) * (problem.nominal.timebase.period or 1)
-    rows = zip(problem.constraints.names, sight.last, sight.backoff, strict=True)
+    times = np.append(0, np.cumsum(horizon.lengths)) * (problem.nominal.timebase.period or 1)
+    rows = zip(problem.constraints.names, horizon.last, horizon.backoff, strict=True)
     return "looks ahead by " + listed([
         f"{times[last]:.3g} for {name}" + f", keeping {backoff:.2%} in hand" * bool(backoff > 5e-5)
         for name, last, backoff in rows

@@ -6,8 +6,11 @@ import numpy as np
 
 from ..._checks.verdicts import Verdict
 from ..._errors import assignments, listed, pole_text
-from ..._problem.condition import Condition
+from ..._problem.constraints import SLACK
 from ..._problem.motion import Motion
+from ..._problem.operating_point import OperatingPoint
+from ..._simulator.scenarios import OUTCOMES, Scenarios
+from ..._simulator.subject import Bench
 from ..._tuning.feedback import Feedback
 from ..._types import Array
 from .tables import as_fields
@@ -100,15 +103,12 @@ class Verification:
         return as_fields(f"{verdict}: {good.sum()} of {len(good)} test states settle", fields)
 
 
-def verify(feedback: Feedback, target: Condition, starts: Array) -> Verification:
+def verify(feedback: Feedback, target: OperatingPoint, starts: Array) -> Verification:
     """Check `feedback` on the plant of `target`, from scaled deviations `starts`."""
     problem = target.problem
-    verdict, margins = Verdict(feedback, target, starts), {}
-    counted = verdict.settled & ~verdict.infeasible
-    for j, name in enumerate(problem.constraints.names if counted.any() else ()):
-        (low, high), (least, most) = target.limits.quantities[:, j], verdict.extremes[:, j, counted]
-        if np.isfinite([low, high]).any():
-            margins[name] = float(least.min() - low), float(high - most.max())
+    verdict = Verdict(feedback, target, starts)
+    counted = verdict.extremes[..., verdict.settled & ~verdict.infeasible]
+    margins = limit_margins(problem.constraints.names, target.limits.quantities, counted)
     return Verification(
         verdict.states[: len(problem.own)],
         verdict.settled,
@@ -124,7 +124,46 @@ def verify(feedback: Feedback, target: Condition, starts: Array) -> Verification
     )
 
 
-def _residual(feedback: Feedback, target: Condition, z: Array) -> float:
+def verify_on(bench: Bench, feedback: Feedback, starts: Array) -> Verification:
+    """As `verify`, on a plant that is not the model."""
+    point, n = feedback.condition, len(feedback.condition.x)
+    dx = point.problem.units[:, None] * starts
+    dx[n:] = 0  # the controller's own states start where they do in use
+    scenarios = Scenarios(bench, dx.shape[1], 0, dx[:n])
+    found, linear = scenarios.excused(scenarios.trial()), bench.linear()
+    infeasible = found.kind == OUTCOMES.index("infeasible")
+    return Verification(
+        np.vstack([scenarios.starts, dx[n : len(point.problem.own)]]),
+        found.settled,
+        np.where(found.settled, found.cost, np.inf),
+        feedback.value(point.problem.wrap(dx)),
+        _residual(feedback, point, starts),
+        linear.poles,
+        linear.state[bench.wiring.states, 0] - (scenarios.starts - dx[:n])[:, 0],
+        list(point.problem.own),
+        scenarios.overshoot(found.extremes) <= SLACK,
+        infeasible,
+        limit_margins(
+            bench.subject.limited,
+            bench.subject.bounds,
+            found.extremes[..., found.settled & ~infeasible],
+        ),
+    )
+
+
+def limit_margins(
+    names: list[str], bounds: Array, extremes: Array
+) -> dict[str, tuple[float, float]]:
+    """Return how far some runs stay inside each limit, given their extremes."""
+    rows = zip(names, *bounds, *extremes, strict=True) if extremes.size else ()
+    return {
+        name: (float(np.nanmin(least) - low), float(high - np.nanmax(most)))
+        for name, low, high, least, most in rows
+        if np.isfinite([low, high]).any()
+    }
+
+
+def _residual(feedback: Feedback, target: OperatingPoint, z: Array) -> float:
     motion = Motion(target, feedback.condition, target.centre)
 
     def value(points: Array) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 from ..._errors import Infeasible, SynthesisError, listed, warn
 from ..._problem.manoeuvre import Manoeuvre
 from ..._types import Array, Params
-from .flight import Flight, Pilot
+from .feedback import Rollout, TrajectoryFeedback
 from .guesses import detours, grown, plain_guesses, typical_sizes, within_clips
 from .program import solve
-from .refining import LONGEST, course_of, examined, excesses, refined, unresolved
+from .refining import LONGEST, examined, excesses, law_along, refined, unresolved
 from .rounding import WIDTH, rounded, solve_by_stages
 from .task import Nodes, Optimum, Task
 from .variations import Variations
@@ -148,7 +148,7 @@ def _require_feasible_start(problem: Manoeuvre, task: Task, u: Array) -> None:
         )
 
 
-def planned(problem: Manoeuvre, optimum: Optimum) -> Pilot:
+def planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
     """Refine the mesh until the simulated law has the reported cost, and keeps the constraints."""
     variations, task = Variations(optimum), optimum.task
     params = {name: value for name, value in task.params.items() if name != WIDTH}
@@ -157,19 +157,19 @@ def planned(problem: Manoeuvre, optimum: Optimum) -> Pilot:
         variations.require_minimum()
         if WIDTH in task.params:
             variations.optimum = _with_true_cost(problem, variations.optimum, params)
-        pilot = Pilot(problem, variations, course_of(variations), params)
-        flight = pilot.fly(task.start, params)
-        error = abs(flight.cost - variations.optimum.cost) / variations.unit
-        if error <= _AS_REPORTED and not broken(problem, flight, KEPT / 2):
+        feedback = TrajectoryFeedback(problem, variations, law_along(variations), params)
+        rollout = feedback.rollout(task.start, params)
+        error = abs(rollout.cost - variations.optimum.cost) / variations.unit
+        if error <= _AS_REPORTED and not broken(problem, rollout, KEPT / 2):
             break
-    names = broken(problem, flight, KEPT)
+    names = broken(problem, rollout, KEPT)
     if not np.isfinite(error):
         raise SynthesisError(
             "the law of the optimal trajectory diverges in simulation; the plant may not be smooth"
         )
     if names or error > _NEAR_ENOUGH:
         warn(
-            f"when simulated, the law costs {flight.cost:.6g} against the reported "
+            f"when simulated, the law costs {rollout.cost:.6g} against the reported "
             f"{variations.optimum.cost:.6g}"
             + f", and passes {listed(names)}" * bool(names)
             + "; the optimum may jump or chatter, so put a cost on every input"
@@ -181,7 +181,7 @@ def planned(problem: Manoeuvre, optimum: Optimum) -> Pilot:
             "since the loop is too fast for so long a horizon; shorten the horizon, leave out the "
             "plant's fastest modes, or raise the cost of the inputs"
         )
-    return pilot
+    return feedback
 
 
 def _with_true_cost(problem: Manoeuvre, optimum: Optimum, params: Params) -> Optimum:
@@ -192,18 +192,20 @@ def _with_true_cost(problem: Manoeuvre, optimum: Optimum, params: Params) -> Opt
     return optimum._replace(cost=float(running @ nodes.weights[:-1] + final))
 
 
-def broken(problem: Manoeuvre, flight: Flight, allowed: float) -> list[str]:
-    excess = np.append(flight.path, flight.ends)
+def broken(problem: Manoeuvre, rollout: Rollout, allowed: float) -> list[str]:
+    excess = np.append(rollout.path, rollout.ends)
     return [
         name for name, value in zip(problem.names, excess, strict=False) if not value <= allowed
     ]
 
 
-def too_large(pilot: Pilot, change: Array) -> str:
+def too_large(feedback: TrajectoryFeedback, change: Array) -> str:
     """Say what shows that a first-order step has gone too far, if anything does."""
-    variations, names = pilot.variations, np.array(pilot.problem.names)
-    optimum, n = variations.optimum, len(pilot.problem.start)
-    _, defects, quantities = examined(optimum, pilot.course, optimum.task.theta + change[n:])
+    variations, names = feedback.variations, np.array(feedback.problem.names)
+    optimum, n = variations.optimum, len(feedback.problem.start)
+    _, defects, quantities = examined(
+        optimum, feedback.time_varying, optimum.task.theta + change[n:]
+    )
     inputs = optimum.w[n:] + np.einsum("ijk,j->ik", variations.sensitivities[n:], change)
     low, high = optimum.task.box[:, :, None]
     free = (np.minimum(optimum.w[n:] - low, high - optimum.w[n:]) > 1e-4 * optimum.scale[n:, None])[
@@ -219,6 +221,6 @@ def too_large(pilot: Pilot, change: Array) -> str:
         return f"{listed(names[: len(released)][released].tolist())} would stop being active"
     drift = np.abs(np.cumsum(defects.mean(axis=2), axis=1)).max(axis=1) / optimum.scale[:n]
     if not drift.max() <= _DRIFTED:
-        worst = pilot.problem.plant.states[drift.argmax()]
+        worst = feedback.problem.plant.states[drift.argmax()]
         return f"the predicted {worst} is far from obeying the plant"
     return ""

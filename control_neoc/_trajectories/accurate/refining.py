@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._runtime.course import Course
+from ..._runtime.time_varying import TimeVaryingLaw
 from ..._types import Array
 from .rounding import solve_by_stages
 from .task import RADAU, TO_QUADRATIC, Nodes, Optimum, just_before
@@ -18,7 +18,7 @@ _MOST_FOR_GAINS = 6000  # intervals
 _UNEVEN = 3  # a gain that varies by this factor within an interval follows no polynomial
 
 
-def course_of(variations: Variations, change: Array | None = None) -> Course:
+def law_along(variations: Variations, change: Array | None = None) -> TimeVaryingLaw:
     """Return the law along an optimum, after a `change` of its start and its parameters."""
     optimum, (inputs, factors), gains = variations.optimum, variations.demands, variations.gains
     nodes, start, n = optimum.nodes, optimum.task.start, len(optimum.task.start)
@@ -40,18 +40,22 @@ def course_of(variations: Variations, change: Array | None = None) -> Course:
         states[:, -1], rest[:, -1] if variations.uses_last_input else parts[-1, :, n:].sum(axis=0)
     )
     breaks = np.append(nodes.breaks, nodes.breaks[-1] + nodes.lengths[-1])
-    return Course(breaks, np.concatenate([parts, after])[:, : 1 if nodes.discrete else 4], n)
+    return TimeVaryingLaw(
+        breaks, np.concatenate([parts, after])[:, : 1 if nodes.discrete else 4], n
+    )
 
 
-def examined(optimum: Optimum, course: Course, theta: Array) -> tuple[Array, Array, Array]:
-    """Return a course's states and inputs, their defects, and its quantities, within each interval.
+def examined(
+    optimum: Optimum, time_varying: TimeVaryingLaw, theta: Array
+) -> tuple[Array, Array, Array]:
+    """Return a law's states and inputs, their defects, and its quantities, within each interval.
 
     Each is (rows, intervals, points). A defect is what the states drift by over the interval.
     """
-    task, nodes, n = optimum.task._replace(theta=theta), optimum.nodes, course.nstates
+    task, nodes, n = optimum.task._replace(theta=theta), optimum.nodes, time_varying.nstates
     shares, coefficients = (
         _TRIED[: 1 if nodes.discrete else None],
-        course.coefficients[:, :, : len(optimum.w)],
+        time_varying.coefficients[:, :, : len(optimum.w)],
     )
     powers = np.arange(coefficients.shape[1])
     w = np.einsum("jp,kpi->ikj", shares[:, None] ** powers, coefficients[:-1])
@@ -78,10 +82,10 @@ def excesses(variations: Variations, quantities: Array) -> Array:
 
 def _errors(variations: Variations, tolerance: float, gains: bool) -> Array:
     """Return each interval's error, as a multiple of what is allowed."""
-    optimum, course = variations.optimum, course_of(variations)
+    optimum, time_varying = variations.optimum, law_along(variations)
     (_, defects, quantities), n, scale = (
-        examined(optimum, course, optimum.task.theta),
-        course.nstates,
+        examined(optimum, time_varying, optimum.task.theta),
+        time_varying.nstates,
         optimum.scale,
     )
     drift = np.abs(np.cumsum(defects[..., 1:] + defects[..., :-1], axis=2)) / (2 * len(_TRIED) - 2)
@@ -92,7 +96,8 @@ def _errors(variations: Variations, tolerance: float, gains: bool) -> Array:
     )
     if gains:
         both = (
-            course.coefficients[:-1, :, len(scale) :] * np.outer(1 / scale[n:], scale[:n]).ravel()
+            time_varying.coefficients[:-1, :, len(scale) :]
+            * np.outer(1 / scale[n:], scale[:n]).ravel()
         )
         jumps = np.linalg.norm(both[1:, 0] - both[:-1].sum(axis=1), axis=1)
         sizes = np.linalg.norm(both[:, 0], axis=1)

@@ -68,7 +68,8 @@ def _evaluated(table: Table, sizes: list[float], *arguments: Any) -> Array:
     corners = {name: partial(_corner, widths, name) for name in _CORNERS}
     program = table.program(operations | corners if symbolic else corners)
     if symbolic:
-        return adopt(np.array(table.run(np.concatenate(arrays)[:, 0], program), object)[:, None])
+        symbols: Any = table.run(list(np.concatenate(arrays)[:, 0]), program)
+        return adopt(np.array(symbols, object)[:, None])
     results = table.run(list(np.concatenate(arrays)), program)
     return np.array([result + 0 * arrays[0][0] for result in results])
 

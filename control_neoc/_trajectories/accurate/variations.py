@@ -70,7 +70,7 @@ class Variations:
         reach = (np.abs(self._slopes[:, n + 1 :, : len(w)]) @ optimum.scale).max(axis=0)
         self.path_ranges = ranges(self._along[n + 1 :], np.where(reach > 0, reach, 1))
         self.end_ranges = np.abs(self._end_slopes[0, 1:, : len(w)]) @ optimum.scale + 1e-150
-        self._input_springs = self._springs(
+        self._input_stiffnesses = self._stiffnesses(
             w[n:], task.box, optimum.input_forces, optimum.scale[n:], _RIGID
         )
 
@@ -81,7 +81,7 @@ class Variations:
             or self.input_curvatures[:, -1].max() > 1e-6 * self.input_curvatures[:, :-1].mean()
         )
 
-    def _springs(
+    def _stiffnesses(
         self, values: Array, bounds: Array, forces: Array, sizes: Array, most: Array | float
     ) -> Array:
         slack = np.minimum(values - bounds[0, :, None], bounds[1, :, None] - values).clip(0)
@@ -105,17 +105,17 @@ class Variations:
             / optimum.scale[n:, None] ** 2
             * (optimum.nodes.weights / optimum.nodes.weights.sum() + 1e-6)
         )
-        hessians[:, inputs, inputs] += (self._input_springs + damping).T
-        springs = self._springs(
+        hessians[:, inputs, inputs] += (self._input_stiffnesses + damping).T
+        stiffnesses = self._stiffnesses(
             self._along[n + 1 :], task.path, optimum.path_forces, self.path_ranges, along
         )
         if not optimum.nodes.discrete:
-            springs[:, -1] = 0
-        hessians += path.mT @ (springs.T[..., None] * path)
-        springs = self._springs(
+            stiffnesses[:, -1] = 0
+        hessians += path.mT @ (stiffnesses.T[..., None] * path)
+        stiffnesses = self._stiffnesses(
             self._end[1:], task.ends, optimum.end_forces[:, None], self.end_ranges, end
         )
-        hessians[-1] += ends.T @ (springs * ends)
+        hessians[-1] += ends.T @ (stiffnesses * ends)
         return hessians
 
     @cached_property
@@ -194,12 +194,12 @@ class Variations:
         optimum, n = self.optimum, self._n
         moves = np.einsum("ijk,j->ki", self.sensitivities, change)
         moves = np.einsum("kqi,ki->qk", self._slopes[:, n + 1 :, : self._size], moves)
-        springs = self._springs(
+        stiffnesses = self._stiffnesses(
             self._along[n + 1 :], optimum.task.path, optimum.path_forces, self.path_ranges, _RIGID
         )
         before, after = (
             optimum.path_forces.sum(axis=1),
-            (optimum.path_forces + springs * moves).sum(axis=1),
+            (optimum.path_forces + stiffnesses * moves).sum(axis=1),
         )
         felt = (np.abs(before) * self.path_ranges > 1e-5 * self.unit) & np.less(*optimum.task.path)
         return np.where(felt, -after / np.where(felt, before, 1), 0)
@@ -247,7 +247,7 @@ class Variations:
         This is smooth where the input has a corner, so the corner can lie anywhere in an interval.
         """
         inputs = self.optimum.w[self._n :] + self.optimum.input_forces * self._yielding
-        return inputs, 1 + self._input_springs * self._yielding
+        return inputs, 1 + self._input_stiffnesses * self._yielding
 
     @cached_property
     def gains(self) -> Array:
@@ -271,7 +271,7 @@ class Variations:
         nodes, scale = optimum.nodes, optimum.scale
         F = self._slopes[:-1, :n, :size] * scale / scale[:n, None]
         H = self._hessians[:-1, :size, :size] * np.outer(scale, scale) / self.unit
-        free = (self._yielding / (1 + self._input_springs * self._yielding))[:, :-1].T
+        free = (self._yielding / (1 + self._input_stiffnesses * self._yielding))[:, :-1].T
         free, weights = free * self.unit / scale[n:] ** 2, nodes.weights[:-1, None, None]
         A, B = F[:, :, :n], F[:, :, n:]
         G, Q = B * free[:, None] @ B.mT * weights, H[:, :n, :n] / weights

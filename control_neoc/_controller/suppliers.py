@@ -1,4 +1,4 @@
-"""What supplies a python-control system with its law, as parameters and signals change."""
+"""What supplies a controller with the law of a design, as parameters and signals change."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import SynthesisError, TrimError, muted, warn
-from ..._problem.condition import Condition
-from ..._reading.arguments import nearest
-from ..._reading.parameters import same
-from ..._tuning.feedback import Feedback
-from ..._tuning.loop import Loop
-from ..._types import Array, Params
+from .._errors import SynthesisError, TrimError, muted, warn
+from .._problem.operating_point import OperatingPoint
+from .._reading.arguments import nearest
+from .._reading.parameters import same
+from .._runtime.policy import Policy, TrimColumns
+from .._tuning.feedback import Feedback
+from .._tuning.loop import Loop
+from .._types import Array, Params
+from .controller import Call, Controller, Layout
 
 _RECHECK = 0.01  # the relative move of a scheduled parameter after which stability is checked again
 _HALVINGS = 16  # of the way to a trim that cannot be held
@@ -24,13 +26,49 @@ DIRECT = ContextVar("direct", default=False)  # whether the user, not a simulati
 class Frozen:
     """Supplies the same law whatever the parameters of the simulation."""
 
-    scheduled: Sequence[str] = ()
-
     def __init__(self, feedback: Feedback) -> None:
-        self.feedback, self.condition = feedback, feedback.condition
+        self.feedback = feedback
 
-    def __call__(self, params: Params, signals: Array, t: float | None = None) -> Feedback:
+    def __call__(self, values: Array, call: Call) -> Feedback:
         return self.feedback
+
+
+class _Each:
+    """A law for each run."""
+
+    def __init__(self, laws: Sequence[Policy]) -> None:
+        self._laws = laws
+        self.trim = TrimColumns(*map(np.hstack, zip(*(law.trim for law in laws), strict=True)))
+
+    def deviation(self, dx: Array) -> Array:
+        return np.hstack([law.deviation(dx[:, [k]]) for k, law in enumerate(self._laws)])
+
+    def restrained(self, x: Array, demand: Array) -> Array:
+        return np.hstack(
+            [law.restrained(x[:, [k]], demand[:, [k]]) for k, law in enumerate(self._laws)]
+        )
+
+
+class Tracking:
+    """Supplies a law applied to x - xd around ud, which are the signals. The limits stay."""
+
+    def __init__(self, feedback: Feedback, trim: TrimColumns | None = None) -> None:
+        self._feedback, self.trim, self.deviation = (
+            feedback,
+            trim or feedback.trim,
+            feedback.deviation,
+        )
+
+    def __call__(self, values: Array, call: Call) -> "Tracking":
+        point, problem = self._feedback.condition, self._feedback.condition.problem
+        xd, ud = np.split(values, [len(point.x)])
+        states = [xd, np.zeros((len(problem.integrated), len(xd.T))), *[ud] * problem.memory.depth]
+        trim = TrimColumns(np.vstack(states), point.held[:, None] + problem.picks @ ud, 0 * xd)
+        return Tracking(self._feedback, trim)
+
+    def restrained(self, x: Array, demand: Array) -> Array:
+        point = self._feedback.condition
+        return self._feedback.restrained(point.centre[:, None] + point.deviation(x), demand)
 
 
 def scheduled_names(scheduled: Any, followed: Sequence[str], states: Sequence[str]) -> list[str]:
@@ -54,13 +92,14 @@ class Placeholders:
     def __init__(self) -> None:
         self._since: float | None = None
 
-    def possible(self, zeros: bool, t: float | None) -> bool:
-        """Return whether a call may be such a one; `t` is None where it cannot."""
-        if not zeros or t is None or DIRECT.get():
+    def possible(self, zeros: bool, call: Call) -> bool:
+        """Return whether a call may be such a one."""
+        if not zeros or call.final or DIRECT.get():
             self._since = None
             return False
-        self._since = t if self._since is None else self._since
-        return self._since == t
+        if self._since is None:
+            self._since = call.t
+        return self._since == call.t
 
 
 class Retuning:
@@ -72,7 +111,7 @@ class Retuning:
     def __init__(
         self,
         law: Callable[[Params], Feedback],
-        nominal: Condition,
+        nominal: OperatingPoint,
         followed: Sequence[str],
         scheduled: Any,
         outside: Callable[[Params], str],
@@ -89,10 +128,16 @@ class Retuning:
         self._stable: set[tuple[int, ...]] = set()
         self._warned, self._told, self._placeholders = False, False, Placeholders()
 
-    def __call__(self, params: Params, signals: Array, t: float | None = None) -> Feedback:
-        nominal = self._parameters.nominal
+    def __call__(self, values: Array, call: Call) -> Policy:
+        if values.shape[1] == 1 or (values == values[:, :1]).all():
+            return self._one(values[:, 0], call)
+        return _Each([self._one(column, call) for column in values.T])
+
+    def _one(self, signals: Array, call: Call) -> Feedback:
+        nominal, params = self._parameters.nominal, call.params
         values = {name: params.get(name, nominal[name]) for name in self._followed}
-        values.update(zip(self.scheduled, signals.tolist(), strict=True))
+        for name, value in zip(self.scheduled, signals.tolist(), strict=True):
+            values[name] = value if math.isfinite(value) else nominal[name]
         others = (name for name in nominal if name in params and name not in values)
         ignored = [name for name in others if not same(params[name], nominal[name])]
         key, latest = [*values.values(), *ignored], self._latest
@@ -100,7 +145,7 @@ class Retuning:
         zeros = {
             name: nominal[name] for name in self.scheduled if values[name] == 0 != nominal[name]
         }
-        if self._placeholders.possible(bool(zeros) and not known, t):
+        if self._placeholders.possible(bool(zeros) and not known, call):
             return self._provisional_law(values, zeros)
         self._latest = known = known or (key, self._checked(values, ignored))
         return known[1]
@@ -142,6 +187,23 @@ class Retuning:
         return feedback
 
 
+def retuning(
+    law: Callable[[Params], Feedback],
+    nominal: OperatingPoint,
+    followed: Sequence[str],
+    scheduled: Any,
+    outside: Callable[[Params], str],
+) -> Controller:
+    """Return the state feedback that re-tunes itself. Its signals start with any set points."""
+    named = [scheduled] if isinstance(scheduled, str) else list(scheduled or ())
+    setpoints = nominal.problem.targets.setpoints.ranges if nominal.problem.targets else ()
+    first = [name for name in setpoints if name in followed]
+    laws = Retuning(
+        law, nominal, followed, first + [name for name in named if name not in first], outside
+    )
+    return Controller(Layout.of(nominal), laws, laws.scheduled)
+
+
 def nearest_law(
     law: Callable[[Params], Feedback], values: Params, nominal: Params, signals: Sequence[str]
 ) -> tuple[Feedback, str]:
@@ -171,6 +233,3 @@ def nearest_law(
         found = attempt(start, low)
     assert found
     return found, fault
-
-
-Tuner = Frozen | Retuning

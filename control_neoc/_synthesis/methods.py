@@ -13,8 +13,8 @@ from .._extremals.extremal_family import ExtremalFamily
 from .._hjb.affine import affine_gain
 from .._hjb.hjb_family import HJBFamily, obstacle
 from .._hjb.options import Options
-from .._lqr.refinement import Refinement, Start
 from .._model.input_shapes import NotAffine
+from .._nonlinear.refinement import Refinement, Start
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._types import Tick
 

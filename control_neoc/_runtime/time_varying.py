@@ -10,7 +10,7 @@ from .._types import Array
 
 
 @dataclass(frozen=True)
-class Course:
+class TimeVaryingLaw:
     """demand = u(t) + K(t) (x - x(t)). Before and after its times, it is as at the nearer end."""
 
     breaks: Array  # (intervals + 1,)

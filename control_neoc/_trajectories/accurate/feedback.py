@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from ..._controller.controller import Controller, Layout
+from ..._controller.timed import at_time
 from ..._model.model import Model
 from ..._problem.manoeuvre import Manoeuvre
-from ..._runtime.course import Course
-from ..._runtime.foresight import Dynamics, Foresight, look_ahead, responses
-from ..._runtime.guard import Guard, Limits, Watch
+from ..._runtime.guard import Guard, Limits, SafetyFilter
+from ..._runtime.horizon import Dynamics, Horizon, look_ahead, responses
 from ..._runtime.memory import Memory
+from ..._runtime.time_varying import TimeVaryingLaw
 from ..._types import Array, Params
 from .refining import excesses
 from .variations import Variations
@@ -23,7 +25,7 @@ _SAMPLES = 4  # in each interval, at which a run is examined
 _MOST_CALLS = 400  # of the plant, for each interval
 
 
-class Foreseer:
+class PathGuard:
     """The guard of a problem's laws. It looks as far ahead as leaves the optimum alone."""
 
     def __init__(self, problem: Manoeuvre, variations: Variations) -> None:
@@ -74,7 +76,7 @@ class Foreseer:
             ahead = partial(
                 look_ahead,
                 model,
-                Foresight(lengths, np.ones(count, int), *np.zeros((3, q), int)),
+                Horizon(lengths, np.ones(count, int), *np.zeros((3, q), int)),
                 memory,
                 x,
                 x[:0],
@@ -87,20 +89,21 @@ class Foreseer:
             last = np.where(first > 0, first + (_POINTS - 1) * (not self._discrete), 0).clip(
                 0, count
             )
-            self.sight = Foresight(
+            self.horizon = Horizon(
                 lengths,
                 np.ones(count, int),
                 first,
                 np.where(movable & (low < high) & ~self.exact, last, -1),
                 np.full(q, -_TOLERATED),
             ).shortened()
-            watch = Watch(memory, np.zeros(q, bool), self.sight)
+            safety_filter = SafetyFilter(memory, np.zeros(q, bool), self.horizon)
             if (
-                not len(watch.rows.point)
-                or watch.linearised(model, self.limits.as_columns(), x, x[:0], u)[0].max() < 0
+                not len(safety_filter.rows.point)
+                or safety_filter.linearised(model, self.limits.as_columns(), x, x[:0], u)[0].max()
+                < 0
             ):
                 break
-        self._watch = Watch(memory, self.exact, self.sight)
+        self._safety_filter = SafetyFilter(memory, self.exact, self.horizon)
         self._pass = Model(self._improved, 2 * m, "", names, True, self.models)
 
     def _anchor(self, problem: Manoeuvre, params: Params, x: Array, inputs: Array) -> Array:
@@ -123,15 +126,15 @@ class Foreseer:
         return Dynamics(update, measure, None if self._discrete else 1)
 
     def _improved(self, *arguments: Any) -> Array:
-        return self._watch.improved(self._dynamics(arguments[-1]), *arguments[:-1])
+        return self._safety_filter.improved(self._dynamics(arguments[-1]), *arguments[:-1])
 
     def at(self, params: Params) -> Guard | None:
-        if not len(self._watch.rows.point):
+        if not len(self._safety_filter.rows.point):
             return None
-        return Guard(self._watch, self.limits, partial(self._pass.quickly, params))
+        return Guard(self._safety_filter, self.limits, partial(self._pass.quickly, params))
 
 
-class Flight(NamedTuple):
+class Rollout(NamedTuple):
     """One run; after a failure, the rest is NaN."""
 
     times: Array
@@ -142,16 +145,20 @@ class Flight(NamedTuple):
     ends: Array  # and the same at the end
 
 
-class Pilot:
-    """A `course` for the plant at `params`, with the input limits and any guard."""
+class TrajectoryFeedback:
+    """A time-varying law for the plant at `params`, with the input limits and any guard."""
 
     def __init__(
-        self, problem: Manoeuvre, variations: Variations, course: Course, params: Params
+        self,
+        problem: Manoeuvre,
+        variations: Variations,
+        time_varying: TimeVaryingLaw,
+        params: Params,
     ) -> None:
-        self.problem, self.variations, self.course, self.params = (
+        self.problem, self.variations, self.time_varying, self.params = (
             problem,
             variations,
-            course,
+            time_varying,
             params,
         )
 
@@ -161,25 +168,38 @@ class Pilot:
         return self.variations.optimum.task.box
 
     @cached_property
-    def foreseer(self) -> Foreseer | None:
-        return Foreseer(self.problem, self.variations) if self.problem.path_names else None
+    def path_guard(self) -> PathGuard | None:
+        return PathGuard(self.problem, self.variations) if self.problem.path_names else None
 
     @cached_property
     def _guard(self) -> Guard | None:
-        return self.foreseer.at(self.params) if self.foreseer else None
+        return self.path_guard.at(self.params) if self.path_guard else None
 
-    def moved(self, course: Course, params: Params) -> "Pilot":
-        other = Pilot(self.problem, self.variations, course, params)
-        other.foreseer = self.foreseer
+    def moved(self, time_varying: TimeVaryingLaw, params: Params) -> "TrajectoryFeedback":
+        other = TrajectoryFeedback(self.problem, self.variations, time_varying, params)
+        other.path_guard = self.path_guard
         return other
 
     def planned(self, times: Array) -> tuple[Array, Array]:
         """Return the states and the inputs of the trajectory, by columns."""
-        states, inputs, _ = zip(*map(self.course.at, times.tolist()), strict=True)
+        states, inputs, _ = zip(*map(self.time_varying.at, times.tolist()), strict=True)
         return np.transpose(states), np.clip(inputs, *self.box).T
 
     def __call__(self, t: float, x: Array) -> Array:
-        demand, (low, high) = self.course(t, x), self.box
+        return self.restrained(t, x, self.time_varying(t, x))
+
+    def controller(self) -> Controller:
+        plant, (_, u, _) = self.problem.plant, self.time_varying.at(self.problem.times[0])
+        n, m, none = len(plant.states), len(plant.inputs), np.zeros(0, int)
+        links = self.problem.timebase, Memory(m), np.arange(m), u, np.zeros((0, n)), none
+        return Controller(
+            Layout(plant.states, plant.inputs, np.zeros(n, bool), *links),
+            partial(at_time, self),
+            timed=True,
+        )
+
+    def restrained(self, t: float, x: Array, demand: Array) -> Array:
+        low, high = self.box
         if not self._guard:
             return np.minimum(np.maximum(demand.T, low), high).T
         both = np.empty((len(x) + 1, x.size // len(x)))
@@ -189,7 +209,7 @@ class Pilot:
         )
         return self._guard(both, both[:0], demand.reshape(len(demand), -1)).reshape(demand.shape)
 
-    def fly(self, start: Array, params: Params, first: int = 0) -> Flight:
+    def rollout(self, start: Array, params: Params, first: int = 0) -> Rollout:
         """Close the loop on the user's own functions, from the `first` interval on."""
         optimum, problem, n = self.variations.optimum, self.problem, len(start)
         breaks, task = (
@@ -251,4 +271,4 @@ class Pilot:
                 / self.variations.end_ranges
             )
         watched = path[:, :-1] if task.discrete and not self.variations.uses_last_input else path
-        return Flight(times, y[:n], inputs, float(y[n, -1] + end[0]), watched.max(axis=1), missed)
+        return Rollout(times, y[:n], inputs, float(y[n, -1] + end[0]), watched.max(axis=1), missed)

@@ -9,16 +9,16 @@ import numpy as np
 
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, warn
-from .._problem.condition import Condition
+from .._lqr.lqr_solution import LQRSolution, stabilising_solution
 from .._problem.constraints import SLACK
-from .._problem.nonlinear_problem import NonlinearCondition, NonlinearProblem
+from .._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
+from .._problem.operating_point import OperatingPoint
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.scheduling import Blend
 from .._tuning.solution import Iteration, Solution
 from .._types import Array, Params, Tick
-from .lqr_solution import LQRSolution, stabilising_solution
 
 _TRIED, _INSIDE = 48, 0.9  # starts of a test of NEOC, clear of the edge of what is possible
 _PASSED, _LOST = 0.01, 0.03  # of a room, by which such a run is lost; and the share that may be
@@ -77,7 +77,7 @@ class Start:
 class NonlinearSolution(Solution):
     """A solution whose laws are compared over the domain."""
 
-    condition: NonlinearCondition
+    condition: NonlinearPoint
 
     def inputs(self, feedback: Feedback) -> Array:
         problem = self.condition.problem
@@ -115,11 +115,14 @@ class Refinement(Family):
         )
         return causes + verdict.failures("the law")
 
-    def local_at(self, condition: Condition) -> LQRSolution:
+    def local_at(self, condition: OperatingPoint) -> LQRSolution:
         return LQRSolution(condition, stabilising_solution(condition), self.start.differencing)
 
     def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "Refinement":
         return self.redesign(self.problem.about(params, sizes), tick)
+
+    def holding(self, tick: Tick) -> "Refinement":
+        return self.redesign(self.problem.holding(), tick)
 
     def excess(self, feedback: Feedback) -> float:
         own = self.verdict
@@ -135,9 +138,9 @@ class Refinement(Family):
         return float(np.mean(other.cost[kept] / own.cost[kept]) - 1)
 
     def blend(
-        self, condition: Condition, parts: Callable[[], list[tuple[float, Feedback]]]
+        self, condition: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
     ) -> Feedback:
-        return Blend(condition, parts, self.verdict.feedback.sight)
+        return Blend(condition, parts, self.verdict.feedback.horizon)
 
     def check(self, feedback: Feedback) -> Verdict:
         return Verdict(feedback, feedback.condition, self.start.test_points)

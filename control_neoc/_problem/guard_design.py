@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._model.model import Model
-from .._runtime.foresight import Dynamics, Foresight, look_ahead, responses
-from .._runtime.guard import Guard, Watch
+from .._runtime.guard import Guard, SafetyFilter
+from .._runtime.horizon import Dynamics, Horizon, look_ahead, responses
 from .._types import Array, Params
-from .condition import Condition
-from .nonlinear_problem import NonlinearCondition
+from .nonlinear_problem import NonlinearPoint
+from .operating_point import OperatingPoint
 from .regulator import Regulator
 
 _SAMPLES = (1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16, 16)  # in each step, for a sampled plant
@@ -19,6 +19,7 @@ _SPANS = (1, 1, 2, 4, 8)  # of the shortest look ahead, for a continuous one
 _MOST_STEPS = 24  # of a discrete plant
 _MOST_POINTS = 4  # that a continuous law watches; nearer ones would only make its loop stiff
 _REACH = 1.2  # of a step times the plant's fastest pole
+_EXACT_REACH = 0.3  # the same, up to the next sample: an error there is one in the limit itself
 
 
 def _under(
@@ -34,23 +35,19 @@ def dynamics(problem: Regulator, params: Params, held: Array) -> Dynamics:
     return Dynamics(update, measure, None if problem.plant.discrete else held[-1:])
 
 
-def held_at(condition: Condition) -> Array:
+def held_at(condition: OperatingPoint) -> Array:
     return np.append(condition.held, condition.timebase.period or 1)[:, None]
 
 
-def _improved(problem: Regulator, watch: Watch, *arguments: Any) -> Array:
+def _improved(problem: Regulator, safety_filter: SafetyFilter, *arguments: Any) -> Array:
     """The back-off is an argument, so that choosing one needs no new trace and no compiling."""
     *columns, held, backoff, params = arguments
-    watch = copy.copy(watch)
-    watch.rows = watch.rows._replace(backoff=backoff[:, 0])
-    return watch.improved(dynamics(problem, params, held[:, :1]), *columns)
+    safety_filter = copy.copy(safety_filter)
+    safety_filter.rows = safety_filter.rows._replace(backoff=backoff[:, 0])
+    return safety_filter.improved(dynamics(problem, params, held[:, :1]), *columns)
 
 
-def _bound(model: Model, params: Params, fixed: list[Array], *columns: Array) -> Array:
-    return model.quickly(params, *columns, *fixed)
-
-
-class Outlook:
+class GuardDesign:
     """The steps that a guard may take, and for each quantity the first that an input affects.
 
     `shortest` is the least time over which a continuous law may look ahead.
@@ -66,11 +63,14 @@ class Outlook:
         fastest = np.abs(np.linalg.eigvals(nominal.plain.A)).max() * (timebase.period or 1)
         self.parts = np.ones(len(self.lengths), int)
         if not timebase.stepping_plant:
-            self.parts = np.ceil(self.lengths * fastest / _REACH).astype(int).clip(1)
+            reach = np.full(len(self.lengths), _REACH)
+            if timebase.sampled:
+                reach[: delay + 1] = _EXACT_REACH
+            self.parts = np.ceil(self.lengths * fastest / reach).astype(int).clip(1)
         self.exact = problem.constraints.on_inputs & ~problem.constraints.on_states
         x, q = nominal.x[:, None] + problem.scale[:, None] * problem.probes / 3, len(self.exact)
         past = np.tile(nominal.centre[len(x) :, None], x.shape[1])
-        whole = Foresight(self.lengths, self.parts, *np.zeros((3, q), int))
+        whole = Horizon(self.lengths, self.parts, *np.zeros((3, q), int))
         model = dynamics(problem, nominal.params, held_at(nominal))
         tried = problem.nudged_inputs(nominal.u, 2 * x.shape[1], 1e-4)[problem.controlled]
         with np.errstate(all="ignore"):
@@ -89,28 +89,33 @@ class Outlook:
         most = len(self.lengths) - self.problem.memory.delay
         return [count for count in counts or (1, 2, 3, 5, 7, 9, 12, 16, 24) if count <= most]
 
-    def foresight(self, counts: Array | int, backoff: Array | float = 0.0) -> Foresight:
+    def horizon(self, counts: Array | int, backoff: Array | float = 0.0) -> Horizon:
         """Return the look ahead that watches each quantity at so many points."""
         last = np.where(self._movable, np.minimum(self.first + counts - 1, len(self.lengths)), -1)
         first = np.where(self._movable, self.first, 0)
         if not self.problem.nominal.timebase.discrete:
             first = np.where(first > 0, np.maximum(first, last - _MOST_POINTS + 1), 0)
         # Where easing off is enough to keep the limits, holding a slow input is far too cautious.
-        easing = self.problem.memory.rated and (self.direct | (last <= self.first)).all()
-        return Foresight(
+        easing = (
+            self.problem.nominal.steps is not None and (self.direct | (last <= self.first)).all()
+        )
+        return Horizon(
             self.lengths, self.parts, first, last, backoff + 0.0 * last, np.array([easing])
         ).shortened()
 
     def guard(
-        self, condition: NonlinearCondition, inputs: Array | None, sight: Foresight | None
+        self, condition: NonlinearPoint, inputs: Array | None, horizon: Horizon | None
     ) -> Guard:
         """Return the guard of a law with these limits on its inputs."""
-        problem, watch = self.problem, Watch(self.problem.memory, self.exact, sight)
-        key = sight and np.concatenate(sight._replace(backoff=0 * sight.backoff)).tobytes()
+        problem, safety_filter = (
+            self.problem,
+            SafetyFilter(self.problem.memory, self.exact, horizon),
+        )
+        key = horizon and np.concatenate(horizon._replace(backoff=0 * horizon.backoff)).tobytes()
         if key not in self._passes:
             models = [problem.rates, problem.constraints.quantities]
-            function, size = partial(_improved, problem, watch), 2 * problem.memory.width
+            function, size = partial(_improved, problem, safety_filter), 2 * problem.memory.width
             self._passes[key] = Model(function, size, "", problem.rates.names, True, models)
-        fixed = [held_at(condition), watch.rows.backoff[:, None]]
-        improved = partial(_bound, self._passes[key], condition.params, fixed)
-        return Guard(watch, condition.guarded(inputs), improved)
+        fixed = [held_at(condition), safety_filter.rows.backoff[:, None]]
+        improved = partial(self._passes[key].quickly, condition.params)
+        return Guard(safety_filter, condition.guarded(inputs), improved, fixed)

@@ -27,7 +27,7 @@ class Dynamics(NamedTuple):
         return x
 
 
-class Foresight(NamedTuple):
+class Horizon(NamedTuple):
     """Point 0 is now, and each step leads to one more. A delay takes up the first steps."""
 
     lengths: Array  # of the steps, in samples; for a continuous law, in units of time
@@ -37,7 +37,7 @@ class Foresight(NamedTuple):
     backoff: Array  # the share of its room that is kept in hand there
     easing: Array = np.zeros(1, bool)  # whether the input goes back to the trim, as its rate allows
 
-    def shortened(self) -> "Foresight":
+    def shortened(self) -> "Horizon":
         """Return this without the steps that nothing needs."""
         count = self.last.max(initial=0)
         return self._replace(lengths=self.lengths[:count], parts=self.parts[:count])
@@ -45,7 +45,7 @@ class Foresight(NamedTuple):
 
 def look_ahead(
     model: Dynamics,
-    sight: Foresight,
+    horizon: Horizon,
     memory: Memory,
     x: Array,
     past: Array,
@@ -57,7 +57,7 @@ def look_ahead(
     That is held, unless `eased` gives what has become of it after so many samples.
     """
     values = [model.measure(x, memory.applied(past, u))]
-    for k, (length, parts) in enumerate(zip(sight.lengths, sight.parts, strict=True)):
+    for k, (length, parts) in enumerate(zip(horizon.lengths, horizon.parts, strict=True)):
         x = model.step(x, memory.applied(past, u, k), length, parts)
         u = eased(u, length) if eased and k >= memory.delay else u
         values.append(model.measure(x, memory.applied(past, u, k + 1)))

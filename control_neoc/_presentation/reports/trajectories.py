@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 
 from ..._errors import assignments, listed
-from ..._trajectories.accurate.flight import Flight, Pilot
+from ..._trajectories.accurate.feedback import Rollout, TrajectoryFeedback
 from ..._trajectories.accurate.planning import KEPT, broken
 from ..._types import Array, Params
 from .plots import Canvas
@@ -41,8 +41,8 @@ class TrajectoryVerification:
     predicted_cost: float
     deviation: Array
     within_limits: Array
-    _pilot: Pilot
-    _flights: list[Flight]
+    _feedback: TrajectoryFeedback
+    _rollouts: list[Rollout]
 
     @property
     def stable(self) -> bool:
@@ -50,8 +50,8 @@ class TrajectoryVerification:
         return bool((self.within_limits & (self.deviation < _STRAYED)).all())
 
     def __repr__(self) -> str:
-        problem, good = self._pilot.problem, self.within_limits & (self.deviation < _STRAYED)
-        spread = np.abs(self.initial_states.T - self._pilot.planned(problem.times[:1])[0].T).max(
+        problem, good = self._feedback.problem, self.within_limits & (self.deviation < _STRAYED)
+        spread = np.abs(self.initial_states.T - self._feedback.planned(problem.times[:1])[0].T).max(
             axis=0
         )
         fields = {
@@ -62,8 +62,8 @@ class TrajectoryVerification:
             f"against {self.predicted_cost:.6g} predicted",
             "strays by": f"up to {self.deviation.max():.2%} of a state's range",
         }
-        if names := [name for flight in self._flights for name in broken(problem, flight, KEPT)]:
-            worst = max(np.append(flight.path, flight.ends).max() for flight in self._flights)
+        if names := [name for rollout in self._rollouts for name in broken(problem, rollout, KEPT)]:
+            worst = max(np.append(rollout.path, rollout.ends).max() for rollout in self._rollouts)
             fields["broken"] = (
                 f"{listed(list(dict.fromkeys(names)))}, by up to {worst:.2%} of the range"
             )
@@ -78,55 +78,64 @@ class TrajectoryVerification:
         ax : array of matplotlib.axes.Axes, optional
             Where to draw, one for each state and input; a new figure by default.
         """
-        return draw_trajectory(self._pilot, self._flights, ax, "Runs under the trajectory's law")
+        return draw_trajectory(
+            self._feedback, self._rollouts, ax, "Runs under the trajectory's law"
+        )
 
 
-def verify_flights(
-    pilot: Pilot, cost: float, params: Params, starts: Array | None
+def verify_rollouts(
+    feedback: TrajectoryFeedback, cost: float, params: Params, starts: Array | None
 ) -> TrajectoryVerification:
-    problem = pilot.problem
-    scale = pilot.variations.optimum.scale[: len(problem.start), None]
+    problem = feedback.problem
+    scale = feedback.variations.optimum.scale[: len(problem.start), None]
     along_the_way = starts is None
     if starts is None:
         shares = np.random.default_rng(0).uniform(
             -_SPREAD, _SPREAD, (len(scale), 1 + _OTHER_STARTS)
         )
-        starts = pilot.planned(problem.times[:1])[0] + scale * shares * (
+        starts = feedback.planned(problem.times[:1])[0] + scale * shares * (
             np.arange(1 + _OTHER_STARTS) > 0
         )
-    flights = [pilot.fly(start, params) for start in starts.T]
-    costs = np.array([flight.cost if np.isfinite(flight.cost) else np.inf for flight in flights])
+    rollouts = [feedback.rollout(start, params) for start in starts.T]
+    costs = np.array(
+        [rollout.cost if np.isfinite(rollout.cost) else np.inf for rollout in rollouts]
+    )
 
-    def strayed(flight: Flight) -> float:
-        largest = np.abs((flight.states - pilot.planned(flight.times)[0]) / scale).max()
+    def strayed(rollout: Rollout) -> float:
+        largest = np.abs((rollout.states - feedback.planned(rollout.times)[0]) / scale).max()
         return float(largest) if np.isfinite(largest) else np.inf
 
-    deviations = np.array([strayed(flight) for flight in flights])
-    breaks = pilot.variations.optimum.nodes.breaks
+    deviations = np.array([strayed(rollout) for rollout in rollouts])
+    breaks = feedback.variations.optimum.nodes.breaks
     # An error at the start may have died away before the loop turns bad, so each comes again.
-    for k in range(1, len(flights)) if along_the_way else ():
-        first = int(breaks.searchsorted(np.interp(k, [0, len(flights)], breaks[[0, -1]]))) - 1
-        start = pilot.planned(breaks[[first]])[0][:, 0] + starts[:, k] - starts[:, 0]
-        deviations[k] = max(deviations[k], strayed(pilot.fly(start, params, first)))
-    kept = np.array([not broken(problem, flight, KEPT) for flight in flights])
-    return TrajectoryVerification(starts, costs, cost, deviations, kept, pilot, flights)
+    for k in range(1, len(rollouts)) if along_the_way else ():
+        first = int(breaks.searchsorted(np.interp(k, [0, len(rollouts)], breaks[[0, -1]]))) - 1
+        start = feedback.planned(breaks[[first]])[0][:, 0] + starts[:, k] - starts[:, 0]
+        deviations[k] = max(deviations[k], strayed(feedback.rollout(start, params, first)))
+    kept = np.array([not broken(problem, rollout, KEPT) for rollout in rollouts])
+    return TrajectoryVerification(starts, costs, cost, deviations, kept, feedback, rollouts)
 
 
-def draw_trajectory(pilot: Pilot, flights: list[Flight], ax: Any, title: str) -> ct.ControlPlot:
-    problem, breaks = pilot.problem, pilot.variations.optimum.nodes.breaks
+def draw_trajectory(
+    feedback: TrajectoryFeedback, rollouts: list[Rollout], ax: Any, title: str
+) -> ct.ControlPlot:
+    problem, breaks = feedback.problem, feedback.variations.optimum.nodes.breaks
     times = (
         breaks
         if problem.plant.discrete
         else np.union1d(breaks, np.linspace(breaks[0], breaks[-1], 400))
     )
-    names, values = [*problem.plant.states, *problem.plant.inputs], np.vstack(pilot.planned(times))
+    names, values = (
+        [*problem.plant.states, *problem.plant.inputs],
+        np.vstack(feedback.planned(times)),
+    )
     canvas = Canvas(ax, (len(names), 1), (6.4, 1.2 + 1.1 * len(names)))
     style = {"drawstyle": "steps-post" if problem.plant.discrete else "default"}
     for i, (axes, lines) in enumerate(zip(canvas.axes[:, 0], canvas.lines[:, 0], strict=True)):
-        for k, flight in enumerate(flights):
-            row = np.vstack([flight.states, flight.inputs])[i]
+        for k, rollout in enumerate(rollouts):
+            row = np.vstack([rollout.states, rollout.inputs])[i]
             lines += axes.plot(
-                flight.times, row, "C1", linewidth=0.8, label="runs" * (not k), **style
+                rollout.times, row, "C1", linewidth=0.8, label="runs" * (not k), **style
             )
         if problem.reference:
             lines += axes.plot(
@@ -138,6 +147,6 @@ def draw_trajectory(pilot: Pilot, flights: list[Flight], ax: Any, title: str) ->
         axes.tick_params(labelbottom=i == len(names) - 1)
         axes.grid(visible=True, alpha=0.3)
     canvas.axes[-1, 0].set(xlabel="time")
-    if flights or problem.reference:
+    if rollouts or problem.reference:
         canvas.legend[0, 0] = canvas.axes[0, 0].legend()
     return canvas.finish(title)

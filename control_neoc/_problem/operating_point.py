@@ -7,15 +7,16 @@ import numpy as np
 
 from .._model.input_shapes import Response, clip_levels, dead_bands
 from .._numerics.linear_quadratic import LinearQuadratic
+from .._runtime.timebase import Timebase
 from .._types import Array, Params
 from .constraints import Bounds
-from .timebase import Timebase
+from .trim import TOLERANCE
 
 if TYPE_CHECKING:
     from .regulator import Regulator
 
 
-class Condition:
+class OperatingPoint:
     """A problem at one set of parameters, with its trim `x`, `u`."""
 
     def __init__(self, problem: "Regulator", params: Params, x: Array, u: Array) -> None:
@@ -90,7 +91,7 @@ class Condition:
 
     @cached_property
     def linearisation(self) -> LinearQuadratic:
-        return self.problem.memory.extended(self.plain)
+        return self.problem.memory.extended(self.plain, self.problem.moving_cost(self.params))
 
     @cached_property
     def local(self) -> LinearQuadratic:
@@ -166,6 +167,11 @@ class Condition:
             if edges is not None:
                 trim.append((np.where(np.isfinite(edges), edges, 0) / scale).ravel())
         return [scaled.Z, scaled.W, np.concatenate(trim)]
+
+    @property
+    def is_trim(self) -> bool:
+        """Whether the plant rests here, be it within the limits or not."""
+        return self.imbalance <= TOLERANCE
 
     @property
     def imbalance(self) -> float:

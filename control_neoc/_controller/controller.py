@@ -1,0 +1,361 @@
+"""The one running controller. Each link but the policy is optional:
+
+    measurement -> estimator -> operating point -> policy -> guard -> input
+                       ^-------------- remembered inputs <-----------'
+
+Every array has a column for each run. `_export/c` has the same chain in C.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.operating_point import OperatingPoint
+from .._runtime.filter import Filter, Sensed, by_run, wrapped
+from .._runtime.memory import Memory
+from .._runtime.policy import Policy
+from .._runtime.timebase import Timebase
+from .._types import Array, Params
+
+
+class Layout(NamedTuple):
+    """What a controller must know besides its law."""
+
+    states: list[str]  # the plant's, then any integrators, then any remembered inputs
+    inputs: list[str]
+    moving: Array  # for each of the plant's states, whether the trim advances in it
+    timebase: Timebase
+    memory: Memory
+    controlled: Array
+    trim: Array  # the inputs at the nominal parameters
+    integrated: Array  # (integrators, plant's states)
+    angles: Array  # indices
+
+    @classmethod
+    def of(cls, point: OperatingPoint) -> "Layout":
+        problem = point.problem
+        names = problem.states, problem.plant.inputs
+        rest = problem.controlled, point.u, problem.integrated, problem.angles
+        return cls(*names, problem.trim.moving, point.timebase, problem.memory, *rest)
+
+
+class Call(NamedTuple):
+    """The occasion on which a law is asked for."""
+
+    t: float
+    params: Params  # of a python-control simulation
+    final: bool = True  # if not, signals of zero may be an interconnection's placeholders
+
+
+Supplier = Callable[[Array, Call], Policy]
+"""The estimated parameters and then the signals -> the law for those."""
+
+
+class Estimator(NamedTuple):
+    """A filter, with the names of what it reads and of the parameters that it estimates."""
+
+    kalman: Filter
+    model: Callable[[Array], Sensed]  # at the values of the signals
+    outputs: Sequence[str]
+    estimated: Sequence[str]
+    # A measurement, the signals and any known input -> the steady state that explains them, and
+    # its input. With this, a state of zero means that the controller has not started.
+    settled: Callable[[Array, Array, Array | None], tuple[Array, Array]] | None = None
+
+
+class State(NamedTuple):
+    """The parts of a controller's state. Each is relative to where it starts."""
+
+    integrals: Array
+    past: Array  # the remembered inputs
+    travel: Array  # of a moving trim
+    last: Array  # the last input, where only the filter needs it
+    estimate: Array
+    spread: Array  # the lower triangle of the covariance or, in steps, of its root
+    started: Array
+    signals: Array  # the last ones, for a prediction that waits for the applied input
+
+
+class Action(NamedTuple):
+    """What a controller makes of one measurement."""
+
+    inputs: Array  # all of the plant's, as they are given
+    acting: Array  # and as they reach the plant, after any delay
+    law: Policy
+    own: State
+    y: Array
+    present: Array  # the signals' values now
+    dx: Array  # the deviation of all the law's states
+    estimate: Array  # empty without a filter
+    spread: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    layout: Layout
+    laws: Supplier
+    signals: Sequence[str] = ()
+    estimator: Estimator | None = None
+    # (N + m, signals, samples ahead): what each coming change of a signal adds to the state that
+    # the law sees, and then to its demand.
+    preview: Array | None = None
+    applied: bool = False  # whether it is told the input that really acted in the last sample
+    timed: bool = False  # whether the law follows a trajectory; its one signal is then the time
+
+    @cached_property
+    def _tracked(self) -> Array:
+        """The states whose travel is summed. Otherwise it follows from the time."""
+        layout, estimator = self.layout, self.estimator
+        # With dt=True, the time says nothing of how many steps have been taken.
+        if self.signals or layout.timebase.dt is True or (estimator and estimator.estimated):
+            return np.flatnonzero(layout.moving)
+        return np.zeros(0, int)
+
+    @cached_property
+    def _lower(self) -> tuple[Array, ...]:
+        return np.tril_indices(len(self.estimated))
+
+    @property
+    def estimated(self) -> list[str]:
+        """The names of the estimate's rows."""
+        if not self.estimator:
+            return []
+        return [*self.layout.states[: len(self.layout.moving)], *self.estimator.estimated]
+
+    @property
+    def measured(self) -> list[str]:
+        if self.estimator:
+            return list(self.estimator.outputs)
+        return self.layout.states[: len(self.layout.moving)]
+
+    @property
+    def ahead(self) -> int:
+        """How many values of each signal it takes beyond the present one."""
+        return 0 if self.preview is None else self.preview.shape[2]
+
+    @property
+    def signal_labels(self) -> list[str]:
+        return [
+            f"{name}_ahead[{k}]" if k else name
+            for name in self.signals
+            for k in range(self.ahead + 1)
+        ]
+
+    @cached_property
+    def _names(self) -> list[list[str]]:
+        layout, estimator, n = self.layout, self.estimator, len(self.layout.moving)
+        stepping = estimator is not None and layout.timebase.discrete
+        needs_last = stepping and not layout.memory.size
+        waits = self.applied or (stepping and estimator and estimator.settled)
+        return [
+            layout.states[n : n + len(layout.integrated)],
+            layout.states[n + len(layout.integrated) :],
+            [f"travel_{layout.states[i]}" for i in self._tracked],
+            [f"past1_{layout.inputs[j]}" for j in layout.controlled] if needs_last else [],
+            [f"estimate_{name}" for name in self.estimated],
+            [f"spread[{k}]" for k in range(len(self._lower[0]))],
+            ["started"] if waits else [],
+            [f"past1_{name}" for name in (["t"] if self.timed else self.signals)]
+            if self.applied
+            else [],
+        ]
+
+    @cached_property
+    def state_labels(self) -> list[str]:
+        return [name for part in self._names for name in part]
+
+    @cached_property
+    def _slices(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise([0, *accumulate(map(len, self._names))])]
+
+    def parts(self, state: Array) -> State:
+        """Return views of a state."""
+        return State._make([state[rows] for rows in self._slices])
+
+    def initial(self, count: int) -> Array:
+        return np.zeros((len(self.state_labels), count))
+
+    def step(
+        self, state: Array, t: float, y: Array, signals: Array, applied: Array | None = None
+    ) -> tuple[Action, Array]:
+        """Take a sample. Return what it gives, and the next state or its rate."""
+        action = self.act(state, Call(t, {}), y, signals, applied)
+        return action, self.update(action)
+
+    def act(
+        self, state: Array, call: Call, y: Array, signals: Array, applied: Array | None = None
+    ) -> Action:
+        layout, own, present = self.layout, self.parts(state), self.present(call, signals)
+        x, values, estimate, spread = y, present, y[:0], y[:0]
+        if self.estimator:
+            own, estimate, spread = self._estimated(own, call, y, present, applied)
+            x, parameters = np.split(self.estimator.kalman.inside(estimate), [len(layout.moving)])
+            values = np.concatenate([parameters, present])
+        law = self.laws(values, call)
+        trim, seen = law.trim, self._seen(law, call.t, x, own)
+        dx = seen - trim.states
+        if len(layout.angles):
+            dx[layout.angles] = wrapped(dx[layout.angles])
+            seen = dx + trim.states
+        resting = trim.inputs[layout.controlled]
+        if self.preview is None:
+            demand = resting + law.deviation(dx)
+        else:
+            changes = np.diff(signals.reshape(len(present), self.ahead + 1, len(dx.T)), axis=1)
+            shift = np.tensordot(self.preview, np.where(np.isfinite(changes), changes, 0))
+            demand = resting + law.deviation(dx + shift[: len(dx)]) + shift[len(dx) :]
+        if not np.isfinite(demand.sum()):  # a reading is missing: rest until the next one
+            demand = np.where(np.isfinite(demand), demand, resting)
+        inputs = trim.inputs + np.zeros(len(dx.T))
+        inputs[layout.controlled] = law.restrained(seen, demand)
+        acting = self._oldest(own, law) if layout.memory.delay else inputs
+        return Action(inputs, acting, law, own, y, present, dx, estimate, spread)
+
+    def present(self, call: Call, signals: Array) -> Array:
+        """Return the signals' values now."""
+        if self.timed:
+            return np.full((1, signals.shape[1]), call.t)
+        return signals[:: self.ahead + 1]
+
+    def _anchor(self, law: Policy) -> Array:
+        """Inputs are remembered relative to the trim or, if that can move, the nominal one."""
+        trim = self.layout.trim[:, None] if self.signals or self.estimator else law.trim.inputs
+        return trim[self.layout.controlled]
+
+    def _seen(self, law: Policy, t: float, x: Array, own: State) -> Array:
+        """Return the states that the law reads, in the frame of its trim."""
+        layout, timebase = self.layout, self.layout.timebase
+        if len(self._tracked):
+            x = x.copy()
+            x[self._tracked] -= own.travel
+        elif layout.moving.any():
+            x = x - t * law.trim.drift / (timebase.period if timebase.stepping_plant else 1)
+        if len(layout.states) == len(x):
+            return x
+        past = own.past + np.tile(self._anchor(law), (layout.memory.depth, 1))
+        return np.concatenate([x, own.integrals, past])
+
+    def _oldest(self, own: State, law: Policy) -> Array:
+        """Return all inputs, with the controlled ones that were given longest ago."""
+        controlled, inputs = self.layout.controlled, law.trim.inputs + np.zeros(len(own.past.T))
+        oldest = own.last if len(own.last) else own.past[-len(controlled) :]
+        inputs[controlled] = oldest + self._anchor(law)
+        return inputs
+
+    def held(self, state: Array, call: Call, signals: Array) -> Array:
+        """Return the inputs that act as a filter's sample is taken."""
+        own = self.parts(state)
+        return self._held(own, call, self._prior(own)[0], self.present(call, signals))
+
+    def _held(self, own: State, call: Call, estimate: Array, present: Array) -> Array:
+        layout = self.layout
+        oldest = own.last if len(own.last) else own.past[-len(layout.controlled) :]
+        inputs = layout.trim[:, None] + np.zeros(len(oldest.T))
+        if len(inputs) > len(oldest):  # the others follow the trim
+            values = np.concatenate([estimate[len(layout.moving) :], present])
+            inputs[:] = self.laws(values, call).trim.inputs
+        inputs[layout.controlled] = oldest + layout.trim[layout.controlled, None]
+        return inputs
+
+    @cached_property
+    def _first_spread(self) -> Array:
+        assert self.estimator
+        root = by_run(self.estimator.kalman.start_root)
+        first = root if self.layout.timebase.discrete else np.einsum("ijk,ljk->ilk", root, root)
+        return first[self._lower]
+
+    def _prior(self, own: State) -> tuple[Array, Array]:
+        assert self.estimator
+        estimate = self.estimator.kalman.start[:, None] + own.estimate
+        spread = np.zeros((len(estimate), *estimate.shape))
+        spread[self._lower] = self._first_spread + own.spread
+        if not self.layout.timebase.discrete:
+            spread[self._lower[::-1]] = spread[self._lower]
+        return estimate, spread
+
+    def _estimated(
+        self, own: State, call: Call, y: Array, present: Array, applied: Array | None
+    ) -> tuple[State, Array, Array]:
+        assert self.estimator
+        layout, kalman, (estimate, spread) = self.layout, self.estimator.kalman, self._prior(own)
+        if not layout.timebase.discrete:
+            return own, estimate, spread
+        held, started = self._held(own, call, estimate, present), own.started[:1] > 0
+        if applied is not None:
+            held = np.where(np.isfinite(applied), applied, held)
+            if started.any():
+                ahead = kalman.predicted(self.estimator.model(own.signals), estimate, spread, held)
+                estimate, spread = (
+                    np.where(started, ahead[0], estimate),
+                    np.where(started, ahead[1], spread),
+                )
+            if not layout.memory.delay:
+                own = self._remembering(own, held, np.ones_like(started))
+        if self.estimator.settled and not started.all():
+            steady, inputs = self.estimator.settled(y, present, applied)
+            starting = ~started & np.isfinite(y.sum(axis=0))
+            explained = starting & np.isfinite(steady.sum(axis=0))
+            estimate, held = (
+                np.where(explained, steady, estimate),
+                np.where(explained, inputs, held),
+            )
+            own, started = self._remembering(own, held, explained), started | starting
+        else:
+            started = np.ones_like(started)
+        corrected = kalman.corrected(self.estimator.model(present), estimate, spread, y, held)
+        return own._replace(started=started.astype(float)), *corrected
+
+    def _remembering(self, own: State, inputs: Array, runs: Array) -> State:
+        """Return the state of a controller that has always given these inputs, on some runs."""
+        layout = self.layout
+        given = (inputs - layout.trim[:, None])[layout.controlled]
+        past = np.where(runs, np.tile(given, (layout.memory.depth, 1)), own.past)
+        return own._replace(past=past, last=np.where(runs, given[: len(own.last)], own.last))
+
+    def update(self, action: Action) -> Array:
+        """Return the next state or, in continuous time, its rate."""
+        layout, own, law = self.layout, action.own, action.law
+        timebase, present = layout.timebase, action.present
+        errors = layout.integrated @ action.dx[: len(layout.moving)]
+        given = action.inputs[layout.controlled] - self._anchor(law)
+        drift = law.trim.drift[self._tracked] + 0 * own.travel
+        following = own._replace(
+            integrals=timebase.accumulate(own.integrals, np.where(np.isfinite(errors), errors, 0)),
+            past=layout.memory.pushed(own.past, given),
+            travel=timebase.accumulate(own.travel, drift),
+            last=given[: len(own.last)],
+            signals=present[: len(own.signals)],
+        )
+        if not self.estimator:
+            return np.concatenate(following)
+        kalman, model = self.estimator.kalman, self.estimator.model(present)
+        estimate, spread = action.estimate, action.spread
+        if not timebase.discrete:
+            change, spread = kalman.rates(model, estimate, spread, action.y, action.inputs)
+            return np.concatenate(following._replace(estimate=change, spread=spread[self._lower]))
+        if not self.applied:
+            estimate, spread = kalman.predicted(model, estimate, spread, action.acting)
+        estimate, spread = (
+            estimate - kalman.start[:, None],
+            spread[self._lower] - self._first_spread,
+        )
+        return np.concatenate(following._replace(estimate=estimate, spread=spread))
+
+    def deviations(self, action: Action) -> Array:
+        """Return the standard deviation of each estimate."""
+        if not self.estimator:
+            return action.estimate
+        if self.layout.timebase.discrete:
+            return np.linalg.norm(action.spread, axis=1)
+        return np.sqrt(np.abs(np.diagonal(action.spread).T))
+
+    def with_covariance(self, state: Array, P: Array) -> Array:
+        """Return a state whose filter has started, and has this covariance or, in steps, root."""
+        state = state.copy()
+        own = self.parts(state)
+        own.spread[:], own.started[:] = by_run(P)[self._lower] - self._first_spread, 1
+        return state

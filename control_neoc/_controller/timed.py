@@ -1,0 +1,35 @@
+"""A law along a trajectory as a `Controller`."""
+
+from typing import Protocol
+
+import numpy as np
+
+from .._runtime.policy import TrimColumns
+from .._runtime.time_varying import TimeVaryingLaw
+from .._types import Array
+from .controller import Call
+
+
+class Following(Protocol):
+    time_varying: TimeVaryingLaw
+
+    def restrained(self, t: float, x: Array, demand: Array) -> Array: ...
+
+
+class AtTime:
+    """The planned state and input take the place of a trim."""
+
+    def __init__(self, feedback: Following, t: float) -> None:
+        x, u, self._gain = feedback.time_varying.at(t)
+        self._feedback, self._t = feedback, t
+        self.trim = TrimColumns(x[:, None], u[:, None], np.zeros((len(x), 1)))
+
+    def deviation(self, dx: Array) -> Array:
+        return self._gain @ dx
+
+    def restrained(self, x: Array, demand: Array) -> Array:
+        return self._feedback.restrained(self._t, x, demand)
+
+
+def at_time(feedback: Following, values: Array, call: Call) -> AtTime:
+    return AtTime(feedback, float(call.t))

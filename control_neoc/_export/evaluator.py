@@ -1,0 +1,258 @@
+"""The arrays of a portable law as the links of a `Controller`."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._controller.controller import Call, Controller, Estimator, Layout
+from .._controller.suppliers import Placeholders, scheduled_names
+from .._errors import warn
+from .._model.model import MOST_WORK
+from .._reading.parameters import real_number
+from .._runtime.filter import Sensed, wrapped
+from .._runtime.guard import Guard, Limits, narrowed
+from .._runtime.policy import TrimColumns
+from .._runtime.targeting import SHORT, Target, iterated
+from .._tuning.grid import Share
+from .._types import Array, Params
+from .tables import Function, Operating, Tables
+
+_NO_PARAMS: Params = {}
+
+
+class Evaluator:
+    """The law of some `Tables`, at a column of parameters for every run or at one for all."""
+
+    def __init__(self, tables: Tables, point: Any) -> None:
+        self.tables, self.point = tables, np.array(point, float)
+        self.point = self.point.reshape(-1, 1) if self.point.ndim < 2 else self.point
+        self._places = tables.grid.scaled(self.point)
+        self.operating = Operating(*np.split(tables.trim(self._places), tables.starts[1:]))
+        self.limits = _opened(tables.limited, np.concatenate(self.operating[2:4]))
+        self.out_of_reach = np.zeros(self.point.shape[1], bool)  # whether a set point is
+        if tables.targeting:
+            self._aim()
+        self.trim = TrimColumns(self.operating.x, self.operating.u, self.operating.drift)
+        if law := tables.time_varying:
+            x, u, self._gain = law.at(self.point[0, 0])
+            self.trim = self.trim._replace(states=x[:, None], inputs=u[:, None])
+
+    @classmethod
+    def nominal(cls, tables: Tables) -> "Evaluator":
+        return cls(tables, tables.defaults.clip(*tables.grid.ranges))
+
+    def _aim(self) -> None:
+        """Solve for the trim, from the nominal one."""
+        tables, operating, targeting = self.tables, self.operating, self.tables.targeting
+        assert targeting
+        n, bounds = tables.nplant, operating.bounds
+        if tables.guarding:
+            margins = tables.guarding.margins.reshape(len(tables.guarding.exact), -1)
+            bounds = bounds + np.concatenate([margins, -margins])
+        given = operating.low, operating.high, bounds, self.point
+        count = max(self.point.shape[1], bounds.shape[1])
+        guess = np.concatenate([operating.x[:n], operating.u]) + np.zeros(count)
+        rows = iterated(lambda w: tables.evaluate(targeting.step, w, *given), guess)
+        target = Target.of(rows, n, len(tables.inputs), len(targeting.setpoints))
+        remembered = [target.u[tables.controlled]] * tables.memory.depth
+        x = np.concatenate([target.x, np.zeros((len(tables.integrated), count)), *remembered])
+        self.operating = operating._replace(
+            x=x, u=target.u, drift=target.drift, resting=target.resting
+        )
+        self.out_of_reach = ~(np.maximum(target.shortfall, target.size)[0] < SHORT)
+        reached, given_too = self.point + np.zeros(count), targeting.setpoints >= 0
+        reached[targeting.setpoints[given_too]] = target.held[given_too]
+        self._places = tables.grid.scaled(reached)
+
+    @cached_property
+    def _shares(self) -> list[Share]:
+        tables = self.tables
+        if tables.parameters and len(tables.pieces) > 1:
+            return tables.grid.shares(self.point.clip(*tables.grid.ranges[:, :, None]))
+        offset = self.point - tables.defaults[:, None]
+        return [Share(k, np.ones(1), offset) for k in range(max(len(tables.pieces), 1))]
+
+    def deviation(self, dx: Array) -> Array:
+        tables = self.tables
+        if tables.time_varying:
+            return self._gain @ dx
+        z = dx / tables.scale[:, None]
+        if gated := tables.gated:
+            network, K = (
+                gated.network,
+                gated.gain(self._places).reshape(len(tables.controlled), len(z), -1),
+            )
+            features = network.gate(z) * network.hidden(z, self._places)
+            linear = network.saturated(-(K * z).sum(axis=1))
+            return linear + _weighted(gated.weights, self._shares[0].offset, features)
+        parts = (
+            weight * _weighted(tables.pieces[node].weights, offset, tables.pieces[node].features(z))
+            for node, weight, offset in self._shares
+        )
+        return sum(parts, np.zeros(()))
+
+    @cached_property
+    def guard(self) -> Guard:
+        tables, operating, m = self.tables, self.operating, len(self.tables.controlled)
+        bounds, metric = np.zeros((2, 0, 1)), np.eye(m)[:, :, None]
+        if guarding := tables.guarding:
+            margins = guarding.margins.reshape(len(guarding.exact), -1)
+            bounds = narrowed(
+                _opened(guarding.bounded, operating.bounds), operating.resting, margins
+            )
+            metric = operating.metric.reshape(m, m, -1)
+        rates = _opened(tables.rate_limited, operating.rates)
+        parts = (
+            self.limits,
+            rates,
+            bounds,
+            operating.resting,
+            operating.u[tables.controlled],
+            metric,
+        )
+        runs = np.zeros(max(part.shape[-1] for part in (*parts, self.point)))
+        safety_filter, model = tables.safety_filter
+        held = np.concatenate([operating.u + runs, self.point + runs])
+        limits = Limits(*(part + runs for part in parts))
+        return Guard(safety_filter, limits, partial(_improved, tables, model), [held])
+
+    def restrained(self, x: Array, demand: Array) -> Array:
+        tables = self.tables
+        if tables.guarding or tables.memory.rated:
+            plant = x[: tables.nplant]
+            if tables.time_varying:
+                plant = np.vstack([plant, np.full(len(plant.T), self.point[0, 0])])
+            demand = self.guard(plant, tables.memory.of(x), demand)
+        return np.minimum(np.maximum(demand, self.limits[0]), self.limits[1])
+
+    def __call__(self, x: Array) -> Array:
+        """Return all of the plant's inputs, at one state or at columns."""
+        tables, seen = self.tables, x.reshape(len(x), -1)
+        dx, u = seen - self.trim.states, self.trim.inputs + np.zeros(seen.shape[1])
+        if tables.angles.any():
+            dx[tables.angles] = wrapped(dx[tables.angles])
+            seen = dx + self.trim.states
+        u[tables.controlled] = self.restrained(seen, u[tables.controlled] + self.deviation(dx))
+        return u.reshape(-1, *x.shape[1:])
+
+
+def _improved(tables: Tables, model: Any, *columns: Array) -> Array:
+    found = model.trace(_NO_PARAMS, columns)
+    fast = tables.compiled and found and found.table.work <= MOST_WORK
+    return (model.quickly if fast else model.tabled)(_NO_PARAMS, *columns)
+
+
+def _weighted(weights: Array, offset: Array, features: Array) -> Array:
+    """Return a law on its features, with its slopes carried by `offset`."""
+    terms = np.tensordot(weights, features, (0, 0))
+    return terms[0] + (offset[:, None] * terms[1:]).sum(axis=0)
+
+
+def _opened(limited: Array, values: Array) -> Array:
+    """Return limits, (2, count, runs), that are infinite where there are none."""
+    values = values.reshape(*limited.shape, -1) if len(values) else np.zeros(1)
+    return np.where(limited[:, :, None], values, [[[-np.inf]], [[np.inf]]])
+
+
+class _Links:
+    """Supplies the law and the filter's model, for the estimates and the signals."""
+
+    def __init__(self, tables: Tables, scheduled: Sequence[str]) -> None:
+        self._tables, self._warned, self._placeholders = tables, False, Placeholders()
+        estimated, names = tables.sensing.estimated if tables.sensing else (), tables.parameters
+        self._given = [names.index(name) for name in (*estimated, *scheduled)]
+        self._scheduled = self._given[len(estimated) :]
+        self._signals = [names.index(name) for name in tables.signals]
+        free = np.isin(names, [*estimated, *tables.unclamped])
+        self._ranges = np.where(free, [[-np.inf], [np.inf]], tables.grid.ranges.reshape(2, -1))[
+            :, :, None
+        ]
+        self._latest: tuple[bytes, Evaluator] | None = None
+
+    def _point(self, rows: list[int], values: Array, params: Params) -> Array:
+        tables = self._tables
+        point = tables.defaults[:, None] + np.zeros(values.shape[1] if len(values) else 1)
+        for j, name in enumerate(tables.parameters if params else ()):
+            point[j] = real_number(name, params[name]) if name in params else point[j]
+        if rows:
+            point[rows] = np.where(np.isfinite(values), values, tables.defaults[rows, None])
+        return point
+
+    def _clamped(self, point: Array) -> Array:
+        return np.minimum(np.maximum(point, self._ranges[0]), self._ranges[1])
+
+    def __call__(self, values: Array, call: Call) -> Evaluator:
+        tables, point = self._tables, self._point(self._given, values, call.params)
+        provisional = self._placeholders.possible(not values.all(), call)
+        clamped = self._clamped(point)
+        quiet = self._warned or provisional or tables.time_varying
+        if not quiet and (beyond := clamped != point).any():
+            shown = np.where(beyond[:, 0], point[:, 0], tables.grid.ranges[0])
+            if fault := tables.grid.outside(tables.parameters, shown):
+                self._warned = warn(f"{fault}, so the controller keeps the law of the nearest edge")
+        if not (latest := self._latest) or latest[0] != clamped.tobytes():
+            latest = self._latest = clamped.tobytes(), Evaluator(tables, clamped)
+        return latest[1]
+
+    def model(self, present: Array) -> Sensed:
+        tables, sensing = self._tables, self._tables.sensing
+        assert sensing
+        signals = self._clamped(self._point(self._scheduled, present, {}))[self._signals]
+        return Sensed(
+            *(partial(_linearised, tables, f, signals) for f in (sensing.update, sensing.measure))
+        )
+
+    def settled(self, y: Array, present: Array, applied: Array | None) -> tuple[Array, Array]:
+        """If the input is unknown, it is that which would hold the outputs where they are."""
+        tables, sensing, targeting = self._tables, self._tables.sensing, self._tables.targeting
+        assert sensing and targeting and targeting.settle
+        point = self._clamped(self._point(self._scheduled, present, {})) + np.zeros(y.shape[1])
+        signals, given = point[self._signals], targeting.setpoints >= 0
+        point[targeting.setpoints[given]] = y[targeting.outputs[given]]
+        trim, settle = Evaluator(tables, point).trim, targeting.settle
+        u = trim.inputs if applied is None else np.where(np.isfinite(applied), applied, trim.inputs)
+        guess = sensing.filter.start[:, None] + np.zeros(y.shape[1])
+        guess[: tables.nplant] = trim.states[: tables.nplant]
+        rows = iterated(lambda estimate: tables.evaluate(settle, estimate, u, y, signals), guess)
+        return np.where(rows[-1] < SHORT, rows[:-1], guess), u
+
+
+def _linearised(
+    tables: Tables, function: Function, signals: Array, estimate: Array, u: Array
+) -> tuple[Array, Array]:
+    rows = tables.evaluate(function, estimate, u, signals)
+    rows = rows.reshape(-1, len(estimate) + 1, estimate.shape[1])
+    return rows[:, -1], rows[:, :-1]
+
+
+def controller_of(tables: Tables, scheduled: Any = None, applied: bool = False) -> Controller:
+    """Return the controller whose signals are any set points, and then the `scheduled` ones."""
+    timed, targeting, estimator = tables.time_varying is not None, tables.targeting, None
+    setpoints = [tables.parameters[j] for j in targeting.setpoints if j >= 0] if targeting else []
+    named = scheduled_names(scheduled, tables.signals, tables.states)
+    signals = setpoints + [name for name in named if name not in setpoints]
+    links = _Links(tables, tables.parameters if timed else signals)
+    if sensing := tables.sensing:
+        settled = links.settled if targeting and targeting.settle else None
+        estimator = Estimator(
+            sensing.filter, links.model, sensing.outputs, sensing.estimated, settled
+        )
+    drifts = tables.trim.coefficients[:, tables.starts.drift : tables.starts.rates]
+    moving = np.count_nonzero(drifts, axis=0) > 0
+    layout = Layout(
+        list(tables.states),
+        list(tables.inputs),
+        moving,
+        tables.timebase,
+        tables.memory,
+        tables.controlled,
+        Evaluator.nominal(tables).trim.inputs[:, 0],
+        tables.integrated,
+        np.flatnonzero(tables.angles),
+    )
+    preview = tables.preview
+    if preview is not None:
+        preview = preview[:, [tables.signals.index(name) for name in signals]]
+    return Controller(layout, links, [] if timed else signals, estimator, preview, applied, timed)

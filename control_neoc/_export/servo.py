@@ -1,0 +1,130 @@
+"""A design with set points as `Tables`. These are what runs, in Python as in C."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._extremals.gated_feedback import GatedFeedback
+from .._lqr.lqr_solution import stabilising_solution
+from .._model.model import Model
+from .._model.symbols import adopt
+from .._problem.sensors import Sensors
+from .._problem.targets import preconditioned_solve
+from .._runtime.filter import Filter
+from .._tuning.family import Family
+from .._tuning.feedback import Feedback
+from .._types import Array, Params
+from .exporting import guard_of, operating_of, tables_of
+from .links import function_of, sensing_of
+from .source import Source, gated_law, linear_law
+from .tables import Function, Tables, Targeting
+
+_REGION = 3  # times the domain, which is of steps from the middle of the ranges
+
+
+def servo_tables(
+    family: Family,
+    sensors: Sensors,
+    kalman: Filter,
+    ranges: Mapping[str, Any],
+    probes: tuple[Array, Array],
+) -> Tables:
+    """`ranges` are those of the signals and then of the estimates."""
+    problem, law, source = family.problem, family.origin.law(), Source.over(family, ranges)
+    targets, nominal, n = problem.targets, problem.nominal, len(problem.scale)
+    assert targets
+    # The solver replaces these parts of the trim. The drift only marks what travels.
+    solved = {
+        "x": nominal.centre,
+        "u": nominal.u,
+        "drift": targets.setpoints.travelling.astype(float),
+    }
+    solved["resting"] = operating_of(law).resting
+
+    def entries(other: Feedback) -> Array:
+        return np.concatenate(operating_of(other)._replace(**solved))
+
+    trim = source.series(entries, lambda values: np.abs(values).max(axis=0) + 1e-300, 1e-9, 60)[0]
+    gated = gated_law(source) if isinstance(law, GatedFeedback) else linear_law(source, _lqr_gain)
+    tables = tables_of(law, source, trim, gated)
+    moved = nominal.params | dict(
+        zip(source.names, source.grid.centre(source.grid.cells[0], 0.7), strict=True)
+    )
+    points = [(params, probes[0][:n], probes[1]) for params in (nominal.params, moved)]
+    tables = replace(
+        tables,
+        region=_REGION * np.outer([-1, 1], np.ones(len(tables.scale))),
+        guarding=guard_of(law, source.names, points, function_of),
+        sensing=sensing_of(sensors, kalman, tables, probes, strict=False),
+        compiled=True,
+    )
+    w, limits = np.append(nominal.x, nominal.u)[:, None], targets.limit_arguments(nominal.params)
+    step = function_of(
+        targets.step, source.names, [(params, w, limits) for params in (nominal.params, moved)]
+    )
+    rows, held = np.array(targets.setpoints.rows), list(targets.setpoints.ranges)
+    places = np.array([source.names.index(name) for name in held] or [-1] * len(rows))
+    sensed = nominal.timebase.discrete and (rows < len(sensors.outputs)).all()
+    settle = _settle(sensors, tables.signals) if sensed else None
+    return replace(tables, targeting=Targeting(step, places, rows, settle))
+
+
+def _lqr_gain(law: Feedback) -> Array:
+    return stabilising_solution(law.condition).K
+
+
+def _settle(sensors: Sensors, signals: list[str]) -> Function:
+    """Return a step towards the estimate that is at rest, and explains a measurement."""
+    point, model = sensors.problem.nominal, sensors.model()
+    start, u = sensors.start[:, None], point.u[:, None]
+    assert sensors.problem.targets
+    resting = np.append(
+        ~sensors.problem.targets.setpoints.travelling, np.ones(len(sensors.outputs), bool)
+    )
+    slopes = np.vstack([part(start, u)[1][..., 0] for part in model]) - _identity(sensors)
+    slopes = slopes[resting] * sensors.scale
+    rows = np.linalg.norm(slopes, axis=1) + 1e-300
+    inverse = sensors.scale[:, None] * np.linalg.pinv(slopes / rows[:, None], 1e-9) / rows
+    unseen = np.eye(len(start)) - inverse @ slopes / sensors.scale
+    step = partial(_settling_step, sensors, resting, np.hstack([inverse, unseen]))
+    settle = Model(
+        step, len(start) + 1, "the first estimate", sensors.models[0].names, True, sensors.models
+    )
+    y = model.outputs(start, u)[0]
+    probe: Any = (point.params, start + 1e-3 * sensors.scale[:, None], u, y)
+    return function_of(settle, signals, [probe])
+
+
+def _identity(sensors: Sensors) -> Array:
+    n = len(sensors.problem.scale)
+    return np.pad(
+        np.eye(n, len(sensors.start)) * sensors.problem.plant.discrete,
+        ((0, len(sensors.outputs)), (0, 0)),
+    )
+
+
+def _settling_step(
+    sensors: Sensors,
+    resting: Array,
+    inverse: Array,
+    estimate: Array,
+    u: Array,
+    y: Array,
+    params: Params,
+) -> Array:
+    (update, A), (outputs, C) = (
+        model.jacobian(params, sensors.steps, estimate, u) for model in sensors.models
+    )
+    identity, zero = _identity(sensors), 0 * estimate[:1]
+    residual = (np.concatenate([update, outputs - y]) - identity @ estimate)[resting]
+    slopes = (np.concatenate([A, C], axis=1).transpose(1, 2, 0) - identity[:, :, None])[resting]
+    # What nothing shows is asked to stay where it is.
+    matrix = np.concatenate([slopes, np.eye(len(estimate))[:, :, None] + zero])
+    right = -np.concatenate([residual, 0 * estimate])[:, None]
+    move = preconditioned_solve(inverse, matrix, right)[:, 0]
+    return adopt(
+        np.concatenate([estimate + move, np.abs(move / sensors.scale[:, None]).max(axis=0)[None]])
+    )

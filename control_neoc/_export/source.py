@@ -1,0 +1,109 @@
+"""The laws of a design over a box of parameters, as an export samples them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import TrimError, muted
+from .._extremals.gated_feedback import GatedFeedback
+from .._numerics.gated_network import GatedNetwork
+from .._numerics.series import Series, fitted_series
+from .._tuning.family import Family
+from .._tuning.feedback import Feedback
+from .._tuning.grid import MOST_FOLLOWED, Grid
+from .._types import Array, Params
+from .tables import GatedLaw
+
+_GAIN_ERROR = 1e-7  # of the largest gain on each input, at which its series is long enough
+_GAIN_NUMBERS = 1500  # in that series; a small processor must hold them, and sum them each sample
+
+
+class Source(NamedTuple):
+    """Laws over a grid of parameters, which may be none."""
+
+    family: Family
+    names: tuple[str, ...]
+    grid: Grid
+    law_at: Callable[[Params], Feedback]
+
+    @classmethod
+    def over(cls, family: Family, ranges: Mapping[str, Any]) -> "Source":
+        """Return NEOC's laws. A parameter that the law takes as an input has its own range."""
+        if len(ranges) > MOST_FOLLOWED and not family.problem.targets:
+            raise ValueError(
+                f"a portable law follows at most {MOST_FOLLOWED} parameters, not {list(ranges)}"
+            )
+        ends = [family.ranges.get(name, given) for name, given in ranges.items()]
+        return cls(family, tuple(ranges), Grid.spanning(np.reshape(ends, (-1, 2)).T), family.neoc)
+
+    def __call__(self, point: Iterable[float]) -> Feedback:
+        return self.law_at(dict(zip(self.names, point, strict=True)))
+
+    def _if_trimmed(self, point: Iterable[float]) -> Feedback | None:
+        try:
+            with muted():
+                return self(point)
+        except TrimError:
+            return None
+
+    def checked_laws(self) -> dict[tuple[float, ...], Feedback]:
+        """Return those at the grid's checkpoints that have a trim."""
+        return {point: law for point in self.grid.checkpoints if (law := self._if_trimmed(point))}
+
+    def series(
+        self,
+        of: Callable[[Any], Array],
+        sizes: Callable[[Array], Array],
+        tolerance: float,
+        terms: int,
+    ) -> tuple[Series, float]:
+        def value(place: Array) -> Array | None:
+            law = self._if_trimmed(self.grid.unscaled(place[:, None])[:, 0].tolist())
+            return None if law is None else of(law)
+
+        return fitted_series(value, len(self.names), sizes, tolerance, terms)
+
+
+def gain_series(source: Source, gain: Callable[[Any], Array]) -> Series:
+    """Return a gain, which is some function of the law, as one on the scaled deviations."""
+    problem = source.family.problem
+    m, n = len(problem.controls), len(problem.units)
+    if not source.names:
+        return Series.constant(gain(source(())) * problem.units, 0)
+
+    def sizes(values: Array) -> Array:
+        return np.repeat(np.abs(values).reshape(-1, m, n).max(axis=(0, 2)), n) + 1e-300
+
+    terms = min(_GAIN_NUMBERS // (m * n), 100)
+    return source.series(
+        lambda law: (gain(law) * problem.units).ravel(), sizes, _GAIN_ERROR, terms
+    )[0]
+
+
+def gated_law(source: Source) -> GatedLaw:
+    family, names = source.family, source.names
+    law = family.origin.law() if names else source(())
+    assert isinstance(law, GatedFeedback)
+    frame, (first, *later), n = law.frame, law.basis.layers, len(law.condition.centre)
+    inputs, biases = np.zeros((len(first), len(names))), first[:, -1].copy()
+    for name, column, place in zip(
+        frame.names, first[:, n:-1].T, frame.place(law.condition), strict=True
+    ):
+        if name in names:
+            inputs[:, names.index(name)] = column
+        else:
+            biases += column * place
+    network = replace(law.basis, layers=(np.column_stack([first[:, :n], inputs, biases]), *later))
+    weights = law.total("law")
+    slopes = [family.slope(family.problem.parameters.direction(name)).law for name in names]
+    gain = gain_series(source, lambda other: other.K)
+    return GatedLaw(network, gain, np.stack([weights, *slopes]).transpose(2, 0, 1))
+
+
+def linear_law(source: Source, gain: Callable[[Any], Array]) -> GatedLaw:
+    """Return a law that is a gain alone, with no network and no saturation."""
+    m, n = len(source.family.problem.controls), len(source.family.problem.units)
+    network = GatedNetwork((), np.zeros((n, n)), np.zeros(m))
+    return GatedLaw(network, gain_series(source, gain), np.zeros((1, 1 + len(source.names), m)))

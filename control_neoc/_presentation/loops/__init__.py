@@ -1,1 +1,0 @@
-"""Controllers and closed loops as python-control systems."""

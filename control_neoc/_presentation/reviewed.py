@@ -1,0 +1,86 @@
+"""The checks that a law and an output feedback share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+
+from .._controller.controller import Controller
+from .._controller.systems import loop_system
+from .._simulator.margins import Margins, margins_of
+from .._simulator.subject import Bench, Subject
+from .._types import Params
+from .progress import working
+from .reports.certificate import Certificate
+from .reports.review import Review, review
+
+_REVIEWED_RUNS = 500  # without a failure, these show 99%
+
+
+class Reviewed(ABC):
+    """In each method, `plant` is a python-control system with the model's inputs and outputs.
+
+    It may have more states: the model's are found by name, or else come first.
+    """
+
+    @abstractmethod
+    def _subject(self, many: bool = False) -> Subject:
+        """Return this controller for the simulator; if `many`, fit for very many runs."""
+
+    @abstractmethod
+    def certify(
+        self,
+        params: Mapping[str, Any] | None = None,
+        *,
+        plant: Any = None,
+        runs: int = 5000,
+        seed: int = 0,
+    ) -> Certificate: ...
+
+    def loop_transfer(self, params: Params | None = None, *, plant: Any = None) -> ct.StateSpace:
+        """Return the loop at rest, with its filter converged, broken at the controlled inputs.
+
+        Its sign suits ``ct.margin`` and ``ct.disk_margins``.
+
+        Parameters
+        ----------
+        params : dict, optional
+            New values for the plant alone, and any set points.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model. `params` are then its own.
+        """
+        with working():
+            return Bench(self._subject(), params, plant).linear().transfer
+
+    def margins(self, params: Params | None = None, *, plant: Any = None) -> Margins:
+        """Return the gain, phase, delay and disk margins of `loop_transfer`.
+
+        Parameters
+        ----------
+        params, plant : optional
+            As for `loop_transfer`.
+        """
+        with working():
+            return margins_of(self.loop_transfer(params, plant=plant))
+
+    def review(self, params: Mapping[str, Any] | None = None, *, plant: Any = None) -> Review:
+        """Return margins, step responses, the use of each limit and a certificate, as one page.
+
+        Parameters
+        ----------
+        params, plant : optional
+            As for `certify`.
+        """
+        with working("review", None) as tick:
+            bench = Bench(self._subject(many=True), params, plant)
+            return review(bench, self.certify(params, plant=plant, runs=_REVIEWED_RUNS), tick)
+
+
+def loop_on(bench: Bench, controller: Controller, name: str | None) -> ct.NonlinearIOSystem:
+    """Return the closed loop around a plant that is not the model."""
+    if bench.ranges:
+        raise ValueError(
+            f"a closed loop needs one value of {next(iter(bench.ranges))}, not a range"
+        )
+    return loop_system(controller, bench.wiring, bench.params, bench.subject.scale, name)

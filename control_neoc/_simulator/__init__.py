@@ -1,0 +1,1 @@
+"""The closed loop of a controller and any plant, for many runs at once."""

@@ -1,0 +1,211 @@
+"""A closed loop where it rests, with its filter converged, as linear systems."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import control as ct
+import numpy as np
+import scipy.linalg
+
+from .._controller.controller import Call, Controller
+from .._errors import SynthesisError
+from .._numerics.riccati import growth
+from .._runtime.filter import Filter, Sensed, by_run, triangular
+from .._types import Array
+from .simulation import ClosedLoop
+
+_NUDGE = 1e-5  # of a size
+_AT_REST = 1e-7  # the size of a step of Newton's, after which the loop is taken to rest
+_RECURSIONS = 3000  # of a filter whose Riccati equation has no stabilising solution
+
+
+def converged(kalman: Filter, model: Sensed, estimate: Array, u: Array, discrete: bool) -> Array:
+    """Return the covariance on which a filter settles at one point or, in steps, its root."""
+    size, H = len(estimate), model.outputs(estimate, u)[1][..., 0]
+    if discrete:
+        A = kalman.advanced(model, estimate, by_run(np.eye(size)), u)[1][..., 0]
+    else:
+        A = np.pad(model.update(estimate, u)[1][..., 0], ((0, size - kalman.nplant), (0, 0)))
+    process, sensed = by_run(kalman.process_root)[..., 0], np.linalg.solve(kalman.noise_root, H)
+    first = np.linalg.norm(by_run(kalman.start_root)[..., 0], axis=1)
+    floor = np.diag(
+        1e-18 * np.where(first > 0, first, 1) ** 2
+    )  # a mode with no noise has no solution
+    solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
+    try:
+        P = solve(A.T, sensed.T, process @ process.T + floor, np.eye(len(H)))
+        if (np.sqrt(np.abs(np.diag(P)))[kalman.nplant :] <= 1.001 * kalman.widest[:, 0]).all():
+            sizes = np.sqrt(np.abs(np.diag(P))) + 1e-150
+            values, vectors = np.linalg.eigh(P / np.outer(sizes, sizes))
+            root = triangular(by_run(sizes[:, None] * vectors * np.sqrt(values.clip(0))))[..., 0]
+            return root if discrete else P
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    # Something is hidden at rest, so the filter's own cap on its doubt matters.
+    root, y = by_run(kalman.start_root)[..., :1], model.outputs(estimate, u)[0]
+    if not discrete:
+        leak = 1e-6 * (np.abs(np.linalg.eigvals(A)).max() or 1) * np.eye(size)
+        return solve((A - leak).T, sensed.T, process @ process.T + floor, np.eye(len(H)))
+    for _ in range(_RECURSIONS):
+        root = kalman.predicted(
+            model, estimate, kalman.corrected(model, estimate, root, y, u)[1], u
+        )[1]
+    return root[..., 0]
+
+
+@dataclass(frozen=True)
+class LinearLoop:
+    """The loop, broken at the controlled inputs, in deviations that are scaled by `sizes`.
+
+    Its inputs are those that act, and then the noise. Its outputs are those that the controller
+    would have act, and then the plant's.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    dt: float | bool
+    ninputs: int
+    state: Array  # of the whole loop, at rest
+    sizes: Array  # of its rows in A, of which the plant's come first
+
+    @cached_property
+    def transfer(self) -> ct.StateSpace:
+        """With the sign of negative feedback, and without modes that take no part."""
+        m = self.ninputs
+        A, B, C = self.A, self.B[:, :m], -self.C[:m]
+        used = np.ones(len(A), bool)
+        for _ in A:
+            links = np.abs(A - np.diag(np.diag(A))) * np.outer(used, used) > 1e-12
+            used &= (links.any(axis=1) | B.any(axis=1)) & (links.any(axis=0) | C.any(axis=0))
+        return ct.ss(A[used][:, used], B[used], C[:, used], -self.D[:m, :m], self.dt)
+
+    @cached_property
+    def closed(self) -> tuple[Array, Array]:
+        """The matrices A and B of the closed loop, from the noise."""
+        m = self.ninputs
+        through = self.B[:, :m] @ np.linalg.inv(np.eye(m) - self.D[:m, :m])
+        return self.A + through @ self.C[:m], self.B[:, m:] + through @ self.D[:m, m:]
+
+    @cached_property
+    def poles(self) -> Array:
+        """Those of the closed loop that the inputs and the sensors take part in."""
+        return np.atleast_1d(ct.feedback(self.transfer, np.eye(self.ninputs)).poles())
+
+    @property
+    def decay(self) -> float:
+        """The slowest rate at which a mode dies away, in a sample or a unit of time."""
+        rates = -growth(self.poles, bool(self.dt))
+        size = np.abs(self.poles - bool(self.dt)).max(initial=0)
+        return float(rates[np.abs(rates) > 1e-7 * size].min(initial=size or 1))
+
+    def spread(self, noise_root: Array) -> Array:
+        """Return the covariance that noise gives the states, in their own units."""
+        (A, B), discrete = self.closed, bool(self.dt)
+        if self.decay <= 0:
+            return np.zeros_like(A)
+        drive, leak = (
+            B @ noise_root @ noise_root.T @ B.T,
+            1e-3 * self.decay,
+        )  # for modes that stand still
+        if discrete:
+            P = scipy.linalg.solve_discrete_lyapunov((1 - leak) * A, drive)
+        else:
+            P = scipy.linalg.solve_continuous_lyapunov(A - leak * np.eye(len(A)), -drive)
+        return P * np.outer(self.sizes, self.sizes)
+
+
+def linearised(
+    loop: ClosedLoop, x: Array, u: Array, signals: Array, values: Array, scale: Array
+) -> LinearLoop:
+    """Find where a loop rests, near the model's state `x` under the inputs `u`, and linearise it.
+
+    `scale` sizes the controlled inputs. The other arguments are single columns.
+    """
+    controller, plant, layout = loop.controller, loop.plant, loop.controller.layout
+    state = loop.initial(x, u, values)
+    own, sizes = (
+        controller.parts(state[plant.size :]),
+        _sizes(controller, plant.scale, plant.wiring.states, scale),
+    )
+    if estimator := controller.estimator:
+        own.estimate[: len(x)] = x - estimator.kalman.start[: len(x), None]
+    rows, m, count = np.flatnonzero(sizes), len(layout.controlled), len(controller.measured)
+    noise = np.diag(estimator.kalman.noise_root) if estimator else plant.scale[plant.wiring.states]
+    steps = _NUDGE * np.concatenate([sizes[rows], scale, noise])
+    moves = np.hstack([0 * steps[:, None], np.diag(steps), -np.diag(steps)])
+    wide = np.zeros(moves.shape[1])
+
+    def slopes(state: Array) -> tuple[Array, Array, Array]:
+        """Return the state with its filter converged, its residual, and the loop's matrices."""
+        if estimator:
+            estimate = estimator.kalman.inside(
+                estimator.kalman.start[:, None] + controller.parts(state[plant.size :]).estimate
+            )
+            P = converged(
+                estimator.kalman,
+                estimator.model(controller.present(Call(0, {}), signals)),
+                estimate,
+                u,
+                loop.discrete,
+            )
+            state = np.concatenate(
+                [state[: plant.size], controller.with_covariance(state[plant.size :], P)]
+            )
+        states = state + wide
+        states[rows] += moves[: len(rows)]
+        action, outputs = loop.act(0, states, signals + wide, values + wide, moves[-count:])
+        acting = action.acting[:, :1] + wide  # the loop is broken here
+        acting[layout.controlled] += moves[len(rows) : len(rows) + m]
+        following = loop.update(0, states, action, values + wide, True, acting)
+        results = np.concatenate(
+            [following[rows] / sizes[rows, None], action.acting[layout.controlled], outputs]
+        )
+        ahead, behind = np.split(results[:, 1:], 2, axis=1)
+        matrix = (ahead - behind) / (2 * steps) * np.append(sizes[rows], np.ones(m + count))
+        residual = (following - state if loop.discrete else following)[rows, 0] / sizes[rows]
+        return state, residual, matrix
+
+    def as_loop(state: Array, matrix: Array) -> LinearLoop:
+        (A, B), (C, D) = (
+            np.split(part, [len(rows)], axis=1) for part in np.split(matrix, [len(rows)])
+        )
+        return LinearLoop(A, B, C, D, layout.timebase.dt or 0, m, state, sizes[rows])
+
+    state, residual, matrix = slopes(state)
+    if not np.isfinite(matrix).all():
+        raise SynthesisError("the loop has no finite slope at its trim, so it cannot be linearised")
+    for _ in range(30):
+        A = as_loop(state, matrix).closed[0] - loop.discrete * np.eye(len(rows))
+        step = np.linalg.lstsq(A, -residual, rcond=1e-10)[0]
+        if np.abs(step).max() < _AT_REST:
+            break
+        for share in (1, 0.3, 0.1):
+            trial = state.copy()
+            trial[rows, 0] += share * step * sizes[rows]
+            found = slopes(trial)
+            next_step = (
+                np.linalg.lstsq(A, -found[1], rcond=1e-10)[0]
+                if np.isfinite(found[2]).all()
+                else np.inf
+            )
+            if np.linalg.norm(next_step) < np.linalg.norm(step):
+                state, residual, matrix = found
+                break
+        else:
+            break
+    return as_loop(state, matrix)
+
+
+def _sizes(controller: Controller, plant: Array, states: Array, inputs: Array) -> Array:
+    """Return a size for each state of the loop; zero for those that take no part in it."""
+    own = np.zeros(len(controller.state_labels))
+    parts, layout = controller.parts(own), controller.layout
+    parts.integrals[:] = np.abs(layout.integrated) @ plant[states] * (layout.timebase.period or 1)
+    parts.past[:], parts.last[:] = np.resize(inputs, len(parts.past)), inputs[: len(parts.last)]
+    if estimator := controller.estimator:
+        kalman, n = estimator.kalman, len(states)
+        doubts = np.linalg.norm(by_run(kalman.start_root)[n:, :, 0], axis=1)
+        parts.estimate[:] = np.append(plant[states], 10 * doubts)
+    return np.append(plant, own)

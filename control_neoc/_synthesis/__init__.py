@@ -1,0 +1,1 @@
+"""From a problem to a whole controller: the method, the filter and the margins."""

@@ -1,0 +1,278 @@
+"""A design with a filter: its estimates, their ranges and drift, and the controllers of it."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._checks.observability import require_observable
+from .._controller.controller import Controller, Estimator, Layout
+from .._controller.suppliers import Frozen, Retuning, scheduled_names
+from .._errors import SynthesisError, muted, warn
+from .._export.evaluator import controller_of
+from .._export.exporting import exported_neoc, exported_schedule
+from .._export.links import sensing_of
+from .._export.servo import servo_tables
+from .._export.tables import Tables
+from .._problem.sensors import Sensors
+from .._reading.arguments import nearest
+from .._runtime.filter import UNBOUNDED, Filter
+from .._tuning.family import Family
+from .._tuning.feedback import Feedback
+from .._tuning.schedules import Schedules
+from .._types import Array, Params, Tick, no_tick
+from .drift import chosen_disturbances
+from .preview import preview_gains
+
+TRIED, _NEEDED = 3, 2  # standard deviations of P0, at which NEOC is tried, and should hold
+_GUESSED = 0.5  # of its size: the range of a signal whose own is not known
+
+
+class Estimation:
+    """`kalman` and `margins` are replaced by those who tune them."""
+
+    kalman: Filter
+
+    def __init__(
+        self,
+        family: Family,
+        schedule: Schedules | None,
+        estimate: Any,
+        offset_free: bool,
+        preview: int,
+    ) -> None:
+        self.family, self.schedule, self.preview, problem = (
+            family,
+            schedule,
+            preview,
+            family.problem,
+        )
+        own = problem.targets.ranges if problem.targets else {}
+        self.setpoints = list(problem.targets.setpoints.ranges) if problem.targets else []
+        followed = schedule.names if schedule else problem.parameters.varied
+        self.followed = [name for name in followed if name not in own]
+        self.parameters = names = [estimate] if isinstance(estimate, str) else list(estimate or ())
+        for name in names:
+            problem.parameters.direction(name)
+            if name not in self.followed or names.count(name) > 1:
+                raise ValueError(
+                    f"estimate must name parameters that the law follows, each once, not {name!r}"
+                    + nearest(name, self.followed)
+                )
+        self.disturbances = chosen_disturbances(problem, names) if offset_free else []
+        self.sensors = Sensors(problem, [*names, *(each.name for each in self.disturbances)])
+        self.sensors.examine()
+        self.margins = np.zeros(len(problem.constraints.names))
+        self._tables: dict[Any, Tables] = {}
+
+    def tuned(self, kalman: Filter, margins: Array | None = None) -> "Estimation":
+        other = copy.copy(self)
+        other.kalman, other.margins = kalman, self.margins if margins is None else margins
+        return other
+
+    def adopt(self, first: Array, process: Array, noise: Array, tick: Tick) -> None:
+        """Make the filter from these roots, and a law that covers the doubt in each parameter."""
+        sensors, problem, timebase = (
+            self.sensors,
+            self.family.problem,
+            self.family.problem.nominal.timebase,
+        )
+        ranges = np.outer([-np.inf, np.inf], np.ones(len(sensors.estimated)))
+        period = timebase.period if timebase.sampled else 0
+        self.kalman = kalman = Filter(
+            sensors.start, first, process, noise, ranges, period, sensors.parts(), *sensors.turns()
+        )
+        sensors.confirm(problem.nominal.params, *self.probes(0.01))
+        require_observable(sensors, kalman, self.family.origin.law(), self.family.typical_points())
+        ranges = np.hstack(
+            [self._ranges(tick), np.outer([-UNBOUNDED, UNBOUNDED], np.ones(len(self.disturbances)))]
+        )
+        kalman = replace(kalman, ranges=ranges, parts=sensors.parts(self._corners(ranges)))
+        self.kalman = replace(kalman, start=kalman.inside(kalman.start[:, None])[:, 0])
+        sensors.confirm(problem.nominal.params, *self.probes(1))
+
+    def _corners(self, ranges: Array) -> list[Any]:
+        """Return operating points at the ends of the ranges, where the plant may be faster."""
+        problem, points = self.family.problem, []
+        ends = dict(zip(self.parameters, ranges.T, strict=False)) | self.family.ranges
+        if self.schedule:
+            ends |= dict(zip(self.schedule.names, self.schedule.grid.ranges.T, strict=True))
+        for name, pair in ends.items():
+            for value in pair.tolist():
+                try:
+                    points.append(problem.at(problem.nominal.params | {name: value}, strict=False))
+                except SynthesisError:
+                    continue
+        return points
+
+    def _ranges(self, tick: Tick) -> Array:
+        """Return the schedule's ranges, or as much of P0's as a law can be made to hold in."""
+        names, kalman, n = self.parameters, self.kalman, self.kalman.nplant
+        if self.schedule:
+            return self.schedule.grid.ranges[:, [self.schedule.names.index(name) for name in names]]
+        values, doubts = kalman.start[n:][: len(names)], kalman.widest[: len(names), 0]
+        wanted, held = values + np.outer([-TRIED, TRIED], doubts), np.zeros((2, len(names)))
+        for k, name in enumerate(names):
+            tick(k / len(names), f"testing NEOC in {name}")
+            held[:, k] = self.family.held_range(name, *wanted[:, k])
+
+        def short() -> Array:
+            return np.flatnonzero(np.abs(held - values).min(axis=0) < _NEEDED * doubts)
+
+        if short().size and self.family.takes_ranges:
+            reach = np.transpose(
+                [
+                    self.family.trimmed_range(name, *ends)
+                    for name, ends in zip(names, wanted.T, strict=True)
+                ]
+            )
+            if (np.abs(reach - held) > 0.2 * doubts).any():
+                others = [name for name in self.followed if name not in names]
+                self.family = self.family.ranged(
+                    dict(zip(names, reach.T, strict=True)), others, None, tick
+                )
+                held = reach
+                for complaint in self.family.complaints():
+                    warn(complaint)
+        for k in short():
+            remedy = (
+                "" if self.family.takes_ranges else "; for more, use schedule().output_feedback()"
+            )
+            cause = "there is a trim within the limits" if self.family.takes_ranges else "NEOC held"
+            warn(
+                f"P0 gives {names[k]} the range ({values[k] - _NEEDED * doubts[k]:.4g}, "
+                f"{values[k] + _NEEDED * doubts[k]:.4g}), but {cause} only in ({held[0, k]:.4g}, "
+                f"{held[1, k]:.4g}), where the estimate will stay{remedy}"
+            )
+        return held
+
+    def probes(self, reach: float) -> tuple[Array, Array]:
+        """Return estimates and inputs across the domain, and that share of the ranges."""
+        problem, kalman, z = self.family.problem, self.kalman, self.family.test_points()[:, :64]
+        z = np.hstack([0 * z[:, :1], z])  # the trim is where a slope is most often singular
+        states, n = problem.nominal.centre[:, None] + problem.units[:, None] * z, kalman.nplant
+        doubts = np.append(
+            kalman.widest[: len(self.parameters), 0],
+            self.sensors.scale[n + len(self.parameters) :] / 20,
+        )
+        shares = np.random.default_rng(0).uniform(-TRIED, TRIED, (len(z.T), len(doubts)))
+        values = (kalman.start[n:] + reach * shares * doubts).clip(*kalman.ranges)
+        return np.vstack([states[:n], values.T]), self.family.origin.law()(states)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        pairs = zip(self.parameters, self.kalman.ranges.T.tolist(), strict=False)
+        return {name: (low, high) for name, (low, high) in pairs}
+
+    def signals(self, scheduled: Any) -> list[str]:
+        """Return the parameters that arrive as signals, beside any set points."""
+        others = [name for name in (*self.setpoints, *self.followed) if name not in self.parameters]
+        return [
+            name
+            for name in scheduled_names(scheduled, others, self.sensors.outputs)
+            if name not in self.setpoints
+        ]
+
+    def controller(self, scheduled: Any = None, applied: bool = False) -> Controller:
+        names, problem = self.signals(scheduled), self.family.problem
+        if problem.targets:
+            ranges = {name: self._guessed(name) for name in names}
+            guessed = tuple(name for name in names if name not in self.family.ranges)
+            return controller_of(self.tables(ranges).sharing(unclamped=guessed), names, applied)
+        sensors, nominal, given = self.sensors, problem.nominal, [*self.parameters, *names]
+        laws: Any = Frozen(self._law({}))
+        if given:
+            laws = Retuning(
+                self._law, nominal, self.followed, given, self._outside, self.parameters
+            )
+        estimator = Estimator(
+            self.kalman, partial(sensors.model, names), sensors.outputs, sensors.estimated
+        )
+        return Controller(Layout.of(nominal), laws, names, estimator, self._preview(names), applied)
+
+    def batched(self, tick: Tick = no_tick) -> Controller:
+        """As `controller`, for many runs. Where each has its own law, arrays are far quicker."""
+        if (
+            not self.family.problem.targets
+            and self.parameters
+            and not self.family.problem.pointwise
+        ):
+            try:
+                with muted():
+                    return controller_of(self.tables({}, tick).sharing(compiled=True, preview=None))
+            except ValueError:  # it cannot be exported
+                pass
+        if self.family.problem.targets or not self.margins.ndim > 1:
+            return self.controller()
+        return controller_of(self.tables({}, tick).sharing(compiled=True))
+
+    def _guessed(self, name: str) -> tuple[float, float]:
+        value = self.family.problem.parameters.nominal[name]
+        low, high = self.family.held.get(name, (value, value))
+        size = _GUESSED * (abs(value) or 1)
+        return (low, high) if low < high else (value - size, value + size)
+
+    def _preview(self, signals: Sequence[str]) -> Array | None:
+        return (
+            preview_gains(self.family.problem, signals, self.preview)
+            if self.preview and signals
+            else None
+        )
+
+    def _law(self, params: Params) -> Feedback:
+        law = self.schedule.law(params, strict=False) if self.schedule else self.family.neoc(params)
+        return law.narrowed(self.margins) if self.margins.any() else law
+
+    def _outside(self, params: Params) -> str:
+        """Say which signal is beyond its range. An estimate has one of its own."""
+        if self.schedule:
+            return self.schedule.beyond(params)
+        nominal = self.family.problem.nominal.params
+        return self.family.untested(params | {name: nominal[name] for name in self.parameters})
+
+    def tables(self, signals: Mapping[str, tuple[float, float]], tick: Tick = no_tick) -> Tables:
+        """Return the controller as arrays, for signals with these ranges."""
+        if (key := tuple(signals.items())) not in self._tables:
+            self._tables[key] = self._exported(signals, tick)
+        tables = self._tables[key]
+        assert tables.sensing
+        guarding = tables.guarding and replace(tables.guarding, margins=self.margins)
+        sensing = replace(tables.sensing, filter=self.kalman)
+        return tables.sharing(
+            sensing=sensing, guarding=guarding, preview=self._preview(tables.signals)
+        )
+
+    def _exported(self, signals: Mapping[str, Any], tick: Tick) -> Tables:
+        family = self.family
+        estimates = {
+            k: (low, max(high, low + 1e-9 * (1 + abs(low))))
+            for k, (low, high) in self.ranges.items()
+        }
+        if self.schedule and family.problem.targets:
+            signals = {
+                k: family.ranges.get(k, v)
+                for k, v in zip(self.schedule.names, self.schedule.grid.ranges.T, strict=True)
+                if k in self.followed and k not in estimates
+            }
+        if family.problem.targets:
+            first, last = (
+                {name: family.ranges[name] for name in names}
+                for names in (self.setpoints, [each.name for each in self.disturbances])
+            )
+            return servo_tables(
+                family,
+                self.sensors,
+                self.kalman,
+                {**first, **signals, **estimates, **last},
+                self.probes(1),
+            )
+        if self.schedule:
+            tables = exported_schedule(self.schedule, tick)
+        else:
+            tables = exported_neoc(family, {**signals, **estimates}, tick)
+        return replace(
+            tables, sensing=sensing_of(self.sensors, self.kalman, tables, self.probes(1))
+        )

@@ -1,0 +1,51 @@
+"""What coming values of the signals add to the input: the optimum for a linear plant.
+
+When a signal changes, the trim moves by T times that change, so the deviation jumps by w = -T ds.
+Knowing the jumps to come adds  -H^-1 B' sum over j of (A - B K)'^j S w_j  to LQR's input.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._lqr.lqr_solution import stabilising_solution
+from .._problem.regulator import Regulator
+from .._types import Array
+
+_NUDGE = 1e-5  # of a signal's size
+
+
+def preview_gains(problem: Regulator, signals: Sequence[str], samples: int) -> Array:
+    """Return a `Controller`'s.
+
+    As much as can be is given to the law as a shift along the trims, which is a step of the set
+    point that it knows how to take within its limits. The rest is added to its demand.
+    """
+    point, parameters = problem.nominal, problem.parameters
+    riccati, local, columns = stabilising_solution(point), point.local, []
+    for name in signals:
+        value = point.params[name]
+        step = _NUDGE * (parameters.sizes.get(name) or abs(value) or 1)
+        ahead, behind = (
+            problem.at(point.params | {name: value + s}, strict=False) for s in (step, -step)
+        )
+        columns.append((ahead.centre - behind.centre) / (2 * step))
+    T, loop, gains = (
+        np.reshape(columns, (len(signals), len(point.centre))).T,
+        local.A - local.B @ riccati.K,
+        [],
+    )
+    costate = riccati.S @ T
+    for _ in range(samples):
+        gains.append(np.linalg.solve(riccati.input_hessian, local.B.T @ costate))
+        costate = loop.T @ costate
+    added, effect = np.stack(gains, axis=2), -riccati.K @ T / problem.input_scale[:, None]
+    sizes = np.linalg.norm(T / problem.units[:, None], axis=0) + 1e-300
+    # A trim that the law hardly answers would have to be shifted absurdly far.
+    least = 0.01 * np.linalg.norm(riccati.K * problem.units / problem.input_scale[:, None], 2)
+    left, values, right = np.linalg.svd(effect / sizes, full_matrices=False)
+    inverse = (
+        right.T * np.where(values > least, 1 / values.clip(least), 0) @ left.T / problem.input_scale
+    )
+    shift = np.tensordot(T / sizes @ inverse, added, 1)
+    return np.concatenate([shift, added + np.tensordot(riccati.K, shift, 1)])

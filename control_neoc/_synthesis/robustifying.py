@@ -1,0 +1,105 @@
+"""The margins and the filter's speed with which a share of runs is good, at the least cost.
+
+Every candidate makes the same runs under the same noise, side by side in one batch. A limit's
+margin then grows by what its runs still pass it by, and the cheapest candidate that does its job
+is tuned on more runs.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.guard import LEAST_ROOM
+from .._simulator.scenarios import Outcomes, Scenarios
+from .._simulator.subject import Bench
+from .._types import Array, Tick
+from .estimation import Estimation
+from .filtering import started
+
+_SPEEDS = np.array([1, 1 / 3, 3, 10])  # times the drift that the filter has
+_CAUTION = 4  # times fewer runs may fail in the search than are allowed afterwards
+_ROUNDS = 2  # in which the speeds are compared
+_FEWEST_RUNS = 150  # for each speed; the last round has four times as many
+
+
+class Choice(NamedTuple):
+    estimation: Estimation
+    speed: float
+    price: float  # the share by which its runs cost more than those of the design that was given
+
+
+def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) -> Choice:
+    allowed = (1 - share) / _CAUTION
+    count = _FEWEST_RUNS // 5 if bench.plant.pointwise else _FEWEST_RUNS
+    scenarios, total = Scenarios(bench, count, 1), _ROUNDS + 2
+    kalmans = [
+        replace(estimation.kalman, process_root=speed * estimation.kalman.process_root)
+        for speed in _SPEEDS
+    ]
+    kalmans = [kalmans[0], *(started(estimation, kalman) for kalman in kalmans[1:])]
+    margins = np.tile(estimation.margins[:, None], len(_SPEEDS))
+    roots = {
+        name: np.dstack([getattr(k, name) for k in kalmans]).repeat(count, axis=2)
+        for name in ("start_root", "process_root")
+    }
+    side_by_side = replace(estimation.kalman, **roots)  # type: ignore[arg-type]
+    runs = np.tile(np.arange(count), len(_SPEEDS))
+
+    def report(number: int, share: float, _: str) -> None:
+        tick((number + share) / total, "comparing filters")
+
+    for number in range(_ROUNDS):
+        controller = estimation.tuned(side_by_side, margins.repeat(count, axis=1)).batched(tick)
+        found = scenarios.trial(controller, runs, tick=partial(report, number))
+        found = scenarios.excused(found, runs)
+        kinds, costs = (part.reshape(len(_SPEEDS), count) for part in (found.kind, found.cost))
+        if not number:
+            given = costs[0]
+        for k in range(len(_SPEEDS)):
+            margins[:, k] = _moved(
+                scenarios, found, slice(k * count, (k + 1) * count), margins[:, k], allowed
+            )
+    # Margins cure what passes a limit, at about the price that the last round has shown.
+    lost = np.isin(kinds, (1, 2)).sum(axis=1) + count * _exhausted(scenarios, margins)
+    counted = np.isfinite(costs[lost == lost.min()] + given).all(axis=0)
+    means = costs[:, counted].sum(axis=1) / max(given[counted].sum(), 1e-300)
+    best = int(np.lexsort((means, lost))[0])
+    chosen = estimation.tuned(kalmans[best], margins[:, best])
+    if bench.subject.limited:
+        more = Scenarios(bench, count * int(np.clip(math.ceil(2 / allowed / count), 4, 16)), 2)
+        found = more.excused(
+            more.trial(
+                chosen.batched(tick),
+                tick=lambda s, _: tick((_ROUNDS + s) / total, "tuning the margins"),
+            )
+        )
+        chosen = chosen.tuned(
+            chosen.kalman, _moved(more, found, slice(None), chosen.margins, allowed)
+        )
+    return Choice(chosen, float(_SPEEDS[best]), float(means[best] - 1))
+
+
+def _moved(
+    scenarios: Scenarios, found: Outcomes, runs: slice, margins: Array, allowed: float
+) -> Array:
+    """Return the margins with which only the `allowed` share of these runs would pass a limit."""
+    bounds, counted = (
+        scenarios.bench.subject.bounds[:, :, None],
+        np.isin(found.kind[runs], (0, 2, 3)),
+    )
+    if not (counted.any() and len(margins)):
+        return margins
+    low, high = found.extremes[..., runs][..., counted] - bounds
+    excess = np.quantile(np.maximum(-low, high), 1 - allowed / len(margins), axis=1)
+    return (margins + excess).clip(0, _widest(scenarios))
+
+
+def _widest(scenarios: Scenarios) -> Array:
+    return (1 - 10 * LEAST_ROOM) * np.abs(scenarios.rooms).min(axis=0)
+
+
+def _exhausted(scenarios: Scenarios, margins: Array) -> Array:
+    return np.count_nonzero(margins >= _widest(scenarios)[:, None], axis=0) > 0
