@@ -3,6 +3,7 @@
 from ._errors import NEOCWarning, SynthesisError
 from ._hjb.options import Basis
 from ._presentation.design import Design
+from ._presentation.fit import ParameterFit, fit_parameters
 from ._presentation.law import Law, LinearLaw
 from ._presentation.lqr_design import LQRSensitivity, lqr_sensitivity
 from ._presentation.nonlinear_design import NonlinearNEOC
@@ -39,6 +40,7 @@ __all__ = [
     "NonlinearNEOC",
     "OptimalityGap",
     "OutputFeedback",
+    "ParameterFit",
     "PortableLaw",
     "Replay",
     "Responses",
@@ -50,6 +52,7 @@ __all__ = [
     "TrajectoryNEOC",
     "TrajectoryVerification",
     "Verification",
+    "fit_parameters",
     "load",
     "lqr_sensitivity",
 ]

@@ -16,6 +16,7 @@ RANKS = {
     "_reading": 1,
     "_model": 2,
     "_runtime": 3,
+    "_fitting": 3,
     "_problem": 4,
     "_tuning": 5,
     "_controller": 6,

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._checks.verdicts import Verdict
 from .._errors import warn
-from .._extremals.gated_feedback import GatedFeedback
-from .._numerics.series import Series
+from .._extremals.ranged.gated_feedback import GatedFeedback
+from .._numerics.approximation.series import Series
 from .._numerics.simulation import HOME
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback

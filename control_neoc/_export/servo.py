@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._extremals.gated_feedback import GatedFeedback
+from .._extremals.ranged.gated_feedback import GatedFeedback
 from .._lqr.lqr_solution import stabilising_solution
 from .._model.model import Model
 from .._model.symbols import adopt
 from .._problem.sensors import Sensors
-from .._problem.targets import preconditioned_solve
+from .._problem.servo.targets import preconditioned_solve
 from .._runtime.filter import Filter
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback

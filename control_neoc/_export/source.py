@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import TrimError, muted
-from .._extremals.gated_feedback import GatedFeedback
-from .._numerics.gated_network import GatedNetwork
-from .._numerics.series import Series, fitted_series
+from .._extremals.ranged.gated_feedback import GatedFeedback
+from .._numerics.approximation.gated_network import GatedNetwork
+from .._numerics.approximation.series import Series, fitted_series
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback
 from .._tuning.grid import MOST_FOLLOWED, Grid

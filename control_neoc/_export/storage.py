@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.series import Series
+from .._numerics.approximation.series import Series
 from .._runtime.memory import MOST_REMEMBERED, Memory
 from .._runtime.timebase import Timebase
 from .._tuning.grid import Grid

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._model.table import DOT, NUMBER, OPERATIONS, Table
-from .._numerics.gated_network import GatedNetwork
-from .._numerics.series import Series
+from .._numerics.approximation.gated_network import GatedNetwork
+from .._numerics.approximation.series import Series
 from .._runtime.filter import Filter
 from .._runtime.horizon import Horizon
 from .._runtime.targeting import ITERATIONS

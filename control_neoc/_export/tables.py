@@ -19,9 +19,9 @@ from .._model.kernels import Kernel
 from .._model.model import MOST_WORK, Model, inlined
 from .._model.table import Table
 from .._model.tracing import is_symbolic
-from .._numerics.gated_network import GatedNetwork
-from .._numerics.network import unit
-from .._numerics.series import Series
+from .._numerics.approximation.gated_network import GatedNetwork
+from .._numerics.approximation.network import unit
+from .._numerics.approximation.series import Series
 from .._runtime.filter import Filter
 from .._runtime.guard import SafetyFilter
 from .._runtime.horizon import Dynamics, Horizon

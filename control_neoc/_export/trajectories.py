@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from .._numerics.series import Series
+from .._numerics.approximation.series import Series
 from .._runtime.memory import Memory
 from .._runtime.timebase import Timebase
 from .._trajectories.accurate.feedback import TrajectoryFeedback

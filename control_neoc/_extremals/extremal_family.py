@@ -19,7 +19,7 @@ from .coordinates import MOST_COORDINATES
 from .extremal_solution import ExtremalSolution
 from .guarding import chosen_horizon
 from .neighbours import Neighbours
-from .ranged import RangedLearner, suits_exact_runs
+from .ranged.learner import RangedLearner, suits_exact_runs
 from .rounds import Learned, Rounds
 
 _FEW_FAILURES = 0.006  # of the test states; a single corner is not worth another round

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.network import Network
+from .._numerics.approximation.network import Network
 from .._numerics.sampling import quadratic_form
 from .._problem.operating_point import OperatingPoint
 from .._runtime.horizon import Horizon

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.network import Layer, Network
+from .._numerics.approximation.network import Layer, Network
 from .._types import Array
 from .samples import Samples
 

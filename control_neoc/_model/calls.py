@@ -103,3 +103,18 @@ def _with_parameters(
     values = x[n:] if is_symbolic(x) else x[n:].tolist()
     arguments = (x[:n, None], u[:, None]) if batches else (x[:n], u)
     return vector_of(function, *arguments, params | dict(zip(names, values, strict=True)))
+
+
+def with_given(
+    function: Any,
+    batches: bool,
+    names: Sequence[str],
+    x: Array,
+    u: Array,
+    given: Array,
+    params: Params,
+) -> Array:
+    """Call a system's function. What is `given` is the time, and then the parameters `names`."""
+    t, *values = given if is_symbolic(given) else given.tolist()
+    arguments = (x[:, None], u[:, None]) if batches else (x, u)
+    return vector_of(function, t, *arguments, params | dict(zip(names, values, strict=True)))

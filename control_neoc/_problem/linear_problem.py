@@ -16,7 +16,7 @@ from .._runtime.timebase import Timebase
 from .._types import Array, Params
 from .operating_point import OperatingPoint
 from .regulator import Regulator, Setting
-from .setpoints import nominal_values
+from .servo.setpoints import nominal_values
 
 
 class LinearProblem(Regulator):

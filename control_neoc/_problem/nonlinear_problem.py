@@ -25,7 +25,7 @@ from .domain import Domain, require_size
 from .motion import traced_point, traced_step
 from .operating_point import OperatingPoint
 from .regulator import Regulator, Setting
-from .setpoints import nominal_values
+from .servo.setpoints import nominal_values
 from .state_cost import StateCost
 
 _FAR_INPUT = 20  # times its typical size: the reach of an input without limits

@@ -29,8 +29,8 @@ from .._runtime.timebase import Timebase
 from .._types import Array, Params
 from .constraints import Constraints, Given
 from .operating_point import OperatingPoint
-from .setpoints import HOLD, SetPoints
-from .targets import Targets
+from .servo.setpoints import HOLD, SetPoints
+from .servo.targets import Targets
 from .trim import Trim
 
 ProblemT = TypeVar("ProblemT", bound="Regulator")

@@ -2,33 +2,17 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .._controller.wiring import Wiring
-from .._model.calls import vector_of
+from .._model.calls import with_given
 from .._model.model import Model
-from .._model.tracing import is_symbolic
 from .._numerics.steppers import classical_step
 from .._types import Array, Params
 
 _NUDGE = 1e-6  # of a state's size
 _CONFIRMED = 4  # runs of each sample that is compared with the user's own functions
-
-
-def _called(
-    function: Any,
-    batches: bool,
-    names: Sequence[str],
-    x: Array,
-    u: Array,
-    given: Array,
-    params: Params,
-) -> Array:
-    t, *values = given if is_symbolic(given) else given.tolist()
-    arguments = (x[:, None], u[:, None]) if batches else (x, u)
-    return vector_of(function, t, *arguments, params | dict(zip(names, values, strict=True)))
 
 
 class SimulatedPlant:
@@ -43,12 +27,12 @@ class SimulatedPlant:
         self.wiring, self.params, self.names = wiring, params, list(names)
         self.scale, self.size = wiring.spread(scale, scale.max()), len(plant.states)
         self._update = Model(
-            partial(_called, plant.update, plant.batches, self.names),
+            partial(with_given, plant.update, plant.batches, self.names),
             self.size,
             "the plant's update",
         )
         self._output = Model(
-            partial(_called, plant.output, False, self.names),
+            partial(with_given, plant.output, False, self.names),
             len(plant.outputs or ()),
             "the plant's output",
         )

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from .._problem.disturbances import Disturbance, independent
 from .._problem.regulator import Regulator
 from .._problem.sensors import Sensors
+from .._problem.servo.disturbances import Disturbance, independent
 from .._runtime.filter import Filter, by_run
 from .._types import Array
 

@@ -18,11 +18,13 @@ QN, TIMES = np.diag([0.1, 0.5]), 0.1 * np.arange(200)
 
 def test_in_continuous_time_it_settles_to_lqg():
     K, L = ct.lqr(A, B, np.eye(2), 1)[0], ct.lqe(A, np.eye(2), C, QN, 0.2)[0]
-    ours = lqr_sensitivity(ct.ss(A, B, C, 0), 1, 1).output_feedback(QN, 0.2).controller()
+    with pytest.warns(NEOCWarning, match="thin margins .16.6 degrees"):
+        ours = lqr_sensitivity(ct.ss(A, B, C, 0), 1, 1).output_feedback(QN, 0.2).controller()
     times = np.linspace(0, 20, 101)
     theirs = ct.forced_response(ct.ss(A - B @ K - L @ C, L, -K, 0), times, np.sin(times))
-    run = ct.input_output_response(ours, times, np.sin(times), solve_ivp_kwargs={"rtol": 1e-6})
-    assert_allclose(np.ravel(run.outputs)[-20:], theirs.outputs[-20:], atol=1e-3)
+    tight = {"rtol": 1e-9, "atol": 1e-11}
+    run = ct.input_output_response(ours, times, np.sin(times), solve_ivp_kwargs=tight)
+    assert_allclose(np.ravel(run.outputs)[-20:], theirs.outputs[-20:], atol=1e-5)
 
 
 @pytest.mark.parametrize("sampled", [False, True])

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from .._errors import TrimError, listed, warn
-from .._model.model import Model
-from .._model.symbols import adopt
-from .._runtime.projection import least_distance
-from .._runtime.targeting import SHORT, Target, iterated
-from .._types import Array, Params
-from .constraints import Constraints
+from ..._errors import TrimError, listed, warn
+from ..._model.model import Model
+from ..._model.symbols import adopt
+from ..._runtime.projection import least_distance
+from ..._runtime.targeting import SHORT, Target, iterated
+from ..._types import Array, Params
+from ..constraints import Constraints
 from .setpoints import SetPoints
 
 _INSIDE = 2e-3  # of its room at the guess, by which a trim stays inside a limit

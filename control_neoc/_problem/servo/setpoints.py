@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import Infeasible, listed
-from .._model.model import Model, flat
-from .._model.plant import Plant, labels
-from .._numerics.differences import jacobian
-from .._reading.arguments import intervals, nearest
-from .._reading.parameters import copied
-from .._types import Array, Params
+from ..._errors import Infeasible, listed
+from ..._model.model import Model, flat
+from ..._model.plant import Plant, labels
+from ..._numerics.differences import jacobian
+from ..._reading.arguments import intervals, nearest
+from ..._reading.parameters import copied
+from ..._types import Array, Params
 from .disturbances import disturbed, independent, placed, rank
 
 HOLD = "hold"  # in place of set points: keep the first outputs that can be held where they rest

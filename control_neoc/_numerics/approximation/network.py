@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
-from .threads import blocks
+from ..._types import Array
+from ..threads import blocks
 
 _ROWS = 256  # points at a time, so that a layer's values stay in the processor's cache
 

@@ -7,27 +7,23 @@ from functools import partial
 
 import numpy as np
 
-from .._errors import Infeasible
-from .._nonlinear.refinement import Start
-from .._numerics.gated_network import GatedNetwork, Targets, fitted, widened
-from .._problem.constraints import SLACK
-from .._runtime.horizon import Horizon
-from .._trajectories.exact import MOST_SINGLE, Site, stage_table
-from .._trajectories.routes import has_routes
-from .._tuning.grid import Grid
-from .._tuning.loop import Loop
-from .._tuning.solution import Iteration, Unknowns
-from .._types import Array, Tick
+from ..._errors import Infeasible
+from ..._nonlinear.refinement import Start
+from ..._numerics.approximation.gated_network import GatedNetwork, Targets, fitted, widened
+from ..._problem.constraints import SLACK
+from ..._runtime.horizon import Horizon
+from ..._trajectories.exact import MOST_SINGLE, Site, stage_table
+from ..._trajectories.routes import has_routes
+from ..._tuning.grid import Grid
+from ..._tuning.loop import Loop
+from ..._tuning.solution import Iteration, Unknowns
+from ..._types import Array, Tick
+from ..guarding import chosen_horizon
+from ..rounds import Learned
 from .gated_feedback import GatedFeedback, GatedFrame
-from .guarding import chosen_horizon
-from .rounds import Learned
 from .sites import Points, RunSolver, Solved, first_horizon, points_of, sites_across
 
-_ROUNDS = (
-    (320, 16, 30),
-    (320, 24, 30),
-    (480, 32, 30),
-)  # new runs, units in a layer, steps of the fit
+_ROUNDS = (320, 16, 30), (320, 24, 30), (480, 32, 30)  # new runs, units in a layer, fitting steps
 _POINTS = 20  # of each run
 _SITES, _AUDITED, _AUDIT_RUNS = 24, 5, 16  # for each parameter; fresh ones, and runs at each
 _DISTURBANCE = 0.2  # of the spread of all points, by which a run's point is moved for a restart
@@ -37,10 +33,14 @@ _BLUNDER = 0.2  # of its cost: the most that one run counts for
 
 
 def suits_exact_runs(start: Start) -> bool:
-    """Return whether a problem is small enough for this learner to be the better one."""
+    """Return whether this learner is the better one even without ranges.
+
+    That is so for small problems with constraints, which the other only meets by a penalty.
+    """
     problem = start.problem
     if (
-        len(problem.states) > _MOST_STATES
+        not problem.constraints.names
+        or len(problem.states) > _MOST_STATES
         or len(problem.controls) > _MOST_INPUTS
         or has_routes(problem, start.test_points)
     ):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
-from .sampling import sobol
+from ..._types import Array
+from ..sampling import sobol
 
 _DEGREES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _SPARE = 12  # points beyond twice the terms, so that even a short series can be seen to be wrong

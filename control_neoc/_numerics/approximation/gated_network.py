@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._types import Array
-from .threads import blocks, parallel_map
+from ..._types import Array
+from ..threads import blocks, parallel_map
 
 _BLOCK = 2048  # points whose rows of the Jacobian are made at a time
 _OUTLIER = 30  # times the mean loss; beyond, a point counts in proportion to its error

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.calls import vector_of
-from .._model.plant import Plant
-from .._model.symbols import adopt
-from .._model.tracing import is_symbolic
-from .._types import Array, Params
+from ..._model.calls import vector_of
+from ..._model.plant import Plant
+from ..._model.symbols import adopt
+from ..._model.tracing import is_symbolic
+from ..._types import Array, Params
 
 _DEPENDENT = 1e-7  # the least singular value of an equilibrated matrix of full rank
 

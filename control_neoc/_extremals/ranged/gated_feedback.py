@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._lqr.lqr_solution import stabilising_solution
-from .._numerics.gated_network import GatedNetwork
-from .._numerics.sampling import quadratic_form
-from .._problem.operating_point import OperatingPoint
-from .._runtime.horizon import Horizon
-from .._tuning.feedback import Terms
-from .._tuning.grid import Grid
-from .._tuning.solution import Unknowns, column
-from .._types import Array
-from .network_feedback import LearnedFeedback
+from ..._lqr.lqr_solution import stabilising_solution
+from ..._numerics.approximation.gated_network import GatedNetwork
+from ..._numerics.sampling import quadratic_form
+from ..._problem.operating_point import OperatingPoint
+from ..._runtime.horizon import Horizon
+from ..._tuning.feedback import Terms
+from ..._tuning.grid import Grid
+from ..._tuning.solution import Unknowns, column
+from ..._types import Array
+from ..network_feedback import LearnedFeedback
 
 
 class GatedFrame(NamedTuple):

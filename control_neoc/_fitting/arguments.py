@@ -1,0 +1,103 @@
+"""The arguments of `fit_parameters`, read and checked."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import listed
+from .._model.calls import vector_of
+from .._model.plant import read_system
+from .._reading.arguments import intervals, nearest, real_array, vector
+from .._reading.logs import Log, read_logs
+from .._reading.parameters import copied, mapping, real_number
+from .._types import Array, Params
+from .predictor import Predictor, Record
+
+
+class FitProblem(NamedTuple):
+    predictor: Predictor
+    logs: list[Log]
+    outputs: list[str]
+    values: Array
+    guesses: list[Array]  # at the starts, each with a row for every record
+    bounds: Array
+
+
+def read_fit(
+    sys: Any, data: Any, estimate: Any, params: Any, initial_state: Any, bounds: Any
+) -> FitProblem:
+    plant, given = read_system(sys), copied(dict(mapping(params or {}, "params")))
+    params = plant.params | given
+    names = [estimate] if isinstance(estimate, str) else list(estimate)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"estimate must name some parameters, each once, not {estimate!r}")
+    for name in names:
+        if name not in params:
+            raise ValueError(
+                f"estimate names the unknown parameter {name!r}{nearest(name, params)}; a "
+                "parameter needs a first guess, in the system or in params"
+            )
+    values = np.array([real_number(name, params[name]) for name in names])
+    outputs = plant.outputs or _output_names(plant, params)
+    logs = read_logs(data, plant.inputs, outputs)
+    seen = np.isfinite(np.hstack([log.y for log in logs])).sum(axis=1)
+    if not seen.all():
+        empty = [name for name, count in zip(outputs, seen, strict=True) if not count]
+        raise ValueError(f"the log has no finite sample of {listed(empty)}")
+    if seen.sum() <= (unknowns := len(names) + len(logs) * len(plant.states)):
+        raise ValueError(f"the log has {seen.sum()} samples, too few for {unknowns} unknowns")
+    limits = _bounds(bounds, names, values)
+    predictor = Predictor(plant, params, names, len(outputs))
+    if initial_state is None:
+        guesses = _guesses(predictor, logs, values)
+    else:
+        guesses = [_starts(initial_state, plant.states, len(logs))]
+        u, timed = logs[0].u[:, 0], np.append(logs[0].t[0], values)
+        for model in predictor.update, predictor.output:
+            model.require(params, guesses[0][0], u, timed, where=lambda: "the initial_state")
+    return FitProblem(predictor, logs, outputs, values, guesses, limits)
+
+
+def _output_names(plant: Any, params: Params) -> list[str]:
+    x, u = np.ones(len(plant.states)), np.ones(len(plant.inputs))
+    return [f"y[{i}]" for i in range(len(vector_of(plant.output, 0.0, x, u, params.copy())))]
+
+
+def _bounds(bounds: Any, names: list[str], values: Array) -> Array:
+    given = mapping(bounds or {}, "bounds")
+    for name in given.keys() - set(names):
+        raise ValueError(f"bounds names {name!r}, which is not estimated{nearest(name, names)}")
+    pairs = [given.get(name, (None, None)) for name in names]
+    if any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(f"bounds must give a name its (low, high), not {bounds!r:.60}")
+    pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs]
+    limits = intervals(pairs, "bounds", names, allow_infinite=True)
+    for name, value, (low, high) in zip(names, values, limits.T, strict=True):
+        if not low <= value <= high:
+            raise ValueError(f"the first guess {name}={value:g} is outside ({low:g}, {high:g})")
+    return limits
+
+
+def _starts(given: Any, states: list[str], records: int) -> Array:
+    starts = real_array(given, "initial_state")
+    if starts.shape == (records, len(states)):
+        return starts.copy()
+    return np.tile(vector(starts, "initial_state", states), (records, 1))
+
+
+def _guesses(predictor: Predictor, logs: list[Log], values: Array) -> list[Array]:
+    """Return states that explain the first measurements, with the hidden ones at a few levels."""
+    n, guesses = len(predictor.plant.states), []
+    for level in 0, 1, np.nanmedian(np.abs(np.hstack([log.y for log in logs]))):
+        starts = np.full((len(logs), n), float(level))
+        for x, log in zip(starts, logs, strict=True):
+            y = log.y[np.arange(len(log.y)), np.isfinite(log.y).argmax(axis=1)]
+            row = np.append(values, Record.of(log, np.ones(len(log.t) - 1)).known[0])[:, None]
+            for _ in range(5):
+                outputs, (H,) = predictor.output.jacobian(
+                    predictor.params, np.full(n, 1e-6), x[:, None], *predictor.arguments(row)
+                )
+                known = np.isfinite(y - outputs[:, 0]) & np.isfinite(H).all(axis=1)
+                x += np.linalg.pinv(H[known]) @ (y - outputs[:, 0])[known]
+        guesses.append(starts)
+    return guesses

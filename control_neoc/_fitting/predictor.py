@@ -1,0 +1,174 @@
+"""A plant's predictions of a log, and their exact slopes by its start and its parameters.
+
+    x[k+1] = F(x[k] + L[k] (y[k] - h(x[k])), u[k])
+
+Without gains L this is a simulation. With a Kalman filter's, it stays near the log even if the
+plant is unstable or the parameters are far off.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dtbtrs
+
+from .._model.calls import with_given
+from .._model.model import Model
+from .._model.plant import Plant
+from .._model.recursion import Recursion
+from .._numerics.steppers import classical_step
+from .._numerics.threads import blocks
+from .._reading.logs import Log
+from .._types import Array, Params
+
+_CHUNK = 4096  # steps whose slopes are held at once
+_NUDGE = 1e-6  # of a variable's size
+_WINDOW = 10  # samples, within which a unit of drift shows in a sensor as much as its noise
+_FIRST_DOUBT = 10  # units of drift
+
+
+class Record(NamedTuple):
+    """A log by rows, with as many rows between its samples as the plant needs steps."""
+
+    known: Array  # the time, the step's length and the inputs
+    y: Array  # NaN wherever nothing was measured
+    samples: Array  # the rows that are the log's own
+
+    @classmethod
+    def of(cls, log: Log, steps: Array) -> "Record":
+        """Cut each interval into its number of `steps`."""
+        steps = np.append(steps, 1).astype(int)
+        lengths, samples = np.diff(log.t) / steps[:-1], np.cumsum(steps) - steps
+        h = np.append(lengths, lengths[-1]).repeat(steps)
+        times = log.t.repeat(steps) + h * (np.arange(len(h)) - samples.repeat(steps))
+        y = np.full((len(h), len(log.y)), np.nan)
+        y[samples] = log.y.T
+        return cls(np.column_stack([times, h, log.u.T.repeat(steps, axis=0)]), y, samples)
+
+
+class Path(NamedTuple):
+    states: Array  # by rows, before each correction
+    outputs: Array
+    rows: Array  # what else each step was given
+
+
+class Predictor:
+    """A row of data is the parameters `names`, what is `known`, and then what corrects a step."""
+
+    def __init__(self, plant: Plant, params: Params, names: Sequence[str], noutputs: int) -> None:
+        self.plant, self.params, self.names = plant, params, list(names)
+        n, p = self._n, self._p = len(plant.states), noutputs
+        self._known = len(names) + 2 + len(plant.inputs)
+        update = partial(with_given, plant.update, plant.batches, self.names)
+        output = partial(with_given, plant.output, False, self.names)
+        self.update = Model(update, n, "the plant's update")
+        self.output = Model(output, p, "the plant's output")
+        parts = [self.update, self.output]
+        self._open = Model(self._simulated, n + p, "a step", (), True, parts)
+        self._closed = Model(self._corrected, n + p, "a prediction", (), True, parts)
+        kalman = Model(self._filtered, n + n * n + n * p, "a filter's step", (), True, parts)
+        self.sizes = np.ones(n + len(names))  # of the states and parameters, for differences
+        self._predict = Recursion(self._closed, params, n, self._known + p + n * p)
+        self._filter = Recursion(kalman, params, n + n * n, self._known + 2 * p + n)
+
+    def arguments(self, row: Array) -> tuple[Array, Array]:
+        """Return the inputs, and the time and parameters, as the plant's functions take them."""
+        count = len(self.names)
+        return row[count + 2 : self._known], np.concatenate([row[count : count + 1], row[:count]])
+
+    def _advanced(self, x: Array, row: Array, params: Params) -> Array:
+        (u, given), h = self.arguments(row), row[len(self.names) + 1]
+        if self.plant.discrete:
+            return self.update(params, x, u, given)
+
+        def rate(both: Array) -> Array:
+            rates = self.update(params, both[:-1], u, np.concatenate([both[-1:], given[1:]]))
+            return np.concatenate([rates, 1 + 0 * both[-1:]])
+
+        return classical_step(rate, np.concatenate([x, given[:1]]), h)[1][:-1]
+
+    def _simulated(self, x: Array, row: Array, params: Params) -> Array:
+        outputs = self.output(params, x, *self.arguments(row))
+        return np.concatenate([self._advanced(x, row, params), outputs])
+
+    def _corrected(self, x: Array, row: Array, params: Params) -> Array:
+        y, gain = np.split(row[self._known :], [self._p])
+        outputs = self.output(params, x, *self.arguments(row))
+        x = x + (gain.reshape(self._n, self._p, -1) * (y - outputs)).sum(axis=1)
+        return np.concatenate([self._advanced(x, row, params), outputs])
+
+    def _filtered(self, state: Array, row: Array, params: Params) -> Array:
+        """Take one step of an extended Kalman filter, and return its gain too."""
+        n, steps, known = self._n, _NUDGE * self.sizes[: self._n], row[: self._known]
+        x, P = state[:n], state[n:].reshape(n, n)
+        y, weights, drift = np.split(row[self._known :, 0], [self._p, 2 * self._p])
+        outputs, (H,) = self.output.jacobian(params, steps, x, *self.arguments(row))
+        for slopes, weight in zip(H, weights, strict=True):  # one sensor at a time needs no solve
+            shown = P @ slopes
+            P = P - np.outer(shown, shown) * (weight / (1 + weight * (slopes @ shown)))
+        gain = P @ H.T * weights
+        x = x + gain @ (y[:, None] - outputs)
+        following, (A,) = self._open.jacobian(params, steps, x, known)
+        P = A[:n] @ P @ A[:n].T + np.diag(drift)
+        return np.concatenate([following[:n, 0], (P + P.T).ravel() / 2, gain.ravel()])[:, None]
+
+    def _rows(self, record: Record, values: Array, *more: Array) -> Array:
+        measured = np.where(np.isnan(record.y), 0, record.y)  # a gap has no gain, and no weight
+        return np.hstack([np.tile(values, (len(measured), 1)), record.known, measured, *more])
+
+    def path(self, record: Record, start: Array, values: Array, gains: Array | None) -> Path:
+        n = self._n
+        gains = np.zeros((len(record.y), n * self._p)) if gains is None else gains
+        results = self._predict(start, rows := self._rows(record, values, gains))
+        return Path(np.vstack([start, results[:-1, :n]]), results[:, n:], rows)
+
+    def gains(
+        self, record: Record, start: Array, values: Array, noise: Array, speed: float
+    ) -> Array:
+        """Return the gains of a filter whose states drift by `speed` units in each sample."""
+        A, H = self.local(start[None], np.append(values, record.known[0])[None])
+        spacing = int(np.median(np.diff(record.samples)))
+        shown, H = np.zeros(self._n), H[0] / noise[:, None]
+        for _ in range(_WINDOW * spacing):
+            shown, H = np.maximum(shown, np.abs(H).max(axis=0)), H @ A[0]
+        units = np.divide(1, shown, out=np.zeros(self._n), where=shown > 0)
+        drift = np.tile((speed * units) ** 2 / spacing, (len(record.y), 1))
+        rows = self._rows(record, values, np.isfinite(record.y) / noise**2, drift)
+        first = np.append(start, np.diag(_FIRST_DOUBT * units) ** 2)
+        return self._filter(first, rows)[:, len(first) :]
+
+    def local(self, states: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the slopes of the plant's own step and outputs by the state, at each row."""
+        steps, known = _NUDGE * self.sizes[: self._n], rows[:, : self._known]
+        slopes = self._open.jacobian(self.params, steps, states.T, known.T)[1]
+        return slopes[:, : self._n], slopes[:, self._n :]
+
+    def slopes(self, path: Path, samples: Array) -> Array:
+        """Return those of the outputs at these rows, (k, outputs, states + parameters)."""
+        n, steps, found = self._n, _NUDGE * self.sizes, []
+        S, (i, j) = np.eye(n, len(steps)), np.indices((n, n))
+        for chunk in blocks(len(path.states), _CHUNK):
+            J = self._closed.jacobian(self.params, steps, path.states[chunk].T, path.rows[chunk].T)
+            (A, H), (B, D) = (np.split(part, [n], axis=1) for part in np.split(J[1], [n], axis=2))
+            # S[k+1] - A[k] S[k] = B[k] is one banded triangular system for all the steps.
+            band = np.zeros((2 * n, len(A) + 1, n))
+            band[n + i - j, :-1, j] = -A.transpose(1, 2, 0)
+            right = np.concatenate([S[None], np.pad(B, ((0, 0), (0, 0), (n, 0)))])
+            along = dtbtrs(band.reshape(2 * n, -1), right.reshape(-1, len(steps)), "L", "N", "U")
+            along = along[0].reshape(right.shape)
+            own = samples[(samples >= chunk.start) & (samples < chunk.stop)] - chunk.start
+            found.append(H[own] @ along[own] + np.pad(D[own], ((0, 0), (0, 0), (n, 0))))
+            S = along[-1]
+        return np.concatenate(found)
+
+    def confirm(self, path: Path) -> bool:
+        """Return whether the traces agree with the plant's own functions along a path."""
+        few = np.linspace(0, len(path.states) - 1, 48).astype(int)
+        x, (u, given) = path.states[few].T, self.arguments(path.rows[few].T)
+        # The time and the parameters come last, so their slopes are compared as well.
+        n, rest = self._n, np.maximum(np.abs(np.vstack([u, given[:1]])).max(axis=1), 1e-3)
+        steps = _NUDGE * np.concatenate([self.sizes[:n], rest, self.sizes[n:]])
+        models = self.update, self.output
+        agreed = [model.confirm_slopes(self.params, steps, x, u, given) for model in models]
+        return all(agreed)

@@ -1,0 +1,1 @@
+"""Functions that are fitted to data: networks and Chebyshev series."""

@@ -1,0 +1,1 @@
+"""Set points: which signals are held, where disturbances enter, and the trim that follows."""
