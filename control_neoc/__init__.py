@@ -20,6 +20,7 @@ from ._presentation.reports.trajectories import TrajectoryVerification
 from ._presentation.reports.verification import Verification
 from ._presentation.schedule import Schedule
 from ._presentation.trajectory_design import TrajectoryNEOC
+from ._presentation.trajectory_filter import TrajectoryOutputFeedback
 from ._presentation.trajectory_law import TrajectoryLaw
 from ._simulator.margins import Margins
 from ._tuning.solution import Iteration
@@ -50,6 +51,7 @@ __all__ = [
     "SynthesisError",
     "TrajectoryLaw",
     "TrajectoryNEOC",
+    "TrajectoryOutputFeedback",
     "TrajectoryVerification",
     "Verification",
     "fit_parameters",

@@ -21,10 +21,10 @@ def in_python(controller):
     """Return a function that takes one sample of a discrete controller."""
     state = [np.zeros(controller.nstates)]
 
-    def step(y, p=()):
+    def step(y, p=(), t=0):
         given = np.array([*y, *p], float)
-        u = controller.output(0, state[0], given)
-        state[0] = controller.dynamics(0, state[0], given)
+        u = controller.output(t, state[0], given)
+        state[0] = controller.dynamics(t, state[0], given)
         return u
 
     return step

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._runtime.policy import TrimColumns
+from .._runtime.policy import Policy, TrimColumns
 from .._runtime.time_varying import TimeVaryingLaw
 from .._types import Array
 from .controller import Call
@@ -12,6 +12,10 @@ from .controller import Call
 
 class Following(Protocol):
     time_varying: TimeVaryingLaw
+
+    def __call__(self, t: float, x: Array) -> Array: ...
+
+    def handed_over(self, t: float) -> bool: ...
 
     def restrained(self, t: float, x: Array, demand: Array) -> Array: ...
 
@@ -31,5 +35,20 @@ class AtTime:
         return self._feedback.restrained(self._t, x, demand)
 
 
-def at_time(feedback: Following, values: Array, call: Call) -> AtTime:
-    return AtTime(feedback, float(call.t))
+class HandedOver:
+    """After the end, a regulator gives the whole input from the whole state."""
+
+    def __init__(self, feedback: Following, t: float) -> None:
+        self._feedback, self._t = feedback, t
+        self.trim = TrimColumns._make(0 * part for part in AtTime(feedback, t).trim)
+
+    def deviation(self, dx: Array) -> Array:
+        return self._feedback(self._t, dx)
+
+    def restrained(self, x: Array, demand: Array) -> Array:
+        return demand
+
+
+def at_time(feedback: Following, values: Array, call: Call) -> Policy:
+    t = float(call.t)
+    return HandedOver(feedback, t) if feedback.handed_over(t) else AtTime(feedback, t)

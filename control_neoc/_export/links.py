@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .._runtime.horizon import Horizon
 from .._types import Array, Params
 from .tables import Function, Guarding, Sensing, Tables
 
-Points = Sequence[tuple[Params, Array, Array]]
+Points = Sequence[tuple[Any, ...]]
 """Parameters, with states and inputs by columns, at which a table is to be right."""
 
 
@@ -129,7 +130,7 @@ def sensing_of(
     points, found = [(sensors.params | end, *probes) for end in ends], list[Function]()
     for model in sensors.models:
         try:
-            found.append(_with_slopes(model, signals, points, sensors.steps))
+            found.append(with_slopes(model, signals, points, sensors.steps))
         except ValueError:
             if strict:
                 raise
@@ -139,7 +140,7 @@ def sensing_of(
     return Sensing(tuple(sensors.outputs), tuple(sensors.estimated), kalman, *found)
 
 
-def _with_slopes(model: Model, signals: Sequence[str], points: Points, steps: Array) -> Table:
+def with_slopes(model: Model, signals: Sequence[str], points: Points, steps: Array) -> Table:
     if not (table := table_of(model, signals, points)):
         raise ValueError(
             "a filter is exported with its model, and this one cannot be traced: "

@@ -189,7 +189,7 @@ def _tables(read: Reader) -> Tables:
         guarding=read_guard(read, version, nplant + timed, len(inputs) + count)
         if "guard" in links
         else None,
-        sensing=read_filter(read, version, nplant, len(inputs), parameters, 0 if timed else period)
+        sensing=read_filter(read, version, nplant, len(inputs), parameters, period)
         if "filter" in links
         else None,
         time_varying=read_course(read, n, m) if timed else None,

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._numerics.approximation.series import Series
 from .._runtime.memory import Memory
-from .._runtime.timebase import Timebase
 from .._trajectories.accurate.feedback import TrajectoryFeedback
+from .._trajectories.accurate.task import Nodes
 from .._tuning.grid import Grid
 from .links import guarding_of, table_of
 from .tables import Operating, Tables, closed
@@ -17,15 +17,21 @@ _UNREAD = "(time)"  # the models have the time among their states, and ignore it
 
 
 def exported_feedback(feedback: TrajectoryFeedback) -> Tables:
-    problem, optimum, plant = feedback.problem, feedback.variations.optimum, feedback.problem.plant
-    (states, inputs), none = feedback.planned(optimum.nodes.times), np.zeros(0)
+    if feedback.regulator:
+        raise ValueError(
+            "a law that hands over is exported in two parts: export the trajectory's law and the "
+            "regulator, and call the one before the final time and the other from then on"
+        )
+    problem, optimum, plant = feedback.problem, feedback.optimum, feedback.problem.plant
+    times = Nodes(feedback.breaks, optimum.nodes.discrete).times
+    (states, inputs), none = feedback.planned(times), np.zeros(0)
     n, m, scale = len(states), len(inputs), optimum.scale[: len(states)]
     low, high = feedback.box
     box = np.array([low, np.maximum(high, np.nextafter(low, np.inf))])  # a file needs room
     operating = Operating._make([0 * scale, np.zeros(m), *closed(box), 0 * scale, *[none] * 4])
     guarding = None
     if path_guard := feedback.path_guard:
-        limits, timed = path_guard.limits, np.vstack([states, optimum.nodes.times])
+        limits, timed = path_guard.limits, np.vstack([states, times])
         operating = operating._replace(
             u=limits.trim,
             bounds=closed(limits.quantities).ravel(),
@@ -48,7 +54,7 @@ def exported_feedback(feedback: TrajectoryFeedback) -> Tables:
         states=tuple(plant.states),
         inputs=tuple(plant.inputs),
         parameters=("t",),
-        timebase=Timebase(plant.dt),
+        timebase=problem.timebase,
         controlled=np.arange(m),
         limited=np.isfinite(box),
         angles=np.zeros(n, bool),
@@ -56,7 +62,7 @@ def exported_feedback(feedback: TrajectoryFeedback) -> Tables:
         scale=scale,
         region=np.array([states.min(axis=1), states.max(axis=1)]) / scale + [[-_MARGIN], [_MARGIN]],
         defaults=problem.times[:1],
-        grid=Grid((problem.times[[0, -1]],), (False,)),
+        grid=Grid((feedback.times[[0, -1]],), (False,)),
         trim=Series.constant(np.concatenate(operating), 1),
         pieces=(),
         memory=Memory(m),

@@ -16,11 +16,11 @@ from scipy.linalg.lapack import dtbtrs
 from .._model.calls import with_given
 from .._model.model import Model
 from .._model.plant import Plant
-from .._model.recursion import Recursion
 from .._numerics.steppers import classical_step
 from .._numerics.threads import blocks
 from .._reading.logs import Log
 from .._types import Array, Params
+from .recursion import Recursion
 
 _CHUNK = 4096  # steps whose slopes are held at once
 _NUDGE = 1e-6  # of a variable's size

@@ -33,7 +33,7 @@ def quantities_of(listed: list[Entry], x: Array, u: Array, params: Params, t: An
 def _quantities(entry: Entry, t: Any, x: Array, u: Array, params: Params) -> Array:
     if entry.function is None:
         return entry.matrix @ np.concatenate([x, u])
-    if isinstance(entry.function, _Outputs):
+    if isinstance(entry.function, (_Outputs, _Timed)):
         return entry.function(t, x, u, params)
     return vector_of(entry.function, x, u)
 
@@ -50,11 +50,38 @@ class _Outputs:
         return outputs if self._matrix is None else self._matrix @ outputs
 
 
-def read_constraints(given: Any, name: str) -> list[Entry]:
+class _Timed:
+    """A constraint's function of (t, x, u)."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __call__(self, t: Any, x: Array, u: Array, params: Params) -> Array:
+        return vector_of(self._function, t, x, u)
+
+
+def takes_time(function: Any) -> bool:
+    """Return whether a function needs three arguments, (t, x, u), and not two."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # a built-in need not say
+        return False
+    positional = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    return sum(each.kind in positional and each.default is each.empty for each in arguments) == 3
+
+
+def read_constraints(given: Any, name: str, timed: bool = False) -> list[Entry]:
     """As `entries_of`, with constraints on outputs made to follow the design's parameters."""
     entries = entries_of(given, name)
     for k, entry in enumerate(entries):
         function = entry.function
+        if takes_time(function):
+            if not timed:
+                raise ValueError(
+                    f"the function of {entry.name} takes three arguments, but a regulator's limits "
+                    "are functions of (x, u); only TrajectoryNEOC takes those of (t, x, u)"
+                )
+            entries[k] = entry._replace(function=_Timed(function))
         if inspect.isfunction(function) and function.__module__ == "control.optimal":
             known = inspect.getclosurevars(function).nonlocals.values()
             systems = [item for item in known if isinstance(item, ct.NonlinearIOSystem)]
@@ -80,7 +107,8 @@ def sizes_of(
                 sizes.append(quantities_of([entry], x, u, params.copy(), t).size)
         except Exception as error:
             raise ValueError(
-                f"the function of {entry.name} raised {error!r} at {where}; it is called as f(x, u)"
+                f"the function of {entry.name} raised {error!r} at {where}; it is called as "
+                + (f"f(t, x, u), at t={t:g}" if isinstance(entry.function, _Timed) else "f(x, u)")
             ) from error
     return sizes
 

@@ -1,6 +1,6 @@
 """`TrajectoryNEOC`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import SynthesisError, assignments, listed, warn
-from .._problem.manoeuvre import Cost, Interpolated, Manoeuvre, timeless, tracking_cost
+from .._problem.finite.manoeuvre import Cost, Manoeuvre, read_cost
+from .._problem.finite.tracking import Reference
 from .._reading.arguments import require_positive_definite, vector, weight, whole_number
 from .._trajectories.accurate.feedback import TrajectoryFeedback
-from .._trajectories.accurate.planning import first_optimum, planned, resolved, task_of, too_large
+from .._trajectories.accurate.planning import first_optimum, resolved, task_of, too_large
 from .._trajectories.accurate.refining import law_along
+from .._trajectories.accurate.sampled import accurately_planned, first_parts, in_whole_samples
 from .._trajectories.accurate.task import Optimum
 from .._trajectories.accurate.variations import Variations
 from .._types import Array, Params, Tick
@@ -47,15 +49,23 @@ class TrajectoryNEOC:
     initial_state : array_like
         The state at the first of them.
     integral_cost, terminal_cost : callable
-        Functions of ``(x, u)``, such as those of ``quadratic_cost``.
+        Functions of ``(x, u)``, such as those of ``quadratic_cost``, or of ``(t, x, u)``. Put
+        the times at which one jumps among `timepts`.
     trajectory_constraints, terminal_constraints : list, optional
-        The tuples of ``state_range_constraint`` and its like, or SciPy's objects.
+        The tuples of ``state_range_constraint`` and its like, or SciPy's objects. Their
+        functions may take ``(t, x, u)`` too.
     initial_guess : array_like or tuple, optional
         Inputs, constant or at `timepts`; or ``(states, inputs)``.
     basis, return_states, print_summary, log : optional
         Without effect.
     squeeze, transpose : bool, optional
         How a law's `states` and `inputs` are shaped, as for a time response.
+    final_time : (float, float), optional
+        Leave the final time free within this range. `timepts` are then its first guess, and
+        stretch with it. A running cost of 1 is least time.
+    sample_time : float, optional
+        Hold the inputs of a continuous plant for this long. The law is then discrete, and the
+        constraints hold at its samples. A free duration is rounded up to whole samples.
     params : dict, optional
         Nominal values, which add to and override those of the plant.
     vary : str or iterable of str, optional
@@ -91,9 +101,9 @@ class TrajectoryNEOC:
         sys: ct.NonlinearIOSystem,
         timepts: ArrayLike,
         initial_state: ArrayLike | None = None,
-        integral_cost: Callable[[Array, Array], Any] | None = None,
+        integral_cost: Callable[..., Any] | None = None,
         trajectory_constraints: Any = None,
-        terminal_cost: Callable[[Array, Array], Any] | None = None,
+        terminal_cost: Callable[..., Any] | None = None,
         terminal_constraints: Any = None,
         initial_guess: Any = None,
         basis: Any = None,
@@ -103,6 +113,8 @@ class TrajectoryNEOC:
         print_summary: bool = False,
         log: bool = False,
         *,
+        final_time: tuple[float, float] | None = None,
+        sample_time: float | None = None,
         params: Params | None = None,
         vary: str | Iterable[str] | None = None,
         progress: bool | None = None,
@@ -120,10 +132,12 @@ class TrajectoryNEOC:
                 raise ct.ControlArgument(
                     f"TrajectoryNEOC got the unexpected or repeated argument {key!r}"
                 )
-        problem = Manoeuvre(sys, timepts, named["initial_state"], params, vary)
+        problem = Manoeuvre(
+            sys, timepts, named["initial_state"], params, vary, final_time, sample_time
+        )
         states, inputs = _read_guess(problem, initial_guess)
-        cost = _cost(named["integral_cost"], "integral_cost")
-        terminal = None if terminal_cost is None else _cost(terminal_cost, "terminal_cost")
+        cost = read_cost(named["integral_cost"], "integral_cost")
+        terminal = None if terminal_cost is None else read_cost(terminal_cost, "terminal_cost")
         problem.pose(
             cost, terminal, named["trajectory_constraints"], terminal_constraints, inputs[:, 0]
         )
@@ -144,7 +158,10 @@ class TrajectoryNEOC:
         terminal_cost: Any = None,
         terminal_constraints: Any = None,
         *,
+        outputs: ArrayLike | Mapping[str, ArrayLike] | None = None,
         initial_state: ArrayLike | None = None,
+        initial_guess: Any = None,
+        sample_time: float | None = None,
         params: Params | None = None,
         vary: str | Iterable[str] | None = None,
         progress: bool | None = None,
@@ -167,40 +184,56 @@ class TrajectoryNEOC:
             As for the class.
         terminal_cost : array_like or callable, optional
             A weight on the last ``dx``, or a function of ``(x, u)``. By default there is none.
+        outputs : array_like or dict, optional
+            A reference for the plant's outputs, or ``{name: values}`` for some of them. `states`
+            is then None, and `Q` and any terminal weight are on those outputs.
         initial_state : array_like, optional
-            By default, the reference's.
-        params, vary, progress : optional
+            By default, the reference's. With `outputs`, it is zero, as in a simulation.
+        initial_guess : array_like or tuple, optional
+            As for the class. By default, the reference.
+        sample_time, params, vary, progress : optional
             As for the class.
         """
         if hasattr(states, "eval"):
             states, flat_inputs = states.eval(np.array(timepts, float))
             inputs = flat_inputs if inputs is None else inputs
-        first = (
-            np.reshape(states, (-1, len(np.ravel(timepts))))[:, 0] if np.ndim(states) == 2 else 0
-        )
         problem = Manoeuvre(
-            sys, timepts, first if initial_state is None else initial_state, params, vary
+            sys,
+            timepts,
+            _first_state(states, timepts, initial_state),
+            params,
+            vary,
+            None,
+            sample_time,
         )
-        x = problem.signal(states, "states", problem.plant.states)
         u = problem.signal(0 if inputs is None else inputs, "inputs", problem.plant.inputs)
-        problem.start = x[:, 0].copy() if initial_state is None else problem.start
-        problem.reference = Interpolated(problem.times, np.vstack([x, u]))
-        Q, R = weight(Q, "Q", len(x)), weight(R, "R", len(u))
+        x, rows = None, None
+        if outputs is None:
+            x = followed = problem.signal(states, "states", problem.plant.states)
+            problem.start = x[:, 0].copy() if initial_state is None else problem.start
+        elif states is not None:
+            raise ct.ControlArgument("give a reference for the states or for the outputs, not both")
+        else:
+            rows, followed = problem.output_signals(outputs, u[:, 0])
+        problem.reference = reference = Reference(
+            problem.plant, problem.times, np.vstack([followed, u]), rows
+        )
+        Q, R = weight(Q, "Q", len(followed)), weight(R, "R", len(u))
         require_positive_definite(R)
         terminal: Cost | None = None
         if callable(terminal_cost):
-            terminal = _cost(terminal_cost, "terminal_cost")
+            terminal = read_cost(terminal_cost, "terminal_cost")
         elif terminal_cost is not None:
-            terminal = partial(tracking_cost, weight(terminal_cost, "terminal_cost", len(x)), 0 * R)
-        problem.pose(
-            partial(tracking_cost, Q, R),
-            terminal,
-            trajectory_constraints,
-            terminal_constraints,
-            u[:, 0],
-        )
+            terminal = partial(
+                reference.cost, weight(terminal_cost, "terminal_cost", len(Q)), 0 * R
+            )
+        doubtful = np.abs(Q).sum(axis=1) == 0 if outputs is None else None
+        if initial_guess is not None:
+            (x, u), doubtful = _read_guess(problem, initial_guess), None
+        cost = partial(reference.cost, Q, R)
+        problem.pose(cost, terminal, trajectory_constraints, terminal_constraints, u[:, 0])
         design = cls.__new__(cls)
-        design._design(problem, x, u, {}, progress, doubtful=np.abs(Q).sum(axis=1) == 0)
+        design._design(problem, x, u, {}, progress, doubtful)
         return design
 
     def _design(
@@ -212,26 +245,32 @@ class TrajectoryNEOC:
         progress: bool | None,
         doubtful: Array | None = None,
     ) -> None:
-        self._problem, self._shaping, self._progress = problem, shaping, progress
+        self._shaping, self._progress = shaping, progress
         with working():
-            self._feedback = planned(problem, first_optimum(problem, states, inputs, doubtful))
+            if problem.timebase.sampled:
+                parts = first_parts(problem, inputs[:, 0].clip(*problem.box))
+                problem = problem.in_samples(np.ptp(problem.times), parts)
+            task = task_of(problem, problem.parameters.nominal, problem.start)
+            optimum = first_optimum(problem, task, states, inputs, doubtful)
+            self._feedback = accurately_planned(problem, optimum)
+        self._problem = self._feedback.problem
         self.nominal = self._law(self._feedback, "nominal")
 
     def _law(
         self, feedback: TrajectoryFeedback, kind: str, cost: float | None = None
     ) -> TrajectoryLaw:
+        if feedback.problem.sampling != feedback.problem.timebase:
+            with working():
+                feedback, cost = in_whole_samples(feedback, feedback.params), None
         return TrajectoryLaw(
-            feedback,
-            feedback.variations.optimum.cost if cost is None else cost,
-            kind,
-            self._shaping,
+            feedback, feedback.optimum.cost if cost is None else cost, kind, self._shaping
         )
 
     def __repr__(self) -> str:
-        problem, optimum = self._problem, self._feedback.variations.optimum
+        problem, optimum = self._problem, self.nominal._feedback.optimum
         pairs = zip(problem.parameters.varied, problem.parameters.values, strict=True)
         fields = {
-            "time": f"{problem.times[0]:g} to {problem.times[-1]:g}, in "
+            "time": f"{problem.times[0]:g} to {optimum.nodes.breaks[-1]:g}, in "
             f"{len(optimum.nodes.lengths)} {'steps' if optimum.task.discrete else 'intervals'}",
             "cost": f"{optimum.cost:.8g}",
             "varied": listed([assignments([name], [value]) for name, value in pairs]),
@@ -259,6 +298,7 @@ class TrajectoryNEOC:
         """Return the optimum to first order in a change, by arithmetic only.
 
         It warns if the change is too large for one step, as when other constraints become active.
+        A free final time moves too. With a `sample_time` as well, the held inputs are solved for.
 
         Parameters
         ----------
@@ -277,7 +317,8 @@ class TrajectoryNEOC:
     def _stepped(
         self, feedback: TrajectoryFeedback, params: Params, start: Array, kind: str
     ) -> TrajectoryLaw:
-        variations, task = feedback.variations, task_of(self._problem, params, start)
+        variations = feedback.variations
+        task = task_of(feedback.problem, params, start, variations.optimum)
         change = _change(variations.optimum, task.start, task.theta)
         moved = feedback.moved(law_along(variations, change), params)
         if change.any() and (fault := too_large(moved, change)):
@@ -297,10 +338,12 @@ class TrajectoryNEOC:
             A new start.
         """
         problem, known = self._problem, self._feedback.variations.optimum
-        task = task_of(problem, problem.parameters.updated(params), self._start(initial_state))
+        task = task_of(
+            problem, problem.parameters.updated(params), self._start(initial_state), known
+        )
         with working():
             optimum = resolved(task, self._feedback.variations, known.w)
-            return self._law(planned(problem, optimum), "recalculated")
+            return self._law(accurately_planned(problem, optimum), "recalculated")
 
     def homotopy(
         self,
@@ -336,7 +379,9 @@ class TrajectoryNEOC:
             feedback = self._feedback
             if count != 1:
                 end, step = (1 - 1 / count, 1 / count) if count else (1.0, _FIRST_STEP)
-                feedback = planned(self._problem, self._followed(offset, start, end, step, tick))
+                feedback = accurately_planned(
+                    self._problem, self._followed(offset, start, end, step, tick)
+                )
             return (
                 self._stepped(feedback, params, start, "homotopy")
                 if count
@@ -354,7 +399,7 @@ class TrajectoryNEOC:
                 variations.optimum,
             )
             params = problem.parameters.moved(problem.parameters.nominal, share * offset)
-            task = task_of(problem, params, problem.start + share * (start - problem.start))
+            task = task_of(problem, params, problem.start + share * (start - problem.start), known)
             try:
                 guess = known.w + np.einsum(
                     "ijk,j->ik", variations.sensitivities, _change(known, task.start, task.theta)
@@ -369,6 +414,13 @@ class TrajectoryNEOC:
                         f"{problem.parameters.describe(known.task.params)}: just beyond, {error}"
                     ) from None
         return variations.optimum
+
+
+def _first_state(states: Any, timepts: Any, initial_state: Any) -> Any:
+    """Return a start that shows how many states there are, should the plant not say."""
+    if initial_state is not None:
+        return initial_state
+    return np.reshape(states, (-1, len(np.ravel(timepts))))[:, 0] if np.ndim(states) == 2 else 0
 
 
 def _read_guess(problem: Manoeuvre, guess: Any) -> tuple[Array | None, Array]:
@@ -388,11 +440,3 @@ def _read_guess(problem: Manoeuvre, guess: Any) -> tuple[Array | None, Array]:
 
 def _change(optimum: Optimum, start: Array, theta: Array) -> Array:
     return np.append(start - optimum.task.start, theta - optimum.task.theta)
-
-
-def _cost(function: Any, name: str) -> Cost:
-    if not callable(function):
-        raise TypeError(
-            f"{name} must be a function of (x, u), such as quadratic_cost(), not {function!r:.60}"
-        )
-    return partial(timeless, function)

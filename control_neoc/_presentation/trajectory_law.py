@@ -1,34 +1,38 @@
 """Laws along a trajectory, as users hold them."""
 
+import copy
 from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._controller.controller import Controller
-from .._controller.systems import controller_system, loop_system
-from .._controller.wiring import Wiring
+from .._controller.systems import controller_system
 from .._export.trajectories import exported_feedback
 from .._reading.arguments import law_states, state_columns
-from .._reading.parameters import copied, mapping
+from .._reading.parameters import copied
 from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._types import Array, Params
+from .law import Law
 from .portable import PortableLaw, portable_law
 from .progress import working
 from .reports.trajectories import TrajectoryVerification, draw_trajectory, verify_rollouts
+from .trajectory_filter import TrajectoryOutputFeedback, plant_params, trajectory_loop
 
 
 class TrajectoryLaw:
     """An optimal trajectory, with the neighbouring-extremal feedback around it.
 
     Before the first time and after the last, the law stays as it is at that end: the same
-    state, input and gain. That need not hold the plant there, so hand over to a regulator.
+    state, input and gain. That need not hold the plant there, so hand over with `then`.
 
     Attributes
     ----------
     time, states, inputs : ndarray
         The trajectory at the design's time points, shaped as by ``solve_optimal_trajectory``.
+        With a free final time, those stretch to end at it.
+    gains : (m, n, times) ndarray
+        The feedback ``du = -K dx`` at those times. It is zero for an input that a limit holds.
     cost : float
         Its cost; after NEOC, to second order in the change.
     success : bool
@@ -49,10 +53,13 @@ class TrajectoryLaw:
     def __init__(
         self, feedback: TrajectoryFeedback, cost: float, kind: str, shaping: Params
     ) -> None:
-        self._feedback, self.cost, self._kind, problem = feedback, cost, kind, feedback.problem
-        states, inputs = feedback.planned(problem.times)
+        self._feedback, self.cost, self._kind = feedback, cost, kind
+        (states, inputs), self.gains = (
+            feedback.planned(feedback.times),
+            feedback.gains(feedback.times),
+        )
         shaped = ct.TimeResponseData(
-            problem.times.copy(), inputs, states, issiso=problem.siso, **shaping
+            feedback.times.copy(), inputs, states, issiso=feedback.problem.siso, **shaping
         )
         self.time, self.states, self.inputs = map(
             np.array, (shaped.time, shaped.states, shaped.outputs)
@@ -83,10 +90,48 @@ class TrajectoryLaw:
         """
         return self._feedback(float(t), law_states(x, self._feedback.problem.plant.states))
 
-    def _plant_params(self, params: Params | None) -> Params:
-        return self._feedback.problem.parameters.updated(
-            self._feedback.params | dict(mapping(params, "params"))
-        )
+    def open_loop(self) -> tuple[Array, Array]:
+        """Return times and inputs with which ``input_output_response`` replays the trajectory.
+
+        That function joins its inputs by straight lines, which through `inputs` alone may be far
+        from the optimum. These times are close enough for that, and hold any jump.
+        """
+        times = self._feedback.replay_times()
+        return times, self._feedback.inputs(times)
+
+    def then(self, regulator: Law) -> "TrajectoryLaw":
+        """Return this law with a regulator that takes over at the final time.
+
+        A filter from `output_feedback` keeps running, so the estimate has no bump. The input has
+        none if the terminal cost is the regulator's `Law.value`; otherwise a jump earns a warning.
+
+        Parameters
+        ----------
+        regulator : Law
+            For the same plant and sample time, without integrators or remembered inputs.
+        """
+        if not isinstance(regulator, Law):
+            raise TypeError(
+                f"regulator must be a law, such as design.nominal, not {regulator!r:.60}"
+            )
+        other = copy.copy(self)
+        other._feedback = self._feedback.handing_over(regulator._feedback)
+        return other
+
+    def output_feedback(
+        self, QN: ArrayLike, RN: ArrayLike, *, P0: ArrayLike | None = None
+    ) -> TrajectoryOutputFeedback:
+        """Return this law behind a filter, which estimates the states from the plant's outputs.
+
+        Parameters
+        ----------
+        QN, RN : array_like
+            Covariances of the noise on the states and on the outputs: for one sample, or in
+            continuous time as intensities. A scalar stands for a multiple of the identity.
+        P0 : array_like, optional
+            That of the start. By default each state is known to 1% of its range.
+        """
+        return TrajectoryOutputFeedback(self._feedback, QN, RN, P0)
 
     def controller(self, *, name: str | None = None) -> ct.NonlinearIOSystem:
         """Return the law as a static system, from the plant's state names to its input names.
@@ -99,7 +144,7 @@ class TrajectoryLaw:
         return controller_system(self._feedback.controller(), name)
 
     def closed_loop(
-        self, params: Params | None = None, *, name: str | None = None
+        self, params: Params | None = None, *, plant: Any = None, name: str | None = None
     ) -> ct.NonlinearIOSystem:
         """Return the plant under this law, with the signals of `Law.closed_loop`.
 
@@ -107,17 +152,12 @@ class TrajectoryLaw:
         ----------
         params : dict, optional
             New values for the plant alone.
+        plant : InputOutputSystem, optional
+            The true plant, in place of the model. `params` are then its own.
         name : str, optional
             Name of the system.
         """
-        return self._loop(self._feedback.controller(), self._plant_params(params), name)
-
-    def _loop(
-        self, controller: Controller, params: Params, name: str | None
-    ) -> ct.NonlinearIOSystem:
-        problem, scale = self._feedback.problem, self._feedback.variations.optimum.scale
-        wiring = Wiring.of(problem.plant, controller, problem.start, controller.layout.trim, params)
-        return loop_system(controller, wiring, params, scale[: len(problem.start)], name)
+        return trajectory_loop(self._feedback, self._feedback.controller(), params, plant, name)
 
     def verify(
         self, params: Params | None = None, *, initial_states: ArrayLike | None = None
@@ -134,7 +174,9 @@ class TrajectoryLaw:
         states = self._feedback.problem.plant.states
         starts = None if initial_states is None else state_columns(initial_states, states)
         with working():
-            return verify_rollouts(self._feedback, self.cost, self._plant_params(params), starts)
+            return verify_rollouts(
+                self._feedback, self.cost, plant_params(self._feedback, params), starts
+            )
 
     def plot(self, ax: Any = None) -> ct.ControlPlot:
         """Draw the states and then the inputs, with their limits and any reference.

@@ -7,6 +7,7 @@ import control as ct
 import numpy as np
 
 from ..._errors import assignments, listed
+from ..._model.plant import labels
 from ..._trajectories.accurate.feedback import Rollout, TrajectoryFeedback
 from ..._trajectories.accurate.planning import KEPT, broken
 from ..._types import Array, Params
@@ -87,7 +88,7 @@ def verify_rollouts(
     feedback: TrajectoryFeedback, cost: float, params: Params, starts: Array | None
 ) -> TrajectoryVerification:
     problem = feedback.problem
-    scale = feedback.variations.optimum.scale[: len(problem.start), None]
+    scale = feedback.optimum.scale[: len(problem.start), None]
     along_the_way = starts is None
     if starts is None:
         shares = np.random.default_rng(0).uniform(
@@ -106,7 +107,7 @@ def verify_rollouts(
         return float(largest) if np.isfinite(largest) else np.inf
 
     deviations = np.array([strayed(rollout) for rollout in rollouts])
-    breaks = feedback.variations.optimum.nodes.breaks
+    breaks = feedback.breaks
     # An error at the start may have died away before the loop turns bad, so each comes again.
     for k in range(1, len(rollouts)) if along_the_way else ():
         first = int(breaks.searchsorted(np.interp(k, [0, len(rollouts)], breaks[[0, -1]]))) - 1
@@ -119,34 +120,37 @@ def verify_rollouts(
 def draw_trajectory(
     feedback: TrajectoryFeedback, rollouts: list[Rollout], ax: Any, title: str
 ) -> ct.ControlPlot:
-    problem, breaks = feedback.problem, feedback.variations.optimum.nodes.breaks
-    times = (
-        breaks
-        if problem.plant.discrete
-        else np.union1d(breaks, np.linspace(breaks[0], breaks[-1], 400))
-    )
-    names, values = (
-        [*problem.plant.states, *problem.plant.inputs],
-        np.vstack(feedback.planned(times)),
-    )
+    problem, times, reference = feedback.problem, feedback.breaks, feedback.problem.reference
+    if not problem.timebase.discrete:
+        times = np.union1d(times, np.linspace(times[0], times[-1], 400))
+    names, n = [*problem.plant.states, *problem.plant.inputs], len(problem.start)
+    values, limits = np.vstack(feedback.planned(times)), problem.signal_limits
+    wanted = dict(enumerate(reference(times))) if reference else {}
+    if reference and reference.rows is not None:
+        points = zip(times, values[:n].T, values[n:].T, strict=True)
+        outputs = np.transpose([reference.followed(*point, feedback.params) for point in points])
+        wanted = {len(names) + k: wanted[k] for k in range(len(outputs))}
+        names += [(problem.plant.outputs or labels("y", k + 1))[k] for k in reference.rows]
+        values = np.vstack([values, outputs])
+        limits = np.hstack([limits, np.outer([-np.inf, np.inf], np.ones(len(outputs)))])
     canvas = Canvas(ax, (len(names), 1), (6.4, 1.2 + 1.1 * len(names)))
-    style = {"drawstyle": "steps-post" if problem.plant.discrete else "default"}
     for i, (axes, lines) in enumerate(zip(canvas.axes[:, 0], canvas.lines[:, 0], strict=True)):
-        for k, rollout in enumerate(rollouts):
+        is_input = n <= i < n + len(problem.plant.inputs)
+        held = problem.plant.discrete or (problem.timebase.sampled and is_input)
+        style = {"drawstyle": "steps-post" if held else "default"}
+        for k, rollout in enumerate(rollouts if i < n or is_input else ()):
             row = np.vstack([rollout.states, rollout.inputs])[i]
-            lines += axes.plot(
-                rollout.times, row, "C1", linewidth=0.8, label="runs" * (not k), **style
-            )
-        if problem.reference:
-            lines += axes.plot(
-                times, problem.reference(times)[i], "k--", linewidth=1, label="reference", **style
-            )
+            label = "" if k else "runs"
+            lines += axes.plot(rollout.times, row, "C1", linewidth=0.8, label=label, **style)
+        if i in wanted:
+            lines += axes.plot(times, wanted[i], "k--", linewidth=1, label="reference", **style)
         lines += axes.plot(times, values[i], "C0", label="optimum", **style)
-        canvas.limits(axes, problem.signal_limits[:, i], values[i])
+        canvas.limits(axes, limits[:, i], values[i])
         axes.set(ylabel=names[i])
         axes.tick_params(labelbottom=i == len(names) - 1)
         axes.grid(visible=True, alpha=0.3)
     canvas.axes[-1, 0].set(xlabel="time")
-    if rollouts or problem.reference:
-        canvas.legend[0, 0] = canvas.axes[0, 0].legend()
+    if rollouts or reference:
+        row = 0 if rollouts else min(wanted)
+        canvas.legend[row, 0] = canvas.axes[row, 0].legend()
     return canvas.finish(title)

@@ -1,137 +1,32 @@
 """A law along a trajectory, with its guard, and what it does on the user's own plant."""
 
+import copy
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from ..._controller.controller import Controller, Layout
+from ..._controller.controller import Controller, Estimator, Layout
 from ..._controller.timed import at_time
-from ..._model.model import Model
-from ..._problem.manoeuvre import Manoeuvre
-from ..._runtime.guard import Guard, Limits, SafetyFilter
-from ..._runtime.horizon import Dynamics, Horizon, look_ahead, responses
+from ..._errors import warn
+from ..._problem.finite.manoeuvre import Manoeuvre
+from ..._runtime.guard import Guard
 from ..._runtime.memory import Memory
 from ..._runtime.time_varying import TimeVaryingLaw
+from ..._runtime.timebase import Timebase
+from ..._tuning.feedback import Feedback
 from ..._types import Array, Params
+from .path_guard import PathGuard
+from .real_time import law_in_real_time, optimum_in_real_time
 from .refining import excesses
 from .variations import Variations
 
-_TOLERATED = 4e-4  # of a quantity's range; minding the mesh's error would spoil the cost
-_POINTS, _LOOKS = 3, (1 / 40, 1 / 120, 1 / 400)  # of the look ahead, and its shares of the horizon
-_TRIED = 0.3  # of each range: how far beside the optimum the guard's models are compared
 _SAMPLES = 4  # in each interval, at which a run is examined
+_REPLAYED = 9  # points in each interval, for a replay
+_BUMP = 0.05  # of an input's range
 _MOST_CALLS = 400  # of the plant, for each interval
-
-
-class PathGuard:
-    """The guard of a problem's laws. It looks as far ahead as leaves the optimum alone."""
-
-    def __init__(self, problem: Manoeuvre, variations: Variations) -> None:
-        optimum, n, m = variations.optimum, len(problem.start), len(problem.plant.inputs)
-        names, self._discrete, q = (
-            problem.parameters.varied,
-            problem.plant.discrete,
-            len(problem.path_names),
-        )
-        self.models = (
-            Model(problem.timed_update, n + 1, "the plant's update", names),
-            Model(problem.timed_quantities, q, "trajectory_constraints", names),
-        )
-        (low, high), room = problem.path, variations.path_ranges
-        bounds = np.where(low < high, problem.path, [[-np.inf], [np.inf]])
-        x, u = np.vstack([optimum.w[:n], optimum.nodes.times])[:, :-1], optimum.w[n:, :-1]
-        params = {name: optimum.task.params[name] for name in problem.parameters.nominal}
-        moves = np.cos(np.outer(np.arange(1, n + m + 1), np.arange(len(x.T))))
-        moves *= _TRIED * optimum.scale[:, None]
-        beside = x + np.vstack([moves[:n], 0 * x[-1]]), u + moves[n:]
-        for traced in self.models:
-            traced.confirm(params, np.hstack([x, beside[0]]), np.hstack([u, beside[1]]))
-        values = self.models[1](params, x, u)
-        elsewhere = self.models[1](params, beside[0][:, ::-1], u)
-        self.exact = (elsewhere == values).all(axis=1) & (low < high)
-        anchor = self._anchor(problem, params, x[:, :1], u)
-        nearer_high = high - values.max(axis=1) < values.min(axis=1) - low
-        with np.errstate(invalid="ignore"):
-            resting = np.where(
-                high - low < 2 * room,
-                (low + high) / 2,
-                np.where(nearer_high, high - room, low + room),
-            )
-        resting[self.exact] = self.models[1](params, x[:, :1], anchor[:, None])[self.exact, 0]
-        curvatures = (variations.input_curvatures / optimum.nodes.weights)[:, :-1].mean(axis=1)
-        reach = curvatures**-0.5 if (curvatures > 0).all() else optimum.scale[n:]
-        reach = reach * np.linalg.norm(optimum.scale[n:] / reach)
-        free = np.outer([-np.inf, np.inf], np.ones(m))
-        self.limits = Limits(optimum.task.box, free, bounds, resting, anchor, np.diag(reach))
-        model, memory = self._dynamics(params), Memory(m)
-        for share in _LOOKS:
-            count = _POINTS + n * self._discrete
-            lengths = (
-                np.ones(count)
-                if self._discrete
-                else np.full(count, share * np.ptp(problem.times) / count)
-            )
-            ahead = partial(
-                look_ahead,
-                model,
-                Horizon(lengths, np.ones(count, int), *np.zeros((3, q), int)),
-                memory,
-                x,
-                x[:0],
-            )
-            first, _, movable = responses(
-                ahead(u),
-                ahead(u + 1e-4 * optimum.scale[n:, None] * np.cos(np.arange(m))[:, None]),
-                q,
-            )
-            last = np.where(first > 0, first + (_POINTS - 1) * (not self._discrete), 0).clip(
-                0, count
-            )
-            self.horizon = Horizon(
-                lengths,
-                np.ones(count, int),
-                first,
-                np.where(movable & (low < high) & ~self.exact, last, -1),
-                np.full(q, -_TOLERATED),
-            ).shortened()
-            safety_filter = SafetyFilter(memory, np.zeros(q, bool), self.horizon)
-            if (
-                not len(safety_filter.rows.point)
-                or safety_filter.linearised(model, self.limits.as_columns(), x, x[:0], u)[0].max()
-                < 0
-            ):
-                break
-        self._safety_filter = SafetyFilter(memory, self.exact, self.horizon)
-        self._pass = Model(self._improved, 2 * m, "", names, True, self.models)
-
-    def _anchor(self, problem: Manoeuvre, params: Params, x: Array, inputs: Array) -> Array:
-        """Return an input well inside the limits on inputs alone, for the guard to retreat to."""
-        if not self.exact.any():
-            return np.zeros(len(inputs))
-        scatter = np.random.default_rng(0).normal(size=(len(inputs), 200))
-        middle = inputs.mean(axis=1, keepdims=True)
-        tried = np.hstack([0 * middle, middle, inputs, middle + np.abs(inputs).max() * scatter / 2])
-        tried = tried.clip(*problem.box[:, :, None])
-        values = self.models[1](params, x + 0 * tried[0], tried)[self.exact]
-        low, high = problem.path[:, self.exact, None]
-        room = np.minimum(values - low, high - values) / (np.ptp(values, axis=1)[:, None] + 1e-300)
-        room = np.where(np.isfinite(values), room, -np.inf).min(axis=0)
-        self.exact &= room.max() > 0
-        return tried[:, room.argmax()]
-
-    def _dynamics(self, params: Params) -> Dynamics:
-        update, measure = (partial(model, params) for model in self.models)
-        return Dynamics(update, measure, None if self._discrete else 1)
-
-    def _improved(self, *arguments: Any) -> Array:
-        return self._safety_filter.improved(self._dynamics(arguments[-1]), *arguments[:-1])
-
-    def at(self, params: Params) -> Guard | None:
-        if not len(self._safety_filter.rows.point):
-            return None
-        return Guard(self._safety_filter, self.limits, partial(self._pass.quickly, params))
 
 
 class Rollout(NamedTuple):
@@ -146,21 +41,22 @@ class Rollout(NamedTuple):
 
 
 class TrajectoryFeedback:
-    """A time-varying law for the plant at `params`, with the input limits and any guard."""
+    """A time-varying law for the plant at `params`, with the input limits and any guard.
+
+    It is given the law in the solver's time. All but its `variations` are then in real time.
+    """
+
+    regulator: Callable[[Array], Array] | None = None  # that takes over at the end
 
     def __init__(
-        self,
-        problem: Manoeuvre,
-        variations: Variations,
-        time_varying: TimeVaryingLaw,
-        params: Params,
+        self, problem: Manoeuvre, variations: Variations, law: TimeVaryingLaw, params: Params
     ) -> None:
-        self.problem, self.variations, self.time_varying, self.params = (
-            problem,
-            variations,
-            time_varying,
-            params,
-        )
+        self.problem, self.variations, self.params = problem, variations, params
+        self.optimum = optimum_in_real_time(problem, variations.optimum)
+        self.time_varying = law_in_real_time(problem, law)
+        self.breaks, self.times = self.time_varying.breaks[:-1], problem.times
+        if problem.stretch is not None:
+            self.times = problem.times_over(np.ptp(self.breaks))
 
     @property
     def box(self) -> Array:
@@ -183,18 +79,89 @@ class TrajectoryFeedback:
     def planned(self, times: Array) -> tuple[Array, Array]:
         """Return the states and the inputs of the trajectory, by columns."""
         states, inputs, _ = zip(*map(self.time_varying.at, times.tolist()), strict=True)
-        return np.transpose(states), np.clip(inputs, *self.box).T
+        x, u = np.transpose(states), np.clip(inputs, *self.box).T
+        if self.problem.timebase.sampled:  # the law knows the states only at its samples
+            sampled = self.breaks[self.breaks.searchsorted(times + self._rounding, "right") - 1]
+            for k in np.flatnonzero(times - sampled > self._rounding):
+                rate = partial(self.problem.update, u=u[:, k], params=self.params.copy())
+                held = Timebase(times[k] - sampled[k], True)
+                x[:, k] = held.hold(rate, sampled[k], x[:, k], self.optimum.scale[: len(x)], False)
+        return x, u
+
+    def inputs(self, times: Array) -> Array:
+        return np.clip([self.time_varying.at(t)[1] for t in times.tolist()], *self.box).T
+
+    def replay_times(self) -> Array:
+        """Return times between which the inputs are as good as straight."""
+        timebase, breaks = self.problem.timebase, self.breaks
+        if timebase.stepping_plant:
+            return breaks.copy()
+        shares = np.linspace(0, 1 - 1e-6, 2 if timebase.sampled else _REPLAYED)
+        return np.append(breaks[:-1, None] + np.outer(np.diff(breaks), shares), breaks[-1])
+
+    def handing_over(self, regulator: Feedback) -> "TrajectoryFeedback":
+        problem, point = self.problem, regulator.condition
+        own = len(problem.start), len(problem.plant.inputs)
+        if (len(point.problem.states), len(point.u)) != own or point.problem.trim.moving.any():
+            raise ValueError(
+                f"the regulator has the states {point.problem.states}, but must hold just "
+                f"{problem.plant.states} at rest, with the same inputs. One with a memory of its "
+                "own follows the manoeuvre through controller(applied=True) or NAME_observe"
+            )
+        if point.timebase.period != problem.timebase.period:
+            raise ValueError(
+                f"the regulator's time is {point.timebase}, but the trajectory's is "
+                f"{problem.timebase}; give both the same sample_time"
+            )
+        x, last = (
+            self.planned(self.times[-1:])[0][:, 0],
+            self.inputs(self.breaks[-1:] - 2 * self._rounding)[:, 0],
+        )
+        scale = self.optimum.scale[len(x) :]
+        # A held input steps at every sample, and an input at its limit must leave it by a jump.
+        usual = (
+            np.abs(np.diff(self.inputs(self.breaks[:-1][-2:]))).sum(axis=1)
+            if point.timebase.discrete
+            else 0
+        )
+        free = np.abs(self.box - last).min(axis=0) > _BUMP * scale
+        jumps = np.abs(regulator(x) - last)
+        for j in np.flatnonzero(free & (jumps > _BUMP * scale + 2 * usual))[:1]:
+            warn(
+                f"{problem.plant.inputs[j]} jumps by {jumps[j]:.3g} at the hand-over; make the "
+                "terminal cost the regulator's value, x'Sx, and leave the final state free"
+            )
+        other = copy.copy(self)
+        other.regulator = regulator
+        return other
+
+    def gains(self, times: Array) -> Array:
+        """Return K of du = -K dx, (m, n, times). An input that a limit holds has none."""
+        _, demands, gains = zip(*map(self.time_varying.at, times.tolist()), strict=True)
+        free = np.clip(demands, *self.box) == demands
+        return np.where(free[..., None], np.negative(gains), 0).transpose(1, 2, 0)
+
+    @property
+    def _rounding(self) -> float:
+        return 1e-6 * self.problem.timebase.period
+
+    def handed_over(self, t: float) -> bool:
+        return self.regulator is not None and t >= self.times[-1] - self._rounding
 
     def __call__(self, t: float, x: Array) -> Array:
+        if self.regulator and self.handed_over(t):
+            return self.regulator(x)
         return self.restrained(t, x, self.time_varying(t, x))
 
-    def controller(self) -> Controller:
+    def controller(self, estimator: Estimator | None = None, applied: bool = False) -> Controller:
         plant, (_, u, _) = self.problem.plant, self.time_varying.at(self.problem.times[0])
         n, m, none = len(plant.states), len(plant.inputs), np.zeros(0, int)
         links = self.problem.timebase, Memory(m), np.arange(m), u, np.zeros((0, n)), none
         return Controller(
             Layout(plant.states, plant.inputs, np.zeros(n, bool), *links),
             partial(at_time, self),
+            estimator=estimator,
+            applied=applied,
             timed=True,
         )
 
@@ -205,19 +172,15 @@ class TrajectoryFeedback:
         both = np.empty((len(x) + 1, x.size // len(x)))
         both[:-1], both[-1] = (
             x.reshape(len(x), -1),
-            min(max(t, self.problem.times[0]), self.problem.times[-1]),
+            min(max(t, self.times[0]), self.times[-1]),
         )
         return self._guard(both, both[:0], demand.reshape(len(demand), -1)).reshape(demand.shape)
 
     def rollout(self, start: Array, params: Params, first: int = 0) -> Rollout:
         """Close the loop on the user's own functions, from the `first` interval on."""
-        optimum, problem, n = self.variations.optimum, self.problem, len(start)
-        breaks, task = (
-            optimum.nodes.breaks[first:],
-            optimum.task._replace(
-                theta=problem.parameters.offset(params) + problem.parameters.values
-            ),
-        )
+        optimum, problem, n, breaks = self.optimum, self.problem, len(start), self.breaks[first:]
+        theta = problem.parameters.offset(params) + problem.parameters.values
+        task = optimum.task._replace(theta=theta)
         calls = iter(range(_MOST_CALLS * (len(breaks) + 50)))
 
         def rows(t: float, y: Array) -> Array:

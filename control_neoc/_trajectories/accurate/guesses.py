@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 from ..._errors import SynthesisError
 from ..._model.input_shapes import clip_levels
-from ..._problem.manoeuvre import Manoeuvre
+from ..._problem.finite.manoeuvre import Manoeuvre
 from ..._types import Array
 from .program import solve
 from .task import Nodes, Task

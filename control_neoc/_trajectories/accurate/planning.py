@@ -7,11 +7,12 @@ from itertools import islice
 import numpy as np
 
 from ..._errors import Infeasible, SynthesisError, listed, warn
-from ..._problem.manoeuvre import Manoeuvre
+from ..._problem.finite.manoeuvre import Manoeuvre
 from ..._types import Array, Params
 from .feedback import Rollout, TrajectoryFeedback
 from .guesses import detours, grown, plain_guesses, typical_sizes, within_clips
 from .program import solve
+from .real_time import optimum_in_real_time, stretched_task
 from .refining import LONGEST, examined, excesses, law_along, refined, unresolved
 from .rounding import WIDTH, rounded, solve_by_stages
 from .task import Nodes, Optimum, Task
@@ -28,10 +29,11 @@ _PASSED, _NEWLY_CLIPPED, _DRIFTED = 0.02, 0.05, 0.3
 _RELEASED = 0.2  # of a constraint's force, which would have to pull
 
 
-def task_of(problem: Manoeuvre, params: Params, start: Array) -> Task:
+def task_of(problem: Manoeuvre, params: Params, start: Array, near: Optimum | None = None) -> Task:
+    """Any free final time is first guessed as that of `near`."""
     theta = np.array([params[name] for name in problem.parameters.varied], float)
     bounds = problem.box, problem.path, problem.ends
-    return Task(
+    task = Task(
         problem.point,
         problem.final,
         params,
@@ -39,20 +41,29 @@ def task_of(problem: Manoeuvre, params: Params, start: Array) -> Task:
         problem.given,
         start,
         *bounds,
-        problem.plant.discrete,
+        problem.timebase.discrete,
         problem.names,
         problem.times,
     )
+    if problem.stretch is None:
+        return task
+    return stretched_task(problem, task, near.task.start[0] if near else 1)
 
 
 def first_optimum(
-    problem: Manoeuvre, states: Array | None, inputs: Array, doubtful: Array | None = None
+    problem: Manoeuvre,
+    task: Task,
+    states: Array | None,
+    inputs: Array,
+    doubtful: Array | None = None,
+    sure: bool = False,
 ) -> Optimum:
     """Solve from a guess at the time points and, if that fails, from guesses of our own.
 
     The `doubtful` rows of `states` may mean nothing, so a guess without them is tried too.
+    If we are `sure` of the guess, no other is tried.
     """
-    task, breaks = task_of(problem, problem.parameters.nominal, problem.start), problem.breaks
+    breaks = problem.breaks
     if not task.discrete:
         count = len(breaks) - 1
         places = np.arange(count * math.ceil(_FEWEST / count) + 1) / math.ceil(_FEWEST / count)
@@ -63,7 +74,9 @@ def first_optimum(
     errors: list[SynthesisError] = []
 
     def on_nodes(guess: Array) -> Array:
-        return np.array([np.interp(nodes.times, problem.times, row) for row in (*guess, *inputs)])
+        stretch = np.outer(task.start[: -len(guess)], np.ones(len(problem.times)))
+        rows = (*stretch, *guess, *inputs)
+        return np.array([np.interp(nodes.times, problem.times, row) for row in rows])
 
     def attempts(guesses: Iterable[Array]) -> Iterator[Optimum]:
         for w in guesses:
@@ -71,12 +84,7 @@ def first_optimum(
             sizes = typical_sizes(task, nodes, w)
             narrowed = task._replace(box=within_clips(task, nodes, w, sizes))
             try:
-                optimum = solved(narrowed, nodes, w, sizes)
-                if not task.discrete and (damping := Variations(optimum).damping())[1].any():
-                    damped = optimum.task._replace(damping=damping)
-                    optimum = solve_by_stages(damped, nodes, optimum.w, optimum.scale, None)
-                Variations(optimum).require_minimum()
-                yield optimum
+                yield minimum(problem, solved(narrowed, nodes, w, sizes))
             except SynthesisError as error:
                 errors.append(error)
 
@@ -88,10 +96,23 @@ def first_optimum(
     given = [] if states is None else [on_nodes(states)]
     if given and doubtful is not None and doubtful.any():
         given.append(grown(task, nodes, given[0], doubtful))
-    found = list(attempts(given)) or list(islice(attempts(others()), 1))
+    found = list(attempts(given))
+    if not (found or sure):
+        found = list(islice(attempts(others()), 1))
     if not found:
         raise errors[0]
     return min(found, key=lambda optimum: optimum.cost)
+
+
+def minimum(problem: Manoeuvre, optimum: Optimum) -> Optimum:
+    """Pick one of the many optima of inputs that cost nothing, and refuse a saddle."""
+    variations = Variations(optimum)
+    if not problem.plant.discrete and (damping := variations.damping())[1].any():
+        damped = optimum.task._replace(damping=damping)
+        optimum = solve_by_stages(damped, optimum.nodes, optimum.w, optimum.scale, None)
+        variations = Variations(optimum)
+    variations.require_minimum()
+    return optimum
 
 
 def _confirmed(task: Task, nodes: Nodes, w: Array, scale: Array) -> bool:
@@ -158,9 +179,9 @@ def planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
         if WIDTH in task.params:
             variations.optimum = _with_true_cost(problem, variations.optimum, params)
         feedback = TrajectoryFeedback(problem, variations, law_along(variations), params)
-        rollout = feedback.rollout(task.start, params)
+        rollout = feedback.rollout(feedback.optimum.task.start, params)
         error = abs(rollout.cost - variations.optimum.cost) / variations.unit
-        if error <= _AS_REPORTED and not broken(problem, rollout, KEPT / 2):
+        if task.discrete or (error <= _AS_REPORTED and not broken(problem, rollout, KEPT / 2)):
             break
     names = broken(problem, rollout, KEPT)
     if not np.isfinite(error):
@@ -175,7 +196,7 @@ def planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
             + "; the optimum may jump or chatter, so put a cost on every input"
         )
     if (spans := unresolved(variations)).max() > 3 * LONGEST:
-        where = variations.optimum.nodes.breaks[spans.argmax()]
+        where = feedback.breaks[spans.argmax()]
         warn(
             f"the feedback gain has not converged near t={where:.6g}, "
             "since the loop is too fast for so long a horizon; shorten the horizon, leave out the "
@@ -186,8 +207,9 @@ def planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
 
 def _with_true_cost(problem: Manoeuvre, optimum: Optimum, params: Params) -> Optimum:
     """Take the cost of rounding the corners out again."""
-    nodes, arguments = optimum.nodes, optimum.task.arguments(optimum.w, optimum.nodes.inner_times)
-    running = problem.point.quickly(params, *arguments)[len(optimum.task.start), :-1]
+    real = optimum_in_real_time(problem, optimum)
+    nodes, arguments = real.nodes, real.task.arguments(real.w, real.nodes.inner_times)
+    running = problem.point.quickly(params, *arguments)[len(problem.start), :-1]
     final = problem.final.plain(params, [part[:, -1:] for part in arguments])[0, 0]
     return optimum._replace(cost=float(running @ nodes.weights[:-1] + final))
 
@@ -202,10 +224,13 @@ def broken(problem: Manoeuvre, rollout: Rollout, allowed: float) -> list[str]:
 def too_large(feedback: TrajectoryFeedback, change: Array) -> str:
     """Say what shows that a first-order step has gone too far, if anything does."""
     variations, names = feedback.variations, np.array(feedback.problem.names)
-    optimum, n = variations.optimum, len(feedback.problem.start)
-    _, defects, quantities = examined(
-        optimum, feedback.time_varying, optimum.task.theta + change[n:]
-    )
+    optimum, n = variations.optimum, len(variations.optimum.task.start)
+    law = law_along(variations, change)
+    if (stretch := feedback.problem.stretch) is not None:
+        wanted = law.coefficients[0, 0, 0]
+        if abs(wanted - np.clip(wanted, *stretch)) > _PASSED * optimum.task.start[0]:
+            return "a bound of final_time would become active"
+    _, defects, quantities = examined(optimum, law, optimum.task.theta + change[n:])
     inputs = optimum.w[n:] + np.einsum("ijk,j->ik", variations.sensitivities[n:], change)
     low, high = optimum.task.box[:, :, None]
     free = (np.minimum(optimum.w[n:] - low, high - optimum.w[n:]) > 1e-4 * optimum.scale[n:, None])[
@@ -220,6 +245,7 @@ def too_large(feedback: TrajectoryFeedback, change: Array) -> str:
     if (released := variations.released(change) > _RELEASED).any():
         return f"{listed(names[: len(released)][released].tolist())} would stop being active"
     drift = np.abs(np.cumsum(defects.mean(axis=2), axis=1)).max(axis=1) / optimum.scale[:n]
+    drift = drift[-len(feedback.problem.start) :]
     if not drift.max() <= _DRIFTED:
         worst = feedback.problem.plant.states[drift.argmax()]
         return f"the predicted {worst} is far from obeying the plant"

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ..._problem.finite.horizon import just_before
 from ..._runtime.time_varying import TimeVaryingLaw
 from ..._types import Array
 from .rounding import solve_by_stages
-from .task import RADAU, TO_QUADRATIC, Nodes, Optimum, just_before
+from .task import RADAU, TO_QUADRATIC, Nodes, Optimum
 from .variations import Variations
 
 _TRIED = np.linspace(0, 1, 9)  # the shares of an interval at which it is examined
@@ -25,6 +26,7 @@ def law_along(variations: Variations, change: Array | None = None) -> TimeVaryin
     states = optimum.w[:n]
     if change is not None:
         moves = np.einsum("ijk,j->ik", variations.sensitivities, change)
+        change = variations.completion @ change
         start, states, inputs = start + change[:n], states + moves[:n], inputs + factors * moves[n:]
     gains, scale = gains.copy(), optimum.scale
     sizes = np.linalg.norm(gains[..., :-1] * scale[:n, None] / scale[n:, None, None], axis=(0, 1))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._model.model import Model
+from ..._problem.finite.horizon import just_before
 from ..._types import Array, Params
 
 RADAU = np.array([0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])  # an interval's start, and its nodes
@@ -46,10 +47,6 @@ class Task(NamedTuple):
     def steps(self, scale: Array, by_theta: bool = False) -> Array:
         sizes = np.where(self.theta, np.abs(self.theta), 1)
         return _NUDGE * np.append(scale, sizes[: len(sizes) * by_theta])
-
-
-def just_before(times: Array, lengths: Array) -> Array:
-    return times - np.maximum(1e-10 * lengths, 4 * np.spacing(np.abs(times)))
 
 
 class Nodes:
@@ -135,7 +132,11 @@ class Optimum(NamedTuple):
     def scale(self) -> Array:
         """The range of each state and input, or a share of its size if it hardly moves."""
         first = np.append(self.task.start, self.w[len(self.task.start) :, 0])
-        return ranges(np.column_stack([self.w[:, :-1], first]), self.sizes)
+        scale = ranges(np.column_stack([self.w[:, :-1], first]), self.sizes)
+        if self.task.start_range is not None:  # what the solver chose might have been anything
+            free = np.flatnonzero(np.less(*self.task.start_range))
+            scale[free] = np.maximum(scale[free], np.abs(first[free]))
+        return scale
 
     def at(self, times: Array) -> Array:
         n, nodes = len(self.task.start), self.nodes

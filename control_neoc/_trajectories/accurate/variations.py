@@ -20,6 +20,7 @@ _RIGID, _AT_THE_END, _ALONG_THE_PATH = 1e9, 1e5, 1e3
 # flat valley of optima, in which the solver's error can look like a saddle.
 _FAINT = (1e-10, 1e-5, 1e-2)
 _DAMPING = 2e-3  # the same, in the search itself, for an input that has no cost of its own
+_RESTING = 1e-5  # of its size: a free start that is nearer to a bound rests on it
 _NEGATIVE = 1e-6  # of the curvature: more than rounding, in a direction in which the cost falls
 
 
@@ -29,6 +30,7 @@ class Field(NamedTuple):
     responses: Array  # (nodes, n + m, n + P)
     onward: Array  # (intervals, n + P, n + P): of the same at the next interval
     curvature: Array  # of the cost, at the first
+    later: Array  # (intervals, inputs in one): the curvature that each input gets from later costs
 
 
 class Variations:
@@ -68,7 +70,7 @@ class Variations:
             1e-300,
         )
         reach = (np.abs(self._slopes[:, n + 1 :, : len(w)]) @ optimum.scale).max(axis=0)
-        self.path_ranges = ranges(self._along[n + 1 :], np.where(reach > 0, reach, 1))
+        self.path_ranges = ranges(self._along[n + 1 :, :-1], np.where(reach > 0, reach, 1))
         self.end_ranges = np.abs(self._end_slopes[0, 1:, : len(w)]) @ optimum.scale + 1e-150
         self._input_stiffnesses = self._stiffnesses(
             w[n:], task.box, optimum.input_forces, optimum.scale[n:], _RIGID
@@ -159,12 +161,13 @@ class Variations:
         last = maps[-1, 0, :, : known + m]
         policies, P = np.zeros((len(maps), maps.shape[3], known)), np.zeros((known, known))
         policies[:, :known] = np.eye(known)
+        later = np.zeros((len(stages), maps.shape[3] - known))
         for k in reversed(range(len(maps))):
-            H = (
-                stages[k] + following[k].T @ P @ following[k]
-                if k < len(stages)
-                else last.T @ hessians[-1] @ last
-            )
+            if k < len(stages):
+                to_go = following[k].T @ P @ following[k]
+                H, later[k] = stages[k] + to_go, to_go.diagonal()[known:]
+            else:
+                H = last.T @ hessians[-1] @ last
             sizes = np.sqrt(np.abs(np.diag(H)[known:])) + 1e-150
             values, vectors = np.linalg.eigh(H[known:, known:] / np.outer(sizes, sizes))
             if values[0] < -_NEGATIVE and k < len(stages):
@@ -174,7 +177,7 @@ class Variations:
             policies[k, known : len(H)], P = gain, H[:known, :known] + H[:known, known:] @ gain
             P = (P + P.T) / 2
         responses = (maps[:, :, :size] @ policies[:, None]).reshape(-1, size, known)[: nodes.count]
-        return Field(responses, following @ policies[:-1], P)
+        return Field(responses, following @ policies[:-1], P, later)
 
     @cached_property
     def _rigid(self) -> Field:
@@ -188,6 +191,24 @@ class Variations:
 
     def require_minimum(self) -> None:
         assert self._rigid
+
+    @cached_property
+    def completion(self) -> Array:
+        """From a change of the start and the parameters to the same, with any free start moved.
+
+        That moves to its new optimum, unless it rests on a bound.
+        """
+        task, curvature = self.optimum.task, self._rigid.curvature
+        completion = np.eye(len(curvature))
+        if task.start_range is None:
+            return completion
+        low, high = task.start_range
+        room = np.minimum(task.start - low, high - task.start)
+        completion[:, np.flatnonzero(low < high)] = 0
+        free = np.flatnonzero(room > _RESTING * np.abs(task.start))
+        own = curvature[np.ix_(free, free)]
+        completion[free] = -np.linalg.pinv(own) @ curvature[free] @ completion
+        return completion
 
     def released(self, change: Array) -> Array:
         """Return the share of each path constraint's force that a change would reverse."""
@@ -208,7 +229,7 @@ class Variations:
     def sensitivities(self) -> Array:
         """Of the states and inputs, by the start and the parameters: (n + m, n + P, nodes)."""
         field, nodes = self._rigid, self.optimum.nodes
-        starts = [np.eye(len(field.curvature))]
+        starts = [self.completion]
         for onward in field.onward:
             starts.append(onward @ starts[-1])
         return (field.responses @ np.repeat(starts, nodes.each, axis=0)[: nodes.count]).transpose(
@@ -222,11 +243,12 @@ class Variations:
             axis=1
         ) @ self.optimum.nodes.weights[:-1]
         first += self._end_slopes[0, 0, :size] @ moves[-1]
+        change = self.completion @ change
         return float(self.optimum.cost + first + change @ self._rigid.curvature @ change / 2)
 
     @cached_property
     def _yielding(self) -> Array:
-        """One over each input's own curvature, where it has one; otherwise zero."""
+        """One over each input's curvature, where it has one of its own; otherwise zero."""
         least = (
             1e-7
             * self.unit
@@ -238,7 +260,10 @@ class Variations:
             self.input_curvatures > 0
         )
         curved[:, -1] &= self.uses_last_input
-        return curved / np.where(curved, self.input_curvatures, 1)
+        curvatures = self.input_curvatures.copy()
+        if self.optimum.nodes.discrete:  # an input that lasts a whole step moves the later costs
+            curvatures[:, :-1] += self._softened.later.T.clip(0)
+        return curved / np.where(curved, curvatures, 1)
 
     @cached_property
     def demands(self) -> tuple[Array, Array]:
@@ -250,13 +275,20 @@ class Variations:
         return inputs, 1 + self._input_stiffnesses * self._yielding
 
     @cached_property
+    def _softened(self) -> Field:
+        """The field with constraints that give way, so that gains are bounded."""
+        weights, rigid = self.optimum.nodes.weights, self._rigid
+        along, end = _ALONG_THE_PATH * weights / weights.sum(), _AT_THE_END
+        for factor in (1, 100, 1e4):  # only a constraint may be what makes it a minimum
+            if field := self._sweep(self._stiffened(factor * along, factor * end, self._faint)):
+                return field
+        return rigid
+
+    @cached_property
     def gains(self) -> Array:
         """Of the demands by the state, (m, n, nodes)."""
-        nodes, n, field, rigid = self.optimum.nodes, self._n, None, self._rigid
-        along, end = _ALONG_THE_PATH * nodes.weights / nodes.weights.sum(), _AT_THE_END
-        for factor in (1, 100, 1e4):  # only a constraint may be what makes it a minimum
-            field = field or self._sweep(self._stiffened(factor * along, factor * end, self._faint))
-        responses, scale = (field or rigid).responses[:, :, :n], self.optimum.scale[:n]
+        n = self._n
+        responses, scale = self._softened.responses[:, :, :n], self.optimum.scale[:n]
         inverse = (
             np.linalg.pinv(responses[:, :n] * scale / scale[:, None], 1e-12)
             * scale[:, None]

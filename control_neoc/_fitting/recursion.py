@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._model.kernels import LOCK, as_function
+from .._model.model import MOST_WORK, Model
+from .._model.slopes import casadi
 from .._types import Array, Params
-from .kernels import LOCK, as_function
-from .model import MOST_WORK, Model
-from .slopes import casadi
 
 _BLOCK = 256  # steps in one call of CasADi
 

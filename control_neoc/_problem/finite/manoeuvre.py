@@ -1,0 +1,264 @@
+"""The problem behind `TrajectoryNEOC`, read from the arguments of `control.optimal`."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..._model.calls import takes_time, vector_of
+from ..._model.model import Model, flat
+from ..._model.plant import labels, read_system, require_double_precision
+from ..._model.symbols import adopt
+from ..._model.tracing import is_symbolic
+from ..._numerics.steppers import classical_step
+from ..._reading.arguments import nearest, real_array, row_count, vector
+from ..._reading.parameters import Parameters, copied, mapping
+from ..._runtime.timebase import Timebase
+from ..._types import Array, Params
+from .horizon import just_before, read_stretch, read_times, steps_of
+from .quantities import Quantities
+from .tracking import Reference
+
+Cost = Callable[[Array, Array, Array, Params], Any]
+"""The states, the inputs, what is known at that time, and the parameters -> a cost."""
+
+
+class Manoeuvre:
+    """`point` and `final` are as in a `Task`, in the law's own time.
+
+    With a free final time the problem is continuous, and any `sample_time` waits until the
+    duration is known.
+    """
+
+    def __init__(
+        self,
+        sys: Any,
+        timepts: Any,
+        initial_state: Any,
+        params: Any,
+        vary: Any,
+        final_time: Any = None,
+        sample_time: Any = None,
+    ) -> None:
+        if initial_state is None:
+            raise ct.ControlArgument("give the initial_state")
+        self.plant = plant = read_system(
+            sys, row_count(np.ravel(initial_state)[:, None], "initial_state"), 1
+        )
+        self.parameters = Parameters(plant.params | dict(mapping(params, "params")), vary)
+        self.start = vector(initial_state, "initial_state", plant.states)
+        self.times = read_times(timepts)
+        self.stretch = read_stretch(final_time, self.times, plant.discrete)
+        self.sampling = Timebase.read(plant.dt, sample_time, self.parameters.nominal)
+        self.timebase = self.sampling if self.stretch is None else Timebase(plant.dt)
+        self.breaks = steps_of(self.times, self.timebase)
+        self.parts = 1  # the Runge-Kutta steps in a sample
+        self.reference: Reference | None = None
+        self.siso = len(plant.inputs) == 1 == len(plant.outputs or ())
+
+    def pose(self, cost: Cost, terminal: Cost | None, along: Any, at_end: Any, u: Array) -> None:
+        """Take the costs and constraints, and try them all at the start, with the input `u`."""
+        plant, x, nominal = self.plant, self.start, self.parameters.nominal
+        self._cost, self._terminal = cost, terminal
+        self._along = Quantities(along, "trajectory_constraints", self.times[0], x, u, nominal)
+        self._at_end = Quantities(at_end, "terminal_constraints", self.times[-1], x, u, nominal)
+        self.box, box_names = self._along.take_box(len(x), plant.inputs)
+        (self.path_names, self.path), (self.end_names, self.ends) = (
+            self._along.kept(),
+            self._at_end.kept(),
+        )
+        self.signal_limits = np.hstack([self._along.state_box(len(x)), self.box])
+        self.end_limits = self._at_end.state_box(len(x))
+        self.names = [*self.path_names, *self.end_names, *box_names]
+        t, known = self.times[0], self._known(self.times[:1])[:, 0]
+        trials = [("the plant's update", partial(plant.update, t), len(x))]
+        trials.append(("integral_cost", partial(_at, cost, known), 1))
+        if terminal:
+            trials.append(
+                ("terminal_cost", partial(_at, terminal, self._known(self.times)[:, -1]), 1)
+            )
+        for name, function, size in trials:
+            Model(function, size, name).require(
+                nominal, x, u.clip(*self.box), where=lambda: "the initial state"
+            )
+        require_double_precision(plant, nominal, x, u.clip(*self.box), t)
+        if self.timebase.discrete:  # the constraints then hold at the last time too
+            Quantities(along, "trajectory_constraints", self.times[-1], x, u, nominal)
+        if not self.parameters.explicit:  # a whole number is more likely a count or a switch
+            self.parameters.restrict(
+                [k for k in self.parameters.varied if self._is_real(k, u.clip(*self.box))]
+            )
+        self._make_models()
+
+    def _make_models(self) -> None:
+        size, ends = len(self.start) + 1 + len(self.path_names), 1 + len(self.end_names)
+        path, end = "the problem", "the terminal cost and constraints"
+        self.point, self.final = Model(self._point, size, path), Model(self._final, ends, end)
+        self.stretched = (
+            Model(self._stretched_point, size + 1, path),
+            Model(self._stretched_final, ends, end),
+        )
+
+    def in_samples(self, duration: float, parts: int) -> "Manoeuvre":
+        """Return this problem with its inputs held, over a fixed duration."""
+        other = copy.copy(self)
+        other.times = self.times_over(duration) if self.stretch is not None else self.times
+        other.stretch, other.timebase, other.parts = None, self.sampling, parts
+        other.breaks = steps_of(other.times, other.timebase)
+        other._make_models()
+        return other
+
+    def times_over(self, duration: float) -> Array:
+        return self.times[0] + (self.times - self.times[0]) / np.ptp(self.times) * duration
+
+    @property
+    def latest(self) -> float:
+        """A time just before the latest end. A table by the hour has no entry for the end."""
+        if self.timebase.stepping_plant:
+            return float(self.breaks[-2])
+        duration = np.ptp(self.times) * (1 if self.stretch is None else min(self.stretch[1], 1e9))
+        return float(just_before(self.times[0] + duration, duration))
+
+    def _is_real(self, name: str, u: Array) -> bool:
+        nominal = self.parameters.nominal
+        try:
+            self.plant.update(
+                self.times[0],
+                self.start.copy(),
+                u.copy(),
+                copied(nominal) | {name: nominal[name] + 1e-6},
+            )
+        except Exception:
+            return False
+        return True
+
+    def _known(self, times: Array) -> Array:
+        """Return the times, and any reference at them."""
+        return times[None] if self.reference is None else np.vstack([times, self.reference(times)])
+
+    def given(self, times: Array) -> Array:
+        """Return what is known at these times, and then wherever the update and cost are read."""
+        inner = [times]
+        if self.timebase.sampled:
+            period = self.timebase.period
+            inner = [times + period * k / (2 * self.parts) for k in range(2 * self.parts)]
+            inner.append(just_before(times + period, period))
+        return np.vstack([self._known(t) for t in (times, *np.minimum(inner, self.latest))])
+
+    def update(self, t: Any, x: Array, u: Array, params: Params) -> Array:
+        arguments = (x[:, None], u[:, None]) if self.plant.batches else (x.copy(), u.copy())
+        return vector_of(self.plant.update, t, *arguments, params)
+
+    def _moved(self, params: Params, theta: Array) -> Params:
+        values = theta if is_symbolic(theta) else theta.tolist()
+        return params | dict(zip(self.parameters.varied, values, strict=False))
+
+    def _blocks(self, given: Array) -> list[Array]:
+        return np.split(given, 2 * self.parts + 2 if self.timebase.sampled else 2)
+
+    def _running(self, x: Array, u: Array, known: Array, params: Params) -> Array:
+        """Return the update, and then the running cost."""
+        cost = vector_of(self._cost, x.copy(), u.copy(), known, params)
+        return adopt(np.concatenate([self.update(known[0], x, u, params), cost]))
+
+    def _held(self, x: Array, u: Array, inner: list[Array], params: Params) -> Array:
+        """Return the state after a sample, and then the sample's cost."""
+        y = adopt(np.concatenate([x, 0 * x[:1]]))
+        for k in range(0, 2 * self.parts, 2):
+            stages = iter([inner[k], inner[k + 1], inner[k + 1], inner[k + 2]])
+
+            def rate(y: Array, stages: Any = stages) -> Array:
+                return self._running(y[:-1], u, next(stages), params)
+
+            y = classical_step(rate, y, self.timebase.period / self.parts)[1]
+        return y
+
+    def _point(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
+        (x, u), params = np.split(w, [len(self.start)]), self._moved(params, theta)
+        now, *inner = self._blocks(given)
+        if self.timebase.sampled:
+            rows = self._held(x, u, inner, params)
+        else:
+            rows = self._running(x, u, inner[0], params)
+        t = now[0] if self.timebase.discrete else inner[0][0]
+        return adopt(np.concatenate([rows, self._along(t, x, u, params)]))
+
+    def _final(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
+        (x, u), params = np.split(w, [len(self.start)]), self._moved(params, theta)
+        now, cost = self._blocks(given)[0], np.zeros(1)
+        if self._terminal:
+            cost = vector_of(self._terminal, x.copy(), u.copy(), now, params)
+        return np.concatenate([cost, self._at_end(now[0], x, u, params)])
+
+    def _unstretched(self, w: Array, given: Array) -> Array:
+        """The first state is the stretch: the true time that passes in a unit of the solver's."""
+        return adopt(self.times[0] + w[0] * (given[[0, 0]] - self.times[0]))
+
+    def _stretched_point(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
+        rows, n = self._point(w[1:], theta, self._unstretched(w, given), params), len(self.start)
+        return adopt(np.concatenate([0 * w[:1], w[0] * rows[: n + 1], rows[n + 1 :]]))
+
+    def _stretched_final(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
+        return self._final(w[1:], theta, self._unstretched(w, given), params)
+
+    def timed_update(self, x: Array, u: Array, params: Params) -> Array:
+        """The plant with the time as its last state, for a guard."""
+        clock = x[-1:] + self.breaks[1] - self.breaks[0] if self.plant.discrete else np.ones(1)
+        return np.concatenate([self.update(self._within(x[-1]), x[:-1], u, params), clock])
+
+    def timed_quantities(self, x: Array, u: Array, params: Params) -> Array:
+        return self._along(self._within(x[-1]), x[:-1], u, params)
+
+    def _within(self, t: Any) -> Any:
+        """A guard looks past the end, where the user's functions may be undefined."""
+        return np.minimum(t, self.times[-1] if self.plant.discrete else self.latest)
+
+    def output_signals(self, outputs: Any, u: Array) -> tuple[list[int], Array]:
+        """Read a reference for all outputs, or for some by name. Return their places too."""
+        first = self.plant.output(
+            self.times[0], self.start.copy(), u.copy(), copied(self.parameters.nominal)
+        )
+        names = self.plant.outputs or labels("y", flat(first).size)
+        if not isinstance(outputs, Mapping):
+            return list(range(len(names))), self.signal(outputs, "outputs", names)
+        for name in outputs.keys() - set(names):
+            raise ValueError(f"outputs names the unknown output {name!r}{nearest(name, names)}")
+        if not outputs:
+            raise ValueError("outputs must name at least one output")
+        rows = [
+            self.signal(values, f"outputs[{name!r}]", [name]) for name, values in outputs.items()
+        ]
+        return [names.index(name) for name in outputs], np.vstack(rows)
+
+    def signal(self, value: Any, name: str, labels: list[str]) -> Array:
+        """Read one value for each label, or a row of them with a column for each time point."""
+        array, shape = np.atleast_1d(real_array(value, name)), (len(labels), len(self.times))
+        if array.ndim == 1 and array.size in (1, len(labels)):
+            return np.broadcast_to(array[:, None], shape).copy()
+        if np.atleast_2d(array).shape != shape:
+            raise ct.ControlDimension(
+                f"{name} has shape {array.shape}, but must be {shape[:1]} or {shape}"
+            )
+        return array.reshape(shape)
+
+
+def _at(cost: Cost, known: Array, x: Array, u: Array, params: Params) -> Any:
+    return cost(x, u, known, params)
+
+
+def read_cost(function: Any, name: str) -> Cost:
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function of (x, u) or (t, x, u), such as quadratic_cost(), "
+            f"not {function!r:.60}"
+        )
+    return partial(_users_cost, function, takes_time(function))
+
+
+def _users_cost(
+    function: Any, timed: bool, x: Array, u: Array, known: Array, params: Params
+) -> Array:
+    return vector_of(function, known[0], x, u) if timed else vector_of(function, x, u)
