@@ -146,6 +146,8 @@ class Verdict:
 
     def mispredictions(self, what: str) -> list[str]:
         """Say where the law costs far more than it predicts, unless it is near-optimal there."""
+        if self.target.problem.opponent:
+            return self._off_saddle(what)
         if not (poor := np.flatnonzero(self.poor)).size:
             return []
         worst = poor[np.argmax(self.cost[poor] / self._optimal[poor])]
@@ -155,4 +157,17 @@ class Verdict:
             f"{self.predicted[worst]:.4g} and a direct solution takes {optimal:.4g}, from "
             f"{assignments(names, self.states[: len(names), worst])}. "
             "See law.optimality_gap(), and try a smaller domain or the other method"
+        ]
+
+    def _off_saddle(self, what: str) -> list[str]:
+        """A game has no direct solution to compare with, but its runs must cost their value."""
+        errors = np.abs(np.log(self.surprise))
+        if errors.max() < np.log(_POOR):
+            return []
+        worst, names = errors.argmax(), self.target.problem.own
+        return [
+            f"against the worst disturbance, {what} costs {self.cost[worst]:.4g} where its value "
+            f"predicts {self.predicted[worst]:.4g}, from "
+            f"{assignments(names, self.states[: len(names), worst])}, so it is not the game's "
+            "solution there; try a larger gamma or a smaller domain"
         ]

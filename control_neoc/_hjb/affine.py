@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._model.input_shapes import affine_steps
 from .._problem.nonlinear_problem import NonlinearPoint
@@ -15,33 +16,54 @@ from .equation.hamiltonian import Hamiltonian
 class Gain(NamedTuple):
     """How g is found."""
 
-    steps: Array  # in each controlled input, over which the plant is affine
+    steps: Array  # in each player's inputs, over which the plant is affine
     constant: bool = False  # g is taken at the trim
 
 
 def affine_gain(condition: NonlinearPoint) -> Gain:
     """Return the steps that suit `condition`, or raise `NotAffine`."""
-    response, magnitude = condition.probed
-    return Gain(
-        affine_steps(response, condition.input_reach, magnitude, condition.problem.controls)
-    )
+    (response, magnitude), problem = condition.probed, condition.problem
+    names = [problem.plant.inputs[j] for j in problem.players]
+    return Gain(affine_steps(response, condition.input_reach, magnitude, names))
 
 
 class Affine:
-    """Gives f, g and m at scaled deviations z, for inputs v whose cost is v'v."""
+    """Gives f, g and m at scaled deviations z, for inputs v whose cost is v'v.
+
+    In a game the inputs end with the opponent's, whose squares count as negative.
+    """
 
     def __init__(self, condition: OperatingPoint, gain: Gain) -> None:
         assert isinstance(condition, NonlinearPoint)
         self.condition, self.gain, problem = condition, gain, condition.problem
         self._scale, self._trim = problem.scale[:, None], condition.x[:, None]
-        self.probe_inputs = condition.u + np.vstack(
-            [0 * condition.u, (problem.picks * gain.steps).T]
-        )
+        moves = np.eye(len(condition.u))[problem.players] * gain.steps[:, None]
+        self.probe_inputs = condition.u + np.vstack([0 * condition.u, moves])
+        self.controls = slice(len(problem.controls))
+        self.signs = np.full((len(moves), 1), -1.0)
+        self.signs[self.controls] = 1
+
+    @cached_property
+    def _weight(self) -> Array:
+        """R, and then gamma**2 for any opponent."""
+        if not (opponent := self.condition.problem.opponent):
+            return self.condition.R
+        price = self.condition.gamma**2 * np.eye(len(opponent.indices))
+        return scipy.linalg.block_diag(self.condition.R, price)
+
+    @cached_property
+    def room(self) -> Array | None:
+        """The limits of du, if there are any. An opponent has none."""
+        if (own := self.condition.room.inputs) is None:
+            return None
+        room = np.outer([-np.inf, np.inf], np.ones(len(self.signs)))
+        room[:, self.controls] = own
+        return room
 
     @cached_property
     def whitening(self) -> Array:
         """The matrix W in du = W v."""
-        return np.linalg.inv(np.linalg.cholesky(self.condition.R)).T
+        return np.linalg.inv(np.linalg.cholesky(self._weight)).T
 
     @cached_property
     def _at_trim(self) -> tuple[Array, Array]:
@@ -81,20 +103,19 @@ class Affine:
         return self.condition.state_cost(self._scale * z)
 
     def hamiltonian(self, z: Array, saturated: bool = False) -> Hamiltonian:
-        room, (drift, gain) = self.condition.room.inputs, self.dynamics(z)
+        room, (drift, gain) = self.room, self.dynamics(z)
         limits = np.abs(room) / np.diag(self.whitening) if saturated and room is not None else None
-        return Hamiltonian(
-            drift, np.broadcast_to(gain, (len(gain), *z.shape)), self.state_cost(z), limits
-        )
+        gain = np.broadcast_to(gain, (len(gain), *z.shape))
+        return Hamiltonian(drift, gain, self.state_cost(z), limits, self.signs)
 
     @cached_property
     def mixing(self) -> Array:
         """The matrix that turns the rates under `probe_inputs` into -R^-1 g' / 2."""
         steps = self.gain.steps
         differences = np.hstack([-np.ones((len(steps), 1)), np.eye(len(steps))])
-        return -0.5 * np.linalg.solve(self.condition.R, differences / steps[:, None])
+        return -0.5 * self.signs * np.linalg.solve(self._weight, differences / steps[:, None])
 
-    def minimiser(self, dx: Array, gradient: Array) -> Array:
+    def best_inputs(self, dx: Array, gradient: Array) -> Array:
         """Return du = -R^-1 g' grad V / 2 at the columns of `dx`, given the gradient in z."""
         rates = self._scaled_rates(dx, self.probe_inputs)
         return self.mixing @ np.einsum("ijk,ik->jk", rates, gradient)

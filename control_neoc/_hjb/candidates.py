@@ -80,7 +80,7 @@ class Simulator:
         return Hamiltonian(rates[:-1], np.zeros((0, *z.shape)), rates[-1])
 
     def rate(self, policy: Policy, z: Array) -> Array:
-        model, room = self.model, self.condition.room.inputs
+        model, room = self.model, self.model.room
         drift, gain = model.dynamics(z)
         v = policy(z, gain)
         if room is not None:
@@ -88,7 +88,7 @@ class Simulator:
                 np.maximum(model.whitening @ v, room[0, :, None]), room[1, :, None]
             )
         drift += gain[:, :, 0].T @ v if self.gain.constant else np.einsum("jip,jp->ip", gain, v)
-        cost = model.state_cost(z) + np.einsum("jp,jp->p", v, v)
+        cost = model.state_cost(z) + np.einsum("jp,jp->p", model.signs * v, v)
         return np.concatenate([drift, cost[None]])
 
     @cached_property
@@ -98,8 +98,9 @@ class Simulator:
     def run(
         self, policy: Policy, starts: Array, tolerance: float, ceiling: Array | float = np.inf
     ) -> Runs:
-        # Without LQR, costs may be unbounded near the trim and say nothing about failure.
-        ceiling = ceiling if self.has_lqr else np.inf
+        # Without LQR, costs may be unbounded near the trim; in a game, they also fall again.
+        if self.problem.opponent or not self.has_lqr:
+            ceiling = np.inf
         return integrate(partial(self.rate, policy), starts, self.poles, tolerance, ceiling, NEAR)
 
     def _cost(self, policy: Policy, ceiling: Array | float) -> Array:
@@ -117,24 +118,28 @@ class Simulator:
     ) -> Candidate:
         """Test a fit, unless its `cost` is known. Runs far costlier than `rival`'s end early."""
         gradient = scheme.functions.gradient_function(fit.weights)
-        trim_gain = self.model.trim_gain[:, :, 0]
+        trim_gain, half = self.model.trim_gain[:, :, 0], -0.5 * self.model.signs
 
         def policy(z: Array, gain: Array) -> Array:
             if scheme.gain.constant:
-                return -0.5 * trim_gain @ gradient(z)
-            return -0.5 * np.einsum("jip,ip->jp", gain, gradient(z))
+                return half * trim_gain @ gradient(z)
+            return half * np.einsum("jip,ip->jp", gain, gradient(z))
 
         ceiling = (
             np.inf if rival is None else _HOPELESS * np.minimum(rival.cost, largest_cost(rival))
         )
-        cost = self._cost(policy, ceiling) if cost is None else cost
+        if cost is None:
+            cost = self._cost(policy, ceiling)
+            if self.problem.opponent:
+                cost = _game_score(cost, scheme.functions.value(fit.weights, self.starts))
         return Candidate(policy, cost, scheme, fit, converged)
 
     def given(self, law: Callable[[Array], Array]) -> Candidate:
         def policy(z: Array, gain: Array) -> Array:
-            return self._unwhitening @ law(z)
+            return self._unwhitening[:, self.model.controls] @ law(z)
 
-        return Candidate(policy, self._cost(policy, np.inf))
+        cost = self._cost(policy, np.inf)
+        return Candidate(policy, _game_score(cost, 0 * cost) if self.problem.opponent else cost)
 
     def require_admissible(self, start: Candidate, everywhere: bool) -> None:
         """Refuse a start that fails near the trim or, if asked, anywhere in the box."""
@@ -152,11 +157,24 @@ class Simulator:
 
     def saturates(self, candidate: Candidate) -> bool:
         """Return whether a law asks for more than the input limits allow at any test state."""
-        model, room = self.model, self.condition.room.inputs
+        model, room = self.model, self.model.room
         if room is None:
             return False
         du = model.whitening @ candidate.policy(self.starts, model.dynamics(self.starts)[1])
         return bool(((room[0] > du.T) | (room[1] < du.T)).any())
+
+
+def _game_score(cost: Array, value: Array) -> Array:
+    """Stand in for the cost, which a weaker opponent would lower as well as a better law.
+
+    At the saddle point a run costs its value, and a player loses about the square of the mismatch.
+    """
+    settled = np.isfinite(cost)
+    cost, value = np.where(settled, cost, 0), np.where(settled, value, 0)
+    size = np.maximum(np.abs(cost), np.abs(value))
+    return np.where(
+        settled, 1 + ((cost - value) / (size + 0.01 * size.mean() + 1e-300)) ** 2, np.inf
+    )
 
 
 def largest_cost(candidate: Candidate) -> float:

@@ -50,7 +50,7 @@ def neighbours(nominal: OperatingPoint, differencing: ParameterSteps) -> list[Op
 def detect(conditions: Sequence[OperatingPoint], gain: Gain, z: Array) -> Features:
     """Return what holds at all of `conditions`, at the scaled deviations z."""
     first, problem = conditions[0], conditions[0].problem
-    local = first.local.scaled(problem.scale, first.local.input_units())
+    local = first.saddle.scaled(problem.scale, first.saddle.input_units())
     flips = candidate_flips(local)
     constant = linear_quadratic = True
     for condition in conditions:

@@ -79,7 +79,9 @@ class HJBFamily(Refinement):
             tuple(fit.history),
         )
         self.first_law, self.stop = found.start, "; ".join([found.stop, *found.refusals])
-        self.against_lqr = (found.chosen.excess(lqr), lqr.failures) if lqr else None
+        self.against_lqr = None
+        if lqr and not self.problem.opponent:
+            self.against_lqr = found.chosen.excess(lqr), lqr.failures
         origin = HJBSolution(
             scheme, self.problem.nominal, fit.weights, start.local, start.differencing, fit.solver
         )
@@ -111,7 +113,7 @@ class HJBFamily(Refinement):
         x = target.x[:, None] + problem.scale[:, None] * z
         with np.errstate(all="ignore"):
             u, (drift, gain) = verdict.feedback(x), model.dynamics(z)
-            v = np.linalg.solve(model.whitening, (u - target.u[:, None])[problem.controlled])
+            v = np.linalg.solve(model.whitening, (u - target.u[:, None])[problem.players])
             modelled = drift + np.einsum("jip,jp->ip", gain, v)
             actual = (problem.rates(target.params, x, u) - target.drift[:, None]) / problem.scale[
                 :, None

@@ -73,13 +73,14 @@ class ValueFeedback(Feedback):
 
     @cached_property
     def _trim_map(self) -> Array:
-        return -0.5 * np.hstack([c.whitening @ c.trim_gain[:, :, 0] for c in self._parts[0]])
+        parts = [c.whitening[c.controls] @ c.trim_gain[:, :, 0] for c in self._parts[0]]
+        return -0.5 * np.hstack(parts)
 
     @cached_property
     def _calls(self) -> tuple[list[Params], Array, Array, Array]:
         """The plant's arguments for one state, and the map from rates times gradients to du."""
         models = self._parts[0]
-        inputs, mixings = [m.probe_inputs for m in models], [m.mixing for m in models]
+        inputs, mixings = [m.probe_inputs for m in models], [m.mixing[m.controls] for m in models]
         owners = [model.condition for model in models for _ in inputs[0]]
         mixing = np.repeat(np.hstack(mixings), len(self._scale), axis=1)
         mixing /= np.tile(self._scale, len(owners))
@@ -100,7 +101,7 @@ class ValueFeedback(Feedback):
         columns = dx.reshape(n, -1)
         pairs = zip(models, gradients.reshape(len(models), *columns.shape), strict=True)
         with np.errstate(all="ignore"):
-            du = np.sum([model.minimiser(columns, part) for model, part in pairs], axis=0)
+            du = np.sum([m.best_inputs(columns, part)[m.controls] for m, part in pairs], axis=0)
         # Solvers and interconnections try states at which the plant, and so g, is undefined.
         fallback = self._trim_map.dot(gradients)
         return np.where(np.isfinite(du), du, fallback.reshape(du.shape)).reshape(fallback.shape)
@@ -119,3 +120,14 @@ class ValueFeedback(Feedback):
     def value(self, dx: Array) -> Array:
         weights = sum(self._terms("value"), np.zeros(()))
         return self.basis.value(weights, (dx.T / self._scale).T)
+
+    @cached_property
+    def _opponent(self) -> tuple[Affine, Callable[[Array], Array]]:
+        weights = np.array([sum(self._terms("value"))])
+        return Affine(self.condition, self._gain), self.basis.gradient_function(weights)
+
+    def worst_disturbance(self, dx: Array) -> Array:
+        """Return the opponent's best answer to this law's value."""
+        (model, gradient), columns = self._opponent, dx.reshape(len(dx), -1)
+        inputs = model.best_inputs(columns, gradient(columns / self._scale[:, None]))
+        return inputs[model.controls.stop :].reshape(-1, *dx.shape[1:])

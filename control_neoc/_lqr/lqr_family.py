@@ -18,6 +18,7 @@ from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.loop import Loop
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params, Tick, no_tick
+from .games import undisturbed_loop
 from .lqr_solution import LQRSolution, local_series, stabilising_solution
 
 
@@ -52,26 +53,32 @@ class LQRFamily(Family):
 
     def _data_slope(self, name: str, stencil: Stencil[OperatingPoint] | None) -> LinearQuadratic:
         problem = self.problem
-        slope = local_series(stencil, problem.nominal, 1)[0] if stencil else problem.zeros()
+        slope = local_series(stencil, problem.nominal, 1)[0] if stencil else self._no_slope()
         problem.impose_given(name, slope)
         return slope
+
+    def _no_slope(self) -> LinearQuadratic:
+        return LinearQuadratic.zeros(*self.local.riccati.problem.B.shape)
 
     @cached_property
     def poles(self) -> Array:
         """In python-control's order, but in double precision, which slycot's are not."""
         riccati = self.local.riccati
+        if self.problem.opponent:
+            return np.sort(np.linalg.eigvals(undisturbed_loop(riccati, len(self.problem.controls))))
         assert riccati.order_hint is not None
         return riccati.lyapunov.poles[matched(riccati.lyapunov.poles, riccati.order_hint)]
 
     @cached_property
     def _pole_slopes(self) -> tuple[list[Array], list[complex]]:
         riccati = self.local.riccati
-        K, B, n = riccati.K, riccati.problem.B, len(riccati.S)
+        K, (m, n) = self.local.unknowns.K, self.local.unknowns.K.shape
+        B = riccati.problem.B[:, :m]
         changes = [
-            riccati.balance(Z[:, :n] - Z[:, n:] @ K - B @ dK.reshape(K.shape))
+            riccati.balance(Z[:, :n] - Z[:, n : n + m] @ K - B @ dK.reshape(K.shape))
             for Z, dK in zip(self._dynamics_slopes, self.slopes.K, strict=True)
         ]
-        return pole_derivatives(riccati.loop, changes, self.poles)
+        return pole_derivatives(undisturbed_loop(riccati, m), changes, self.poles)
 
     def pole_slopes(self) -> list[Array]:
         slopes, repeated = self._pole_slopes

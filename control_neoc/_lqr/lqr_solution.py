@@ -16,10 +16,24 @@ from .._tuning.feedback import Feedback, LinearFeedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns
 from .._types import Array
+from .games import is_saddle, least_gamma, saddle_point
 
 
 def stabilising_solution(condition: OperatingPoint, method: str = "slycot") -> Riccati:
     """Solve the Riccati equation at the trim, or say why that cannot be done."""
+    if not condition.problem.opponent:
+        return _unopposed_solution(condition, method)
+    if solution := saddle_point(condition, condition.gamma, method):
+        return solution
+    _unopposed_solution(condition, method)  # it raises if no gamma would do
+    raise SynthesisError(
+        f"gamma={condition.gamma:.6g} is too small at {condition.description}: the disturbance "
+        f"can make the cost as large as it likes. The least gamma that works is "
+        f"{least_gamma(condition, method):.5g}"
+    )
+
+
+def _unopposed_solution(condition: OperatingPoint, method: str) -> Riccati:
     solution = solve_riccati(condition.local, method)
     failed = solution is None or solution.error > 1e-6
     if failed or (solution and solution.margin < 1e-6):
@@ -92,16 +106,16 @@ def local_series(
     stencil: Stencil[OperatingPoint], centre: OperatingPoint, order: int
 ) -> list[LinearQuadratic]:
     """Return the Taylor coefficients of the problem's matrices, from the first to `order`."""
-    Z, W = ([getattr(sample.local, part) for sample in stencil.samples] for part in "ZW")
+    Z, W = ([getattr(sample.saddle, part) for sample in stencil.samples] for part in "ZW")
     series = [LinearQuadratic(stencil.first(Z), stencil.first(W))]
     if order == 2:
-        local = centre.local
+        local = centre.saddle
         series.append(LinearQuadratic(stencil.second(Z, local.Z), stencil.second(W, local.W)))
     return series
 
 
 class LQRSolution(Solution):
-    """The unknowns are K and S."""
+    """The unknowns are K and S, and in a game the opponent's gain."""
 
     longest_step = 0.5  # these steps are cheap, and one alone could jump a loss of control
 
@@ -109,7 +123,11 @@ class LQRSolution(Solution):
         self, condition: OperatingPoint, riccati: Riccati, differencing: ParameterSteps
     ) -> None:
         self.condition, self.riccati, self.differencing = condition, riccati, differencing
-        self.unknowns = Unknowns(riccati.K, riccati.S)
+        self.unknowns = self._by_player(riccati.K, riccati.S)
+
+    def _by_player(self, gains: Array, S: Array) -> Unknowns:
+        m = len(self.condition.problem.controls)
+        return Unknowns(gains[:m], S, Kw=gains[m:])
 
     def variation(
         self, stencil: Stencil[OperatingPoint], first: Unknowns | None = None
@@ -117,18 +135,21 @@ class LQRSolution(Solution):
         return self.varied(local_series(stencil, self.condition, 2 if first else 1), first)
 
     def varied(self, series: Sequence[LinearQuadratic], first: Unknowns | None = None) -> Unknowns:
-        K, S = self.riccati.variation(series, (first.K, first.S) if first else ())
+        known = (np.vstack([first.K, first.Kw]), first.S) if first else ()
+        K, S = self.riccati.variation(series, known)
         if not np.isfinite(K).all():
             raise SynthesisError(
                 f"the gain has no finite derivative at {self.condition.description}: a "
                 "closed-loop pole is on the stability boundary. Give its mode more weight in Q"
             )
-        return Unknowns(K, S)
+        return self._by_player(K, S)
 
     def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "LQRSolution":
-        riccati = Riccati(condition.local, unknowns.S, self.riccati.units, self.riccati.method)
+        riccati = Riccati(condition.saddle, unknowns.S, self.riccati.units, self.riccati.method)
         if not riccati.margin > 0:
             raise SynthesisError("the predicted gain does not stabilise the plant")
+        if condition.problem.opponent and not is_saddle(riccati, len(condition.problem.controls)):
+            raise SynthesisError("gamma is too small")
         return LQRSolution(condition, riccati, self.differencing)
 
     def corrected(self, precision: float) -> "LQRSolution":
@@ -156,9 +177,10 @@ class LQRSolution(Solution):
 
     def excess(self, feedback: Feedback) -> float:
         """Return the most by which a law's linearised loop costs more, over all initial states."""
-        riccati, local = self.riccati, self.condition.local
+        riccati, local = self.riccati, self.condition.saddle
         moves = 1e-6 * np.diag(self.condition.problem.units)
         K = (feedback.deviation(-moves) - feedback.deviation(moves)) / (2 * np.diag(moves))
+        K = np.vstack([K, self.unknowns.Kw])  # any opponent plays its best
         loop = Lyapunov(riccati.balance(local.A - local.B @ K), local.discrete)
         if growth(loop.poles, local.discrete).max() >= 0:
             return np.inf

@@ -14,7 +14,7 @@ from .._problem.constraints import SLACK
 from .._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
 from .._problem.operating_point import OperatingPoint
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
+from .._tuning.feedback import Feedback, opposed
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.scheduling import Blend
 from .._tuning.solution import Iteration, Solution
@@ -126,7 +126,7 @@ class Refinement(Family):
 
     def excess(self, feedback: Feedback) -> float:
         own = self.verdict
-        other = Verdict(feedback, feedback.condition, own.starts)
+        other = Verdict(opposed(feedback, own.feedback), feedback.condition, own.starts)
         good = own.good
         # Two designs seldom save quite the same starts at the edge of what is possible.
         lost = good & ~(other.settled & (other.overshoot <= np.maximum(own.overshoot, 0) + SLACK))
@@ -143,7 +143,7 @@ class Refinement(Family):
         return Blend(condition, parts, self.verdict.feedback.horizon)
 
     def check(self, feedback: Feedback) -> Verdict:
-        return Verdict(feedback, feedback.condition, self.start.test_points)
+        return Verdict(opposed(feedback), feedback.condition, self.start.test_points)
 
     def review(self, feedback: Feedback, what: str) -> None:
         verdict, where = self.check(feedback), feedback.condition.description
@@ -174,9 +174,9 @@ class Refinement(Family):
     def works(self, feedback: Feedback) -> bool:
         """It may lose hardly a start that the nominal law saves, nor cost more than its weights."""
         condition, starts = feedback.condition, self._tried
-        verdict = Verdict(feedback, condition, starts, rough=True)
+        verdict = Verdict(opposed(feedback), condition, starts, rough=True)
         if _LOST < (~verdict.settled).mean() < _SLOW:
-            verdict = Verdict(feedback, condition, starts)
+            verdict = Verdict(opposed(feedback), condition, starts)
         lost = ~verdict.settled | (verdict.overshoot > _PASSED)
         if (lost & verdict.within_limits).mean() > _LOST or not verdict.good.any():
             return False
@@ -185,7 +185,7 @@ class Refinement(Family):
         if np.abs(np.log(verdict.surprise)).mean() < _AS_PREDICTED:
             return True
         stale = self.stepped(condition, np.zeros(len(self.problem.parameters.varied)))
-        costs = Verdict(stale, condition, starts, rough=True)
+        costs = Verdict(opposed(stale, feedback), condition, starts, rough=True)
         ratios = verdict.cost / np.where(costs.within_limits, costs.cost, np.inf)
         return bool(ratios[verdict.good].mean() < 1 + _WORSE)
 

@@ -44,7 +44,7 @@ class LinearQuadratic:
 
     def input_units(self) -> Array:
         """Return the size of each input that costs one unit."""
-        diagonal = np.diag(self.R)
+        diagonal = np.abs(np.diag(self.R))
         return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
     def scaled(self, states: Array, inputs: Array) -> "LinearQuadratic":

@@ -97,6 +97,8 @@ class Design(Generic[L]):
         choice(order, "order", (1, 2))
         kind = "NEOC" if order == 1 else "second-order NEOC"
         feedback = self._family.neoc(params, order)
+        if self._family.problem.opponent and self._family.local:
+            self._family.local_at(feedback.condition)  # it refuses a gamma that is too small
         if self._family.held and (fault := self._family.untested(feedback.condition.params)):
             warn(fault)
         return self._law(self._family, feedback, kind)

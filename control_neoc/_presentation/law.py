@@ -17,7 +17,7 @@ from .._simulator.scenarios import Scenarios, generator
 from .._simulator.subject import Bench, Subject
 from .._synthesis.subjects import subject_of
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback, LinearFeedback
+from .._tuning.feedback import Feedback, LinearFeedback, opposed
 from .._tuning.loop import Loop
 from .._types import Array, Params
 from .portable import PortableLaw
@@ -83,6 +83,18 @@ class Law(Reviewed):
             self._feedback.condition.deviation(self._states(x, remembered))
         )
         return value if np.ndim(value) else float(value)
+
+    def worst_disturbance(self, x: ArrayLike) -> Array:
+        """Return the opponent's inputs in a game, in the order of `disturbance_indices`.
+
+        Parameters
+        ----------
+        x : (n,) or (n, k) array_like
+            States, as for a call of the law.
+        """
+        if not (opponent := self._family.problem.opponent):
+            raise ValueError("this design is no game; give it disturbance_indices and gamma")
+        return opposed(self._feedback)(self._states(x, None))[opponent.indices]
 
     def _subject(self, many: bool = False) -> Subject:
         return subject_of(self._family, self._feedback, frozen(self._feedback))
@@ -150,6 +162,8 @@ class Law(Reviewed):
 
     def verify(self, params: Params | None = None, *, plant: Any = None) -> Verification:
         """Simulate the loop from states across the domain (for LQR, the unit ball).
+
+        In a game, the model is run against the law's worst disturbance, and against none.
 
         Parameters
         ----------
@@ -231,6 +245,11 @@ class Law(Reviewed):
         initial_states : (n, k) array_like, optional
             By default, about 20 states from across the domain (for LQR, the unit ball).
         """
+        if self._family.problem.opponent:
+            raise ValueError(
+                "an optimality gap means nothing in a game, which has a saddle point and no least "
+                "cost; verify() compares the cost against the worst disturbance with the value"
+            )
         with working("optimality_gap", None) as tick:
             problem = self._family.problem
             target, starts = problem.at(self._plant_params(params)), self._family.typical_points()

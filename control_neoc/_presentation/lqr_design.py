@@ -21,7 +21,7 @@ from .._types import Array, Params
 from .design import Design
 from .law import LinearLaw
 from .progress import working
-from .reports.summary import motion_text
+from .reports.summary import game_text, motion_text
 from .reports.tables import as_fields
 
 Derivatives = Mapping[str, Any] | None
@@ -97,6 +97,8 @@ class LQRSensitivity(Design[LinearLaw]):
             "varied": self._varied_text(),
             "poles": listed([pole_text(pole) for pole in self.E if pole.imag >= 0]),
         }
+        if problem.opponent:
+            fields["opponent"] = game_text(problem.nominal)
         if problem.nominal.drift.any():
             fields["steady motion"] = motion_text(problem.nominal)
         timebase = problem.nominal.timebase
@@ -123,6 +125,8 @@ def lqr_sensitivity(
     input_delay: int = 0,
     setpoints: Mapping[str, tuple[float, float]] | None = None,
     input_move_weight: Any = None,
+    disturbance_indices: Any = None,
+    gamma: float | Callable[[Params], float] | None = None,
     method: str | None = None,
     **named: Any,
 ) -> LQRSensitivity:
@@ -167,6 +171,11 @@ def lqr_sensitivity(
         controllers. The trim is then solved for, and `equilibrium` is only a first guess.
     input_move_weight : array_like, optional
         A weight on the change of the inputs, which is paid once for each sample.
+    disturbance_indices : list of int or str, optional
+        Inputs of an opponent, who maximises the cost less ``gamma**2 w'w``. That makes the law
+        H-infinity state feedback. The others are then the controlled inputs, by default.
+    gamma : float or callable, optional
+        The price of those inputs, or a function of `params` that returns it.
     method : {"slycot", "scipy"}, optional
         The library that solves the matrix equations; slycot by default.
 
@@ -177,7 +186,7 @@ def lqr_sensitivity(
     Raises
     ------
     SynthesisError
-        If no stabilising solution exists.
+        If no stabilising solution exists, or `gamma` is too small.
 
     Examples
     --------
@@ -200,6 +209,8 @@ def lqr_sensitivity(
         Given(),
         setpoints,
         input_move_weight,
+        disturbance_indices,
+        gamma,
     )
     with working():
         problem = LinearProblem(

@@ -80,6 +80,11 @@ class NonlinearNEOC(Design[Law]):
         For a continuous plant: the law acts this often, and its input is held in between.
     angles : list of int or str, optional
         States whose deviation is taken modulo a full turn.
+    disturbance_indices : list of int or str, optional
+        Inputs of an opponent, who maximises the cost less ``gamma**2 w'w``. That makes the law
+        H-infinity state feedback. The others are then the controlled inputs, by default.
+    gamma : float or callable, optional
+        The price of those inputs, or a function of `params` that returns it.
     tol : float, optional
         The share of extra cost, over the optimum, at which the search may stop. A larger one is
         quicker.
@@ -142,6 +147,8 @@ class NonlinearNEOC(Design[Law]):
         input_move_weight: ArrayLike | None = None,
         sample_time: float | Callable[[Params], float] | None = None,
         angles: Any = None,
+        disturbance_indices: Any = None,
+        gamma: float | Callable[[Params], float] | None = None,
         tol: float = 1e-3,
         method: str | None = None,
         degree: int | None = None,
@@ -170,6 +177,8 @@ class NonlinearNEOC(Design[Law]):
                     limits,
                     setpoints,
                     input_move_weight,
+                    disturbance_indices,
+                    gamma,
                 ),
             )
             options = read_options(problem, degree, basis, initial_law, projection, tol)

@@ -58,8 +58,8 @@ class LinearProblem(Regulator):
         units = np.ones(len(self.states))
         self.adopt_states(self.states, units, np.outer([-1, 1], units))
         self.matrices |= self._read_dynamics(given)
-        # Given derivatives hold at the nominal values, and before any sampling or delay.
-        self._uses_given = self.sample_time is None and not self.memory.size
+        # Given derivatives hold at the nominal values, and before any sampling, delay or opponent.
+        self._uses_given = self.sample_time is None and not (self.memory.size or self.opponent)
         self._at_origin = self.linear and setting.equilibrium is None and not self.targets
         self.nominal = self.at(nominal)
 
@@ -154,6 +154,11 @@ class LinearProblem(Regulator):
         local.A[n:, :n] = self.integrated
         local.A[n:, n:] = np.eye(len(self.integrated)) * self.plant.discrete
         return local
+
+    def opponent_slopes(self, point: OperatingPoint) -> Array:
+        if self.linear and self.opponent:
+            return self.matrices["B"](point.params)[:, self.opponent.indices]
+        return super().opponent_slopes(point)
 
     def zeros(self) -> LinearQuadratic:
         return LinearQuadratic.zeros(len(self.own), len(self.controls), self.plant.discrete)

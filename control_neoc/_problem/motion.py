@@ -138,6 +138,14 @@ class Motion(Flow):
             update[self._integrals] = self._integrators(z)
         return update
 
+    def running_cost(self, z: Array, inputs: Array) -> Array:
+        """As a flow's, less what any opponent pays."""
+        cost = super().running_cost(z, inputs)
+        if opponent := self.problem.opponent:
+            w = (inputs - self._trim)[opponent.indices]
+            cost = cost - self.target.gamma**2 * (w**2).sum(axis=0)
+        return cost
+
     def _integrators(self, z: Array) -> Array:
         centre = self._centre[self._integrals]
         return self.frame.integrator_update(self.states(z)) - self.timebase.discrete * centre

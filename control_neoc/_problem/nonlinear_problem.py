@@ -280,17 +280,19 @@ class NonlinearPoint(OperatingPoint):
 
     @cached_property
     def input_reach(self) -> Array:
-        """A sizeable move of each input, which keeps well inside its limits."""
+        """A sizeable move of each player's inputs, which keeps well inside their limits."""
         scale, room = self.problem.input_scale, self.room.inputs
-        return scale if room is None else np.minimum(scale, np.abs(room).min(axis=0) / 4)
+        if room is not None:
+            scale = np.minimum(scale, np.abs(room).min(axis=0) / 4)
+        return np.append(scale, self.problem.opponent_scale)
 
     @cached_property
     def probed(self) -> tuple[Response, Array]:
         """How the plant answers its inputs at the probes, and the size of the terms there."""
         problem = self.problem
-        response = self.response(problem.scale[:, None] * problem.probes)
+        response = self.response(problem.scale[:, None] * problem.probes, problem.players)
         point = np.abs(np.concatenate([self.x, self.u[problem.controlled]]))
-        sizes = np.abs(response(0 * problem.input_scale))
+        sizes = np.abs(response(0 * self.input_reach))
         sizes[~np.isfinite(sizes)] = 0  # an undefined term adds no rounding
         rows = sizes.mean(axis=1) + problem.trim.row_scale + np.abs(self.plain.Z) @ point
         return response, sizes + rows[:, None]
@@ -300,6 +302,8 @@ class NonlinearPoint(OperatingPoint):
         dx = np.tile(problem.scale[:, None] * problem.wide_probes, 2)
         sizes = np.repeat([0, 1], dx.shape[1] // 2)
         inputs = self.u[:, None] + sizes * problem.nudged_inputs(0 * self.u, len(sizes), 1)
+        if problem.opponent:
+            inputs += np.outer(problem.opponent.picks @ problem.opponent_scale, sizes)
         rates = problem.rates(self.params, self.x[:, None] + dx, inputs) / problem.scale[:, None]
         parts: tuple[Array, ...] = *np.split(rates, 2, axis=1), self.state_cost(dx)
         if len(problem.constraints.names) > len(problem.constraints.limited):

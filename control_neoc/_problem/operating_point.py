@@ -4,6 +4,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.linalg
 
 from .._model.input_shapes import Response, clip_levels, dead_bands
 from .._numerics.linear_quadratic import LinearQuadratic
@@ -98,6 +99,22 @@ class OperatingPoint:
         """The linear-quadratic problem that the law solves near the trim."""
         return self.in_steps(self.linearisation)
 
+    @cached_property
+    def gamma(self) -> float:
+        assert self.problem.opponent
+        return self.problem.opponent.gamma(self.params)
+
+    @cached_property
+    def saddle(self) -> LinearQuadratic:
+        """As `local`. In a game, its inputs end with the opponent's, whose weight is negative."""
+        return self.game_at(self.gamma) if self.problem.opponent else self.local
+
+    def game_at(self, gamma: float) -> LinearQuadratic:
+        own, slopes = self.linearisation, self.problem.opponent_slopes(self)
+        Z = np.hstack([own.Z, np.pad(slopes, ((0, len(own.Z) - len(slopes)), (0, 0)))])
+        W = scipy.linalg.block_diag(own.W, -(gamma**2) * np.eye(slopes.shape[1]))
+        return self.in_steps(LinearQuadratic(Z, W, own.discrete))
+
     def in_steps(self, linearisation: LinearQuadratic) -> LinearQuadratic:
         return self.problem.memory.shifting(self.timebase.discretise(linearisation, len(self.x)))
 
@@ -132,12 +149,13 @@ class OperatingPoint:
         errors = self.problem.integrated @ self.deviation(states)[:n]
         return self.timebase.accumulate(states[n : len(self.problem.own)], errors)
 
-    def response(self, dx: Array) -> Response:
-        """Return how the plant answers its inputs at these deviations from the trim."""
-        return partial(self._rates_under, self.x[:, None] + dx)
+    def response(self, dx: Array, moved: Array | None = None) -> Response:
+        """Return how the plant answers the `moved` inputs, or the controlled ones, at these dx."""
+        picks = self.problem.picks if moved is None else np.eye(len(self.u))[:, moved]
+        return partial(self._rates_under, self.x[:, None] + dx, picks)
 
-    def _rates_under(self, states: Array, du: Array) -> Array:
-        inputs = (self.u + self.problem.picks @ du)[:, None].repeat(states.shape[1], axis=1)
+    def _rates_under(self, states: Array, picks: Array, du: Array) -> Array:
+        inputs = (self.u + picks @ du)[:, None].repeat(states.shape[1], axis=1)
         return self.problem.rates(self.params, states, inputs)
 
     @cached_property
@@ -155,7 +173,7 @@ class OperatingPoint:
 
     def fingerprint(self, units: Array) -> list[Array]:
         """Return groups of comparable numbers that show any change in the problem."""
-        scaled, problem = self.local.scaled(units, self.local.input_units()), self.problem
+        scaled, problem = self.saddle.scaled(units, self.saddle.input_units()), self.problem
         held = np.abs(problem.trim.u)
         held[problem.controlled] = problem.input_scale
         trim = [self.x / problem.scale, self.u / np.where(held > 0, held, 1), np.ones(1)]

@@ -7,6 +7,7 @@ from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeVar
 
+import control as ct
 import numpy as np
 
 from .._errors import warn
@@ -29,6 +30,7 @@ from .._runtime.timebase import Timebase
 from .._types import Array, Params
 from .constraints import Constraints, Given
 from .operating_point import OperatingPoint
+from .opponent import Opponent
 from .servo.setpoints import HOLD, SetPoints
 from .servo.targets import Targets
 from .trim import Trim
@@ -47,6 +49,8 @@ class Setting(NamedTuple):
     limits: Given = Given()
     setpoints: Any = None
     input_move_weight: Any = None
+    disturbance_indices: Any = None
+    gamma: Any = None
 
 
 class Regulator(ABC):
@@ -69,6 +73,7 @@ class Regulator(ABC):
     point: Model | None = None
     guard_design: Any = None  # the `GuardDesign` of a problem whose laws have a guard
     targets: Targets | None = None  # with set points, what finds the trim
+    opponent: Opponent | None = None  # in a game
     typical_cost = 1.0  # the running cost at a typical start
 
     def __init__(self, plant: Plant, parameters: Parameters, setting: Setting, R: Any) -> None:
@@ -76,6 +81,12 @@ class Regulator(ABC):
         n, update = len(plant.states), partial(plant.update, 0.0)
         self.rates = Model(update, n, "the plant's update", parameters.varied, plant.batches)
         self.controlled = control_selection(setting.control_indices, plant.inputs)
+        self.players = self.controlled  # then the opponent's inputs, in a game
+        if setting.disturbance_indices is not None or setting.gamma is not None:
+            self.opponent = Opponent(setting.disturbance_indices, setting.gamma, plant.inputs)
+            self.opponent.gamma(nominal)
+            self.controlled = self.opponent.controlled(setting.control_indices, plant.inputs)
+            self.players = np.append(self.controlled, self.opponent.indices)
         self.controls = [plant.inputs[j] for j in self.controlled]
         self.picks = np.eye(len(plant.inputs))[:, self.controlled]
         self.states, self.integrated = plant.states, np.zeros((0, n))
@@ -90,13 +101,22 @@ class Regulator(ABC):
             setting.limits, plant, self.controlled, parameters, self.trim
         )
         self.memory = self._read_memory(setting)
+        if self.memory.size:
+            self.refuse_in_game("input_delay, input_rate_limits or input_move_weight")
         if setting.setpoints is not None:
             R = weight(evaluated("R", R, nominal), "R", len(self.controls))
             require_positive_definite(R)
             self._follow(setting.setpoints, R)
 
+    def refuse_in_game(self, what: str) -> None:
+        if self.opponent:
+            raise ct.ControlArgument(
+                f"a game cannot have {what}; leave that out, or disturbance_indices and gamma"
+            )
+
     def _follow(self, given: Any, R: Array) -> None:
         """Make the set points and the disturbances parameters, which the trim follows."""
+        self.refuse_in_game("setpoints or offset_free")
         parameters, guess = self.parameters, (self.trim.x, self.trim.u)
         setpoints = SetPoints(given, self.plant, parameters.nominal, *guess, self.controlled)
         parameters.nominal |= {each.name: 0.0 for each in setpoints.disturbances}
@@ -105,6 +125,7 @@ class Regulator(ABC):
         self.plant = plant = setpoints.plant
         update, name = partial(plant.update, 0.0), self.rates.name
         self.rates = Model(update, len(plant.states), name, parameters.varied, plant.batches)
+        self.constraints.quantities.names = self.rates.names  # they too are traced in these
         self.targets = Targets(
             setpoints, self.rates, self.constraints, parameters.nominal, guess, R
         )
@@ -299,6 +320,30 @@ class Regulator(ABC):
                 f"({self.trim.where(x, u)}): it jumps, or is NaN beside it. {remedy}"
             )
         return result
+
+    @property
+    def opponent_scale(self) -> Array:
+        """The size of each of the opponent's inputs that costs it a typical running cost."""
+        if not self.opponent:
+            return np.zeros(0)
+        size = np.sqrt(self.typical_cost or 1) / self.opponent.gamma(self.parameters.nominal)
+        return np.full(len(self.opponent.indices), size)
+
+    def opponent_slopes(self, point: OperatingPoint) -> Array:
+        """Return the plant's B for the opponent's inputs."""
+        assert self.opponent
+        x, u, picks = point.x[:, None], point.u[:, None], self.opponent.picks
+        found = jacobian(
+            lambda w: self.rates(point.params, x + 0 * w[0], u + picks @ w),
+            0 * self.opponent_scale,
+            self.opponent_scale,
+        )
+        for j in np.flatnonzero(found.missing.any(axis=0)):
+            raise ValueError(
+                f"the update has no finite derivative with respect to {self.opponent.names[j]} at "
+                f"the trim ({self.trim.where(point.x, point.u)}); smooth the model there"
+            )
+        return found.slopes
 
     def warn_of_kinks(self, condition: OperatingPoint) -> None:
         """Say so if the linearisation at this trim is only a mean of two sides."""

@@ -60,7 +60,9 @@ def designed(
 def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tick: Tick) -> Outcome:
     if method == "extremals" and options.imply_hjb:
         raise ValueError('degree, basis and projection belong to method="hjb"; leave them out')
-    forced = method == "hjb" or options.imply_hjb
+    if what := obstacle(problem) or ('method="extremals"' if method == "extremals" else ""):
+        problem.refuse_in_game(f"{what} in NonlinearNEOC, which solves it by the HJB method")
+    forced = method == "hjb" or options.imply_hjb or bool(problem.opponent)
     if forced and (what := obstacle(problem)):
         raise ct.ControlArgument(
             f'method="hjb", which degree, basis and projection imply, cannot handle {what}; leave '
@@ -76,8 +78,11 @@ def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tic
             start = Start(problem, options.initial_law is not None)
             first = HJBFamily(start, replace(options, quick=not forced), gain, tick)
             if forced or not start.local or not (reason := _shortfall(first, options.tol, tick)):
-                return Outcome(first, "given" if forced else "chosen")
+                given = "a game" if problem.opponent else "given"
+                return Outcome(first, given if forced else "chosen")
     except (NotAffine, SynthesisError) as cause:
+        if isinstance(cause, NotAffine):
+            problem.refuse_in_game(f"a plant that is not affine {cause.where}")
         if forced or (isinstance(cause, SynthesisError) and not (start and start.local)):
             raise
         reason = (

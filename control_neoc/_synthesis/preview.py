@@ -22,6 +22,7 @@ def preview_gains(problem: Regulator, signals: Sequence[str], samples: int) -> A
     point that it knows how to take within its limits. The rest is added to its demand.
     """
     point, parameters = problem.nominal, problem.parameters
+    problem.refuse_in_game("preview")
     riccati, local, columns = stabilising_solution(point), point.local, []
     for name in signals:
         value = point.params[name]

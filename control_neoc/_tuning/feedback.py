@@ -38,6 +38,10 @@ class Feedback(ABC):
     def value(self, dx: Array) -> Array:
         """Return the predicted cost."""
 
+    def worst_disturbance(self, dx: Array) -> Array:
+        """Return the deviation of the opponent's inputs, in a game."""
+        raise NotImplementedError
+
     def __call__(self, x: Array) -> Array:
         """Return all of the plant's inputs."""
         condition = self.condition
@@ -118,8 +122,42 @@ class LinearFeedback(Feedback):
     def S(self) -> Array:
         return sum(self._terms("S"), np.zeros(()))
 
+    @cached_property
+    def Kw(self) -> Array:
+        return sum(self._terms("Kw"), np.zeros(()))
+
     def deviation(self, dx: Array) -> Array:
         return -self.K.dot(dx)
 
     def value(self, dx: Array) -> Array:
         return quadratic_form(self.S, dx)
+
+    def worst_disturbance(self, dx: Array) -> Array:
+        return -self.Kw.dot(dx)
+
+
+class Opposed(Feedback):
+    """A game as it is played: `law` has the controlled inputs, and `rival` the opponent's."""
+
+    def __init__(self, law: Feedback, rival: Feedback) -> None:
+        self.condition, self._law, self._rival = law.condition, law, rival
+
+    def deviation(self, dx: Array) -> Array:
+        return self._law.deviation(dx)
+
+    def value(self, dx: Array) -> Array:
+        return self._law.value(dx)
+
+    def worst_disturbance(self, dx: Array) -> Array:
+        return self._rival.worst_disturbance(dx)
+
+    def __call__(self, x: Array) -> Array:
+        opponent = self.condition.problem.opponent
+        assert opponent
+        w = self.worst_disturbance(self._rival.condition.deviation(x))
+        return self._law(x) + opponent.picks @ w
+
+
+def opposed(law: Feedback, rival: Feedback | None = None) -> Feedback:
+    """Return a law against the worst disturbance of `rival`, or its own; outside a game, alone."""
+    return Opposed(law, rival or law) if law.condition.problem.opponent else law

@@ -56,6 +56,9 @@ class Blend(Feedback):
     def value(self, dx: Array) -> Array:
         return sum((weight * law.value(dx) for weight, law in self.parts), np.zeros(()))
 
+    def worst_disturbance(self, dx: Array) -> Array:
+        return sum((weight * law.worst_disturbance(dx) for weight, law in self.parts), np.zeros(()))
+
 
 class NodeSchedule(Schedules):
     """Places nodes until the blend inside each cell is as good as a fresh design."""

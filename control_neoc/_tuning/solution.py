@@ -26,6 +26,7 @@ class Unknowns(NamedTuple):
     S: Array = _UNUSED  # and the Riccati solution
     value: Array = _UNUSED  # the weights of the value function's basis
     law: Array = _UNUSED  # the weights of the law's basis, where it has its own
+    Kw: Array = _UNUSED  # the opponent's gain at the trim, in a game
 
 
 class Solution(ABC):
@@ -180,8 +181,9 @@ def _tracked(start: Solution, offset: Array, tick: Tick, longest: float) -> Solu
     try:
         return follow((start, start.slope(offset)), advance, longest)[0]
     except Stalled as stall:
+        game = "gamma is the least that works, " if start.condition.problem.opponent else ""
         raise SynthesisError(
-            f"the path cannot be followed past {_position(start, offset, stall.position)}: the "
+            f"the path cannot be followed past {_position(start, offset, stall.position)}: {game}the "
             f"plant loses its trim or stabilisability there, or the solution stops being "
             f"smooth{causes[-1]}. "
             "Stop short of that value, or make a new design on the far side"

@@ -6,6 +6,7 @@ With the input whitened so that its cost is v'v, and p = grad V,
 
 Input limits add the squared distance of the free minimiser from the allowed
 interval. That corner is rounded, so that the solution can be differentiated.
+An opponent maximises, so its inputs' squares have the other sign: that is Isaacs's equation.
 """
 
 from collections.abc import Sequence
@@ -35,6 +36,7 @@ class Hamiltonian:
     gain: Array  # (m, n, M)
     cost: Array  # (M,)
     limits: Array | None = None  # (2, m): room below and above the trim, both positive
+    signs: Array | float = 1.0  # (m, 1): -1 for an opponent's input
 
     def defined(self) -> Array:
         """Return which points have finite data."""
@@ -49,14 +51,14 @@ class Hamiltonian:
         return replace(self, drift=drift, gain=gain, cost=cost)
 
     def free_input(self, costate: Array) -> Array:
-        return -0.5 * np.einsum("jip,ip->jp", self.gain, costate)
+        return -0.5 * self.signs * np.einsum("jip,ip->jp", self.gain, costate)
 
     def velocity(self, inputs: Array) -> Array:
         return self.drift + np.einsum("jip,jp->ip", self.gain, inputs)
 
     def __call__(self, costate: Array) -> Evaluation:
         free = self.free_input(costate)
-        inputs, freedom, gained = free, np.ones_like(free), free**2
+        inputs, freedom, gained = free, self.signs * np.ones_like(free), self.signs * free**2
         if self.limits is not None:
             for sign, room in zip((-1, 1), self.limits, strict=True):
                 excess, slope, curvature = _rounded_square(sign * free, room[:, None])

@@ -14,7 +14,8 @@ def invariant_under(flips: Array, sample: Callable[[Array], Hamiltonian], z: Arr
     count, signs = signs.shape[1], np.repeat(signs, z.shape[1], axis=1)
     data = sample(signs * np.tile(z, count))
     gain = data.gain * signs
-    mixed = np.einsum("jip,jp->ip", gain, np.einsum("jip,i->jp", gain, np.cos(np.arange(len(z)))))
+    along = data.signs * np.einsum("jip,i->jp", gain, np.cos(np.arange(len(z))))
+    mixed = np.einsum("jip,jp->ip", gain, along)
     agrees = np.ones(len(flips), bool)
     for part in (data.drift * signs, data.cost[None], mixed, (gain**2).sum(axis=0)):
         images = part.reshape(len(part), count, -1)

@@ -44,8 +44,10 @@ class Comparison:
     ) -> None:
         self._laws, self._target, self.seconds = laws, laws["recalculated"].condition, seconds
         self._slice = _slice(laws, self._target, states)
-        starts = family.test_points()
-        self.verification = {key: verify(law, self._target, starts) for key, law in laws.items()}
+        starts, rival = family.test_points(), laws["recalculated"]  # one opponent for all
+        self.verification = {
+            key: verify(law, self._target, starts, rival) for key, law in laws.items()
+        }
         checks = self.verification.items()
         shared = np.ones(starts.shape[1], bool)
         for check in reversed(self.verification.values()):

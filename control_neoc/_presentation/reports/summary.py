@@ -33,6 +33,7 @@ def summary(family: Refinement, varied: str) -> str:
         "inputs": listed(problem.controls)
         if trim.limits.inputs is None
         else _ranges(problem.controls, trim.limits.inputs),
+        "opponent": game_text(trim),
         "input rates": _ranges(problem.controls, trim.limits.rates, False),
         "input delay": f"{delay} sample{'s' * (delay > 1)}" * bool(delay),
         "state limits": _ranges(problem.own, trim.limits.states, False),
@@ -49,6 +50,11 @@ def summary(family: Refinement, varied: str) -> str:
     }
     shown = {name: text for name, text in fields.items() if text}
     return as_fields(f"Nonlinear NEOC design for {problem.plant.name}", shown)
+
+
+def game_text(trim: OperatingPoint) -> str:
+    opponent = trim.problem.opponent
+    return f"{listed(opponent.names)}, with gamma={trim.gamma:.6g}" if opponent else ""
 
 
 def motion_text(trim: OperatingPoint) -> str:
@@ -85,6 +91,8 @@ def _check(family: Refinement) -> str:
     verdict = family.verdict
     good = np.count_nonzero(verdict.settled & verdict.within_limits)
     text = f"{good} of {len(verdict.cost)} test states settle"
+    if family.problem.opponent:
+        text += " against the worst disturbance"
     if verdict.limited:
         text += " within the limits"
     if verdict.infeasible.any():

@@ -11,7 +11,7 @@ from ..._problem.motion import Motion
 from ..._problem.operating_point import OperatingPoint
 from ..._simulator.scenarios import OUTCOMES, Scenarios
 from ..._simulator.subject import Bench
-from ..._tuning.feedback import Feedback
+from ..._tuning.feedback import Feedback, opposed
 from ..._types import Array
 from .tables import as_fields
 
@@ -48,6 +48,9 @@ class Verification:
         For each limited state or row of `constraints`, by name, how far the runs from the other
         starts stay inside its limits, as ``(low, high)``: negative where a limit is passed,
         infinite if it is open.
+    undisturbed_cost : (k,) ndarray or None
+        In a game, the cost of each run with no disturbance. `cost` and `poles` are then those
+        against the worst disturbance, and a start has `settled` only if both of its runs do.
     """
 
     initial_states: Array
@@ -61,6 +64,7 @@ class Verification:
     within_limits: Array
     infeasible: Array
     limit_margins: dict[str, tuple[float, float]]
+    undisturbed_cost: Array | None = None
 
     @property
     def stable(self) -> bool:
@@ -95,6 +99,9 @@ class Verification:
         if (usual := good & ~self.infeasible).any():
             achieved, predicted = self.cost[usual].mean(), self.predicted_cost[usual].mean()
             fields["mean cost"] = f"{achieved:.6g} achieved, {predicted:.6g} predicted"
+            if self.undisturbed_cost is not None:
+                fields["mean cost"] += ", against the worst disturbance"
+                fields["undisturbed"] = f"{self.undisturbed_cost[usual].mean():.6g}"
         fields["HJB residual"] = f"{self.hjb_residual:.2g}"
         fields["local poles"] = listed(
             [pole_text(p) for p in np.sort(self.poles)[::-1] if p.imag >= 0]
@@ -103,15 +110,18 @@ class Verification:
         return as_fields(f"{verdict}: {good.sum()} of {len(good)} test states settle", fields)
 
 
-def verify(feedback: Feedback, target: OperatingPoint, starts: Array) -> Verification:
-    """Check `feedback` on the plant of `target`, from scaled deviations `starts`."""
-    problem = target.problem
+def verify(
+    law: Feedback, target: OperatingPoint, starts: Array, rival: Feedback | None = None
+) -> Verification:
+    """Check a law on the plant of `target`, from scaled deviations. See `opposed` for `rival`."""
+    problem, feedback = target.problem, opposed(law, rival)
     verdict = Verdict(feedback, target, starts)
+    calm = Verdict(law, target, starts) if problem.opponent else verdict
     counted = verdict.extremes[..., verdict.settled & ~verdict.infeasible]
     margins = limit_margins(problem.constraints.names, target.limits.quantities, counted)
     return Verification(
         verdict.states[: len(problem.own)],
-        verdict.settled,
+        verdict.settled & calm.settled,
         verdict.cost,
         verdict.predicted,
         _residual(feedback, target, starts[:, ~verdict.infeasible | verdict.infeasible.all()]),
@@ -121,6 +131,7 @@ def verify(feedback: Feedback, target: OperatingPoint, starts: Array) -> Verific
         verdict.within_limits,
         verdict.infeasible,
         margins,
+        calm.cost if problem.opponent else None,
     )
 
 
