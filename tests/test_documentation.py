@@ -14,7 +14,11 @@ ROOT = Path(__file__).parents[1]
 CLAIMS = {
     "cart_pole_poles": "d poles / d length",
     "burgers": r"below LQR's(.*\n)+extremals: cost",
-    "demo": r"LQG: top speed 2.* ends 1.*\ncontrol-neoc: top speed (0.9.|1.00) m/s, ends 0.0[01]",
+    "demo": r"Design review(.*\n)+  speed +\d\d%(.*\n)+.*at least 9[789]",
+    "drive": r"PID: draws 1\d.*\ncontrol-neoc: draws 5\.\d A, settles in \d\d ms",
+    "four_tanks": r"PI: r.m.s. error 0.[4-9].*\ncontrol-neoc: r.m.s. error 0.[23]",
+    "crane": r"least time: 8.06.*\nreplayed: ends 0.00",
+    "better_than_linear": r"(.*which beats.*\n){2}",
     "aircraft": r"MPC: cost (\d\d)\d\..*\nexplicit law: cost \1",
     "circle": r"water: up to 0.00.*\n.*stale law: up to 0.3.*\n.*NEOC: up to 0.0",
     "steering": r"cost 0.00271\nplanned inputs: ends 0.8.*\nNEOC: ends 0.00",
@@ -33,7 +37,7 @@ CLAIMS = {
     "versus_trajectory": r"LQR +cost 13\..*\nNEOC +cost 11\.0(.*\n){2}trajectory.* cost 11\.0",
 }
 PROGRAMS = {"export": b"final angle: 0.000\n", "sensors": b"height 0.00, mass 12.0\n"}
-SLOW = {"aircraft", "burgers", "lane_change", "short_rail", "swing_up"}
+SLOW = {"aircraft", "burgers", "demo", "lane_change", "short_rail", "swing_up"}
 
 
 def code_blocks(page, language="python"):

@@ -13,7 +13,7 @@ from .._numerics.approximation.series import Series
 from .._runtime.memory import MOST_REMEMBERED, Memory
 from .._runtime.timebase import Timebase
 from .._tuning.grid import Grid
-from .._tuning.scheduling import MOST_PARAMETERS
+from .._tuning.schedules import MOST_PARAMETERS
 from .._types import Array
 from .archive import Reader, archive_bytes, require, write_atomically
 from .evaluator import Evaluator

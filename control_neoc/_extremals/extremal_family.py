@@ -19,6 +19,7 @@ from .coordinates import MOST_COORDINATES
 from .extremal_solution import ExtremalSolution
 from .guarding import chosen_horizon
 from .neighbours import Neighbours
+from .ranged.gated_feedback import GatedFrame
 from .ranged.learner import RangedLearner, suits_exact_runs
 from .rounds import Learned, Rounds
 
@@ -189,20 +190,22 @@ class ExtremalFamily(Refinement):
 
     def complaints(self) -> list[str]:
         found = super().complaints()
-        unexplained = np.abs(np.log(self.verdict.surprise)).mean() > _DOUBTFUL_VALUE
-        if (
-            not found
-            and not self.jumps
-            and (self.history[-1].change > _DOUBTFUL_LOSS or unexplained)
-        ):
-            typical = self.verdict.gaps[1]
-            if (gap := typical[np.isfinite(typical)].sum() / len(typical)) > _POOR:
-                found.append(
-                    f"the law costs about {gap:.0%} more than the optimum, whose inputs are hard "
-                    "to follow by a continuous law; see law.optimality_gap(), and try "
-                    "input_limits or a smaller domain"
-                )
+        if not found and not self.jumps and (gap := self._suspected_gap()) > _POOR:
+            found.append(
+                f"the law costs about {gap:.0%} more than the optimum, whose inputs are hard "
+                "to follow by a continuous law; see law.optimality_gap(), and try "
+                "input_limits or a smaller domain"
+            )
         return found
+
+    def _suspected_gap(self) -> float:
+        """Return the search's own figure, or that of a small direct solution if it is in doubt."""
+        unexplained = np.abs(np.log(self.verdict.surprise)).mean() > _DOUBTFUL_VALUE
+        doubtful = self.audited > _DOUBTFUL_LOSS or unexplained
+        if isinstance(self.learned.frame, GatedFrame) or not doubtful:
+            return self.audited
+        typical = self.verdict.gaps[1]
+        return float(typical[np.isfinite(typical)].sum() / len(typical))
 
     def choices(self) -> dict[str, str]:
         learned, n = self.learned, len(self.problem.own)

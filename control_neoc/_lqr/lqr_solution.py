@@ -114,6 +114,10 @@ def local_series(
     return series
 
 
+def _joint_gain(K: Array, Kw: Array) -> Array:
+    return np.vstack([K, Kw.reshape(-1, K.shape[1])])
+
+
 class LQRSolution(Solution):
     """The unknowns are K and S, and in a game the opponent's gain."""
 
@@ -127,7 +131,7 @@ class LQRSolution(Solution):
 
     def _by_player(self, gains: Array, S: Array) -> Unknowns:
         m = len(self.condition.problem.controls)
-        return Unknowns(gains[:m], S, Kw=gains[m:])
+        return Unknowns(gains[:m], S, Kw=gains[m:].ravel())
 
     def variation(
         self, stencil: Stencil[OperatingPoint], first: Unknowns | None = None
@@ -135,7 +139,7 @@ class LQRSolution(Solution):
         return self.varied(local_series(stencil, self.condition, 2 if first else 1), first)
 
     def varied(self, series: Sequence[LinearQuadratic], first: Unknowns | None = None) -> Unknowns:
-        known = (np.vstack([first.K, first.Kw]), first.S) if first else ()
+        known = (_joint_gain(first.K, first.Kw), first.S) if first else ()
         K, S = self.riccati.variation(series, known)
         if not np.isfinite(K).all():
             raise SynthesisError(
@@ -180,7 +184,7 @@ class LQRSolution(Solution):
         riccati, local = self.riccati, self.condition.saddle
         moves = 1e-6 * np.diag(self.condition.problem.units)
         K = (feedback.deviation(-moves) - feedback.deviation(moves)) / (2 * np.diag(moves))
-        K = np.vstack([K, self.unknowns.Kw])  # any opponent plays its best
+        K = _joint_gain(K, self.unknowns.Kw)  # any opponent plays its best
         loop = Lyapunov(riccati.balance(local.A - local.B @ K), local.discrete)
         if growth(loop.poles, local.discrete).max() >= 0:
             return np.inf

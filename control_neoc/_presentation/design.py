@@ -262,8 +262,8 @@ class Design(Generic[L]):
     ) -> Schedule[L]:
         """Return laws for a whole box of parameters.
 
-        A design by extremals fits one law that takes them as inputs. Others, and those with
-        routes or many states, blend fresh designs at a few nodes.
+        A design by extremals fits one law that takes them as inputs. Other designs, and those
+        that one small network cannot serve, blend fresh designs at a few nodes.
 
         Parameters
         ----------
@@ -282,7 +282,9 @@ class Design(Generic[L]):
         tol = aim or (5e-3 if family.problem.constraints.names else 1e-3)
         with working("schedule", self._progress) as tick:
             if family.takes_ranges:
-                return Schedule(OneLaw(family, ranges, tol, aim, tick), self._law)
+                one = OneLaw(family, ranges, tol, aim, tick)
+                if not one.needs_nodes:
+                    return Schedule(one, self._law)
             return Schedule(NodeSchedule(family, ranges, tol, tick), self._law)
 
     def output_feedback(
@@ -304,7 +306,7 @@ class Design(Generic[L]):
             The covariances of the noise on the states and then the estimated parameters, and on
             the outputs: per step for a discrete or sampled plant, and as in ``ct.lqe`` for a
             continuous one. A scalar stands for a multiple of the identity. Only `RN` is needed:
-            without `QN`, the filter is made as fast as calm inputs and good margins allow.
+            without `QN`, the filter is the slowest that keeps pace with the law.
         P0 : array_like, optional
             That of the first estimate, which is the trim and the nominal parameters. By default,
             its standard deviations are half of the domain, and 15% of each parameter.

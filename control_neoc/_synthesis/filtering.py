@@ -8,9 +8,10 @@ import numpy as np
 import scipy.linalg
 
 from .._errors import warn
+from .._numerics.riccati import growth
 from .._problem.sensors import root_of
 from .._reading.arguments import nearest, real_array
-from .._simulator.linearised import LinearLoop, converged
+from .._simulator.linearised import converged
 from .._simulator.margins import margins_of
 from .._simulator.subject import Bench
 from .._types import Array, Tick
@@ -18,10 +19,9 @@ from .drift import unit_drift
 from .estimation import Estimation
 from .subjects import subject_of
 
-_SPEEDS = (3, 1, 0.3, 0.1, 0.03, 0.01)  # units of drift in a sample, in the order of preference
-_CALM = 0.003  # of an input's range: how much noise may move it from one sample to the next
-_AMPLE = 30, 4.5  # degrees and decibels, that a speed of our own choice should leave
-_THIN = 20, 3  # and those below which the user is told
+_SPEEDS = (0.01, 0.03, 0.1, 0.3, 1, 3)  # units of drift in a sample
+_PACE = 0.5  # of the rate at which the law alone settles, that the loop should keep with its filter
+_THIN = 20, 3  # degrees and decibels, below which the user is told
 
 
 def bench_of(estimation: Estimation) -> Bench:
@@ -60,18 +60,21 @@ def designed_filter(
         kalman = replace(estimation.kalman, process_root=root(QN, "QN", speed * unit))
         return estimation.tuned(started(estimation, kalman) if P0 is None else kalman)
 
+    # The slowest filter that keeps pace passes the least noise, and is the least upset by a lag.
     bench, tried = bench_of(estimation), []
+    poles = family.local.riccati.lyapunov.poles if family.local else np.zeros(1)
+    wanted = max(-_PACE * growth(poles, point.timebase.discrete).max(), 1e-300)
     for speed in _SPEEDS if own_choice else (1,):
         tick(0.9, "choosing the filter's speed")
         candidate = at(speed)
         linear = bench.linear(controller=candidate.controller())
         margins = margins_of(linear.transfer, with_disk=False)
-        adequacy = min(margins.phase / _AMPLE[0], margins.decibels / _AMPLE[1], 1)
-        calm = not own_choice or _jitter(bench, linear, noise) <= _CALM
-        tried.append((adequacy, calm, speed if calm else -speed, speed, candidate, margins))
-        if adequacy == 1 and calm:
+        adequacy = min(margins.phase / _THIN[0], margins.decibels / _THIN[1], 1)
+        merit = adequacy, round(min(linear.decay / wanted, 1), 2)
+        tried.append((merit, speed, candidate, margins))
+        if merit == (1, 1):
             break
-    *_, speed, chosen, margins = max(tried, key=lambda entry: entry[:3])
+    _, speed, chosen, margins = max(tried, key=lambda entry: entry[0])
     if margins.phase < _THIN[0] or margins.decibels < _THIN[1]:
         warn(
             f"with its filter, the loop has thin margins ({margins.phase:.3g} degrees, "
@@ -106,24 +109,6 @@ def _lasting(estimation: Estimation, kalman: Any) -> Array:
         point.timebase.discrete,
     )
     return found @ found.T if point.timebase.discrete else found
-
-
-def _jitter(bench: Bench, linear: LinearLoop, noise: Array) -> float:
-    """Return the deviation of the inputs' moves under noise, as a share of their ranges."""
-    subject, m = bench.subject, linear.ninputs
-    (A, B), C, D = linear.closed, linear.C[:m], linear.D[:m, m:] @ noise
-    P = linear.spread(noise) / np.outer(linear.sizes, linear.sizes)
-    variance = C @ P @ C.T
-    if linear.dt:
-        change, driven = C @ A - C, C @ B @ noise - D
-        variance = change @ P @ change.T + driven @ driven.T + D @ D.T
-    ranges = np.ptp(subject.input_limits, axis=0)
-    return float(
-        (
-            np.sqrt(np.abs(np.diag(variance)))
-            / np.where(np.isfinite(ranges), ranges, 4 * subject.input_scale)
-        ).max()
-    )
 
 
 def read_margins(estimation: Estimation, margin: Any) -> Array:

@@ -5,7 +5,8 @@ the state may be passed at a high price, so that a start which cannot keep it st
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +77,22 @@ def holds(point: OperatingPoint, samples: int) -> Array:
     return np.array(lengths)
 
 
+def _multiplied_out(stage: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:
+    """Return a stage as matrices, which all samples share, if it is linear with a quadratic cost.
+
+    Its derivatives then cost a tenth of those through the integrator's steps.
+    """
+    ca = casadi()
+    w = ca.SX.sym("w", size)
+    rows = stage(w)
+    slopes, hessian = ca.jacobian(rows, w), ca.hessian(rows[0], w)[0]
+    if ca.depends_on(ca.vertcat(ca.vec(slopes[1:, :]), ca.vec(hessian)), w) or not rows.is_smooth():
+        return stage
+    rows, slopes = ca.cse(ca.substitute([rows, slopes], [w], [ca.SX.zeros(size)]))
+    first = np.eye(rows.numel(), 1)
+    return lambda w: rows + slopes @ w + first * (ca.bilin(hessian, w) / 2)
+
+
 class ExactSolver:
     """One program serves every site and start. `starts` are typical ones."""
 
@@ -136,16 +153,24 @@ class ExactSolver:
             rows.append(expression)
             kinds.extend([kind] * expression.numel())
 
-        for k, length in enumerate(self.lengths.tolist()):
-            v, slack, following = ca.SX.sym("v", m), ca.SX.sym("s", self._slacks), ca.SX.sym("z", n)
-            variables += [z, v, slack]
-            parts, end, cost = self._parts[length], z, 0
+        def stage(length: int, w: Any) -> Any:
+            """Return the end of a hold, its cost, and the quantities that are limited in it."""
+            parts, end, cost = self._parts[length], w[:n], 0
             others = ca.vertcat(held[:-1], held[-1] * length / parts, setting, params)
             for part in range(parts):
-                found = step(ca.vertcat(end, trim + problem.input_scale * v, others))
+                found = step(ca.vertcat(end, trim + problem.input_scale * w[n:], others))
                 end, cost = found[:n], cost + found[2 * n]
                 if part == 0:
                     first = found[2 * n + 1 :]
+            limited = [first[j] if by_input[j] else found[2 * n + 1 + 2 * q + j] for j in range(q)]
+            return ca.vertcat(cost, end, *limited)
+
+        stages = {length: _multiplied_out(partial(stage, length), n + m) for length in self._parts}
+        for k, length in enumerate(self.lengths.tolist()):
+            v, slack, following = ca.SX.sym("v", m), ca.SX.sym("s", self._slacks), ca.SX.sym("z", n)
+            variables += [z, v, slack]
+            rows_of_stage = stages[length](ca.vertcat(z, v))
+            cost, end, limited = ca.vertsplit(rows_of_stage, [0, 1, 1 + n, 1 + n + q])
             if memory.size:  # the remembered inputs have the units of v
                 end = ca.vertcat(
                     end[: n - memory.size], ca.vertcat(v, z[n - memory.size :])[: memory.size]
@@ -154,8 +179,7 @@ class ExactSolver:
             if k == 0:
                 constrain(z - start, "equal")
             for side, j in np.argwhere(self._bounded).tolist():
-                value = first[j] if by_input[j] else found[2 * n + 1 + 2 * q + j]
-                excess = (value - resting[j]) * nearness[side * q + j] - 1
+                excess = (limited[j] - resting[j]) * nearness[side * q + j] - 1
                 constrain(excess - slack if soft[j] else excess, "limit")
                 usages.append(excess)
             if self._rated:

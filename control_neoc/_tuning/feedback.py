@@ -133,7 +133,7 @@ class LinearFeedback(Feedback):
         return quadratic_form(self.S, dx)
 
     def worst_disturbance(self, dx: Array) -> Array:
-        return -self.Kw.dot(dx)
+        return -self.Kw.reshape(-1, len(dx)).dot(dx)
 
 
 class Opposed(Feedback):

@@ -15,6 +15,8 @@ from .family import Family
 from .feedback import Feedback
 from .grid import MOST_FOLLOWED, Grid
 
+MOST_PARAMETERS = 3  # with nodes: a cell has a design at each corner, and its law evaluates all
+_FAR = 4  # tolerances, by which one law must miss before nodes are worth their time
 _PIECES = 6  # of each path that looks for a loss of the trim or of stabilisability
 
 
@@ -123,6 +125,12 @@ class OneLaw(Schedules):
             dict(zip(self.names, self.grid.ranges.T, strict=True)), (), aim, tick
         )
         self.excess = self.family.audited
+
+    @property
+    def needs_nodes(self) -> bool:
+        """Whether the law is far from its tolerance, and fresh designs could take its place."""
+        possible = len(self.names) <= MOST_PARAMETERS and not self.family.problem.targets
+        return possible and self.excess > _FAR * self.tol
 
     def _law(self, params: Params, nearest: list[float]) -> Feedback:
         own = self.family.problem.parameters

@@ -15,9 +15,8 @@ from .._types import Array, Params, Tick
 from .family import Family
 from .feedback import Feedback
 from .grid import Grid
-from .schedules import Schedules
+from .schedules import MOST_PARAMETERS, Schedules
 
-MOST_PARAMETERS = 3  # a cell has a design at each corner, and its law evaluates them all
 _SAFETY = 0.4  # of the tolerance, that a cell's test may use
 _AUDITED = 0.7  # and that a point of an audit may
 _PER_CELL, _FEWEST, _MOST = 6, 48, 800  # points of an audit, for one parameter, and in any case

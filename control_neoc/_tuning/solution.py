@@ -26,7 +26,7 @@ class Unknowns(NamedTuple):
     S: Array = _UNUSED  # and the Riccati solution
     value: Array = _UNUSED  # the weights of the value function's basis
     law: Array = _UNUSED  # the weights of the law's basis, where it has its own
-    Kw: Array = _UNUSED  # the opponent's gain at the trim, in a game
+    Kw: Array = _UNUSED  # the opponent's gain at the trim, row after row; empty outside a game
 
 
 class Solution(ABC):
@@ -183,8 +183,8 @@ def _tracked(start: Solution, offset: Array, tick: Tick, longest: float) -> Solu
     except Stalled as stall:
         game = "gamma is the least that works, " if start.condition.problem.opponent else ""
         raise SynthesisError(
-            f"the path cannot be followed past {_position(start, offset, stall.position)}: {game}the "
-            f"plant loses its trim or stabilisability there, or the solution stops being "
+            f"the path cannot be followed past {_position(start, offset, stall.position)}: {game}"
+            f"the plant loses its trim or stabilisability there, or the solution stops being "
             f"smooth{causes[-1]}. "
             "Stop short of that value, or make a new design on the far side"
         ) from None

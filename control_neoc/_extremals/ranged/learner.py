@@ -29,17 +29,20 @@ _SITES, _AUDITED, _AUDIT_RUNS = 24, 5, 16  # for each parameter; fresh ones, and
 _DISTURBANCE = 0.2  # of the spread of all points, by which a run's point is moved for a restart
 _FIRM = 0.05  # of an input's reach: how far past a limit that binds the law is asked to go
 _MOST_STATES, _MOST_INPUTS = 8, 2  # a step of the fit costs points times weights squared
+_AMPLY = 0.7  # of the tolerance, at which the search stops; the audit has few runs
+_BEYOND_REACH = 20  # tolerances; a third round gains a factor of three at best
 _BLUNDER = 0.2  # of its cost: the most that one run counts for
 
 
 def suits_exact_runs(start: Start) -> bool:
     """Return whether this learner is the better one even without ranges.
 
-    That is so for small problems with constraints, which the other only meets by a penalty.
+    That is so for small problems in which an input drives a limited quantity directly. The optimum
+    then reaches the limit within a sample, which the other's mesh and penalty blur.
     """
     problem = start.problem
     if (
-        not problem.constraints.names
+        not (problem.constraints.names and problem.guard_design.direct.any())
         or len(problem.states) > _MOST_STATES
         or len(problem.controls) > _MOST_INPUTS
         or has_routes(problem, start.test_points)
@@ -95,9 +98,9 @@ class RangedLearner:
             frame = frame._replace(horizon=self._horizon(frame, unknowns, audit, starts))
             gap = self._gap(frame, unknowns, audit, starts)
             history.append(Iteration(None, loss / total, gap))
-            if gap <= tol / 2:
+            if gap <= _AMPLY * tol or (number and gap > _BEYOND_REACH * tol):
                 break
-        verdict = "tolerance met" if gap <= tol else f"budget of {len(_ROUNDS)} rounds spent"
+        verdict = "tolerance met" if gap <= tol else f"tolerance not met in {len(history)} rounds"
         stop = f"{verdict}: the gap on fresh runs is {gap:.3%}"
         return Learned(frame, unknowns, [], None, tuple(history), stop, total)
 
@@ -190,7 +193,7 @@ class RangedLearner:
             if not own.any():
                 continue
             loop = Loop(frame.law(point, unknowns), point.params)
-            runs = loop.run(point, starts[:, own], rough=True)
+            runs = loop.run(point, starts[:, own])
             gap = runs.cost / audit.cost[own] - 1
             if self._problem.constraints.names:
                 gap += (point.usage(loop.extremes(point, runs)).max(axis=(0, 1)) - 1 - SLACK).clip(

@@ -18,17 +18,19 @@ enum {
     M = 1, /* controlled inputs */
     P = 1, /* parameters: signals and estimates */
     SIGNALS = 0,
-    ORDER = 2, /* of the trim's Chebyshev series */
+    AHEAD = 0, /* values of each signal beyond the present one */
+    ORDER = 2, /* of the longest Chebyshev series */
+    TRIM_TERMS = 2,
     ENTRIES = 11, /* of the trim: x, u, low and high limits, and then */
     DRIFT = 5,
     RATES = 7,
+    BOUNDS = 7,
+    RESTING = 9,
     OUTPUTS = 2, /* the law, then its slopes */
     CORNERS = 1,
     WIDEST = 48, /* layer */
     DEPTH = 3, /* the most layers */
     DEGREE = 0, /* of the highest monomial */
-    BOUNDS = 7, /* in the trim */
-    RESTING = 9,
     METRIC = 10,
     NX = 2, /* states of the guard's model */
     Q = 1, /* limited quantities */
@@ -42,6 +44,7 @@ enum {
     ESTIMATED = 1,
     SENSORS = 1,
     FILTER_PARTS = 1,
+    FILTER_STEPS = 0, /* whether its model gives the next state */
 };
 
 /* A table that may be empty has one spare entry. */
@@ -65,11 +68,17 @@ static const real DEFAULTS[] = {
 static const real INTEGRATED[] = {
     0
 };
+static const real FIRST_INPUTS[] = {
+    -7.559721e-17f
+};
+static const real STEP_ROUNDING[] = {
+    0.0e+00f, 0.0e+00f
+};
+static const real PREVIEW[] = {
+    0
+};
 static const int STARTS[] = {
     0, 2
-};
-static const int ORDERS[] = {
-    2, 1
 };
 static const int CONTROLLED[] = {
     0
@@ -88,6 +97,12 @@ static const int RATE_LIMITED[] = {
 };
 static const int ANGLES[] = {
     0, 0
+};
+static const unsigned char TRIM_ORDERS[] = {
+    0, 1
+};
+static const real MARGINS[] = {
+    0.0e+00f
 };
 static const real NUMBERS[] = {
     -2.6074132e-01f, -3.0179506e-02f, 6.704025e-01f, 8.833975e-01f, -1.0429491e+00f, 5.402054e-01f,
@@ -620,6 +635,9 @@ static const real ROW_BACKOFF[] = {
 static const real ROW_FADING[] = {
     0.0e+00f
 };
+static const int STATE_OF[] = {
+    1
+};
 static const int PARTS[] = {
     1
 };
@@ -654,6 +672,12 @@ static const real RANGES[] = {
 static const real WIDEST_DEVIATION[] = {
     2.0e-01f
 };
+static const int WRAPPING[] = {
+    0
+};
+static const int PERIODIC[] = {
+    0, 0
+};
 
 static real clamp(real value, real low, real high)
 {
@@ -673,26 +697,29 @@ static real move(int j, real node, real value)
     return LOGARITHMIC[j] ? node * logf(value / node) : value - node;
 }
 
-static void trim_at(const real *p, real *trim)
+/* Sum a Chebyshev series in the parameters' places. */
+static void sum_series(const unsigned char *orders, const real *coefficients, long terms, int entries,
+                       const real *places, real *sums)
 {
     real chebyshev[P + 1][ORDER + 2] = {{0}};
-    long terms = 1;
-
-    for (int i = 0; i < ENTRIES; i++) trim[i] = 0;
     for (int j = 0; j < P; j++) {
-        real low = AXES[STARTS[j]], high = AXES[STARTS[j + 1] - 1];
         real *row = chebyshev[j];
-        row[0] = 1;
-        row[1] = 2 * move(j, low, p[j]) / move(j, low, high) - 1;
+        row[0] = 1, row[1] = places[j];
         for (int k = 2; k < ORDER; k++) row[k] = 2 * row[1] * row[k - 1] - row[k - 2];
-        terms *= ORDERS[j];
     }
+    for (int i = 0; i < entries; i++) sums[i] = 0;
     for (long term = 0; term < terms; term++) {
         real weight = 1;
-        long rest = term;
-        for (int j = P - 1; j >= 0; rest /= ORDERS[j], j--) weight *= chebyshev[j][rest % ORDERS[j]];
-        for (int i = 0; i < ENTRIES; i++) trim[i] += weight * TRIM[term * ENTRIES + i];
+        for (int j = 0; j < P; j++) weight *= chebyshev[j][orders[term * P + j]];
+        for (int i = 0; i < entries; i++) sums[i] += weight * coefficients[term * entries + i];
     }
+}
+
+/* Map parameter j from its range to (-1, 1). */
+static real place(int j, real value)
+{
+    real low = AXES[STARTS[j]], high = AXES[STARTS[j + 1] - 1];
+    return 2 * move(j, low, clamp(value, low, high)) / move(j, low, high) - 1;
 }
 
 /* The law of a regulator: weights on a basis, blended between the nodes around p. */
@@ -817,33 +844,45 @@ static void call(void (*function)(const real *, real *), const situation *s, con
     function(arguments, result);
 }
 
-static void advance(const situation *s, real *x, const real *controls, real h)
+/* The state is carried as a move from where it is now, so that small moves survive far from zero. */
+static void advance(const situation *s, real *moved, const real *controls, real h)
 {
     real rate[NX] = {0}, trial[NX], sum[NX] = {0};
     for (int stage = 0; stage < (STEPPING ? 1 : 4); stage++) {
-        for (int i = 0; i < NX; i++) trial[i] = x[i] + (stage < 3 ? h / 2 : h) * rate[i];
+        for (int i = 0; i < NX; i++) trial[i] = s->x[i] + (moved[i] + (stage < 3 ? h / 2 : h) * rate[i]);
         call(model_update, s, trial, controls, rate);
         for (int i = 0; i < NX; i++) sum[i] += stage % 3 ? 2 * rate[i] : rate[i];
     }
-    for (int i = 0; i < NX; i++) x[i] = STEPPING ? rate[i] : x[i] + h / 6 * sum[i];
+    for (int i = 0; i < NX; i++) moved[i] = STEPPING ? rate[i] - s->x[i] : moved[i] + h / 6 * sum[i];
+}
+
+/* Write how far each limited quantity is from its value at the trim. */
+static void measure(const situation *s, const real *moved, const real *controls, real *values)
+{
+    real x[NX];
+    for (int i = 0; i < NX; i++) x[i] = s->x[i] + moved[i];
+    call(model_quantities, s, x, controls, values);
+    for (int j = 0; j < Q; j++) {
+        real resting = s->trim[RESTING + j];
+        int i = STATE_OF[j];
+        values[j] = i < 0 ? values[j] - resting : (s->x[i] - resting) + moved[i];
+    }
 }
 
 static real usage(const situation *s, int quantity, real value)
 {
-    real moved = value - s->trim[RESTING + quantity];
-    return moved * s->nearness[moved > 0][quantity];
+    return value * s->nearness[value > 0][quantity];
 }
 
 /* Write each row's quantity, if u is given, and that at its base. */
 static void look(const situation *s, const real *u, real *values, real *bases)
 {
-    real x[NX], ahead[POINTS][Q], now[Q], held[M];
-    for (int i = 0; i < NX; i++) x[i] = s->x[i];
+    real x[NX] = {0}, ahead[POINTS][Q], now[Q], held[M];
     for (int i = 0; i < M; i++) held[i] = u[i];
-    if (EXACT > 0) call(model_quantities, s, x, u, now);
+    if (EXACT > 0) measure(s, x, u, now);
     for (int k = 0; k < POINTS; k++) {
         const real *acting = k < DELAY ? s->past + (DELAY - k - 1) * M : held;
-        call(model_quantities, s, x, acting, ahead[k]);
+        measure(s, x, acting, ahead[k]);
         for (int part = 0; k + 1 < POINTS && part < PARTS[k]; part++)
             advance(s, x, acting, LENGTHS[k] / (real)PARTS[k]);
         for (int i = 0; EASING && k >= DELAY && k + 1 < POINTS && i < M; i++) {
@@ -912,8 +951,8 @@ static void least_distance(real rows[][M + 1], real *excess, real *y)
 
 static int allowed(const situation *s, const real *u)
 {
-    real values[Q];
-    call(model_quantities, s, s->x, u, values);
+    real values[Q], unmoved[NX] = {0};
+    measure(s, unmoved, u, values);
     for (int r = 0; r < EXACT; r++)
         if (!(usage(s, ROW_QUANTITY[r], values[ROW_QUANTITY[r]]) <= 1)) return 0;
     return 1;
@@ -959,7 +998,7 @@ static int improve(const situation *s, const real *own, const real *wanted, real
     for (int r = 0; r < ROWS; r++) {
         int quantity = ROW_QUANTITY[r];
         real past_it = usage(s, quantity, bases[r]) - 1;
-        nearness[r] = s->nearness[values[r] > s->trim[RESTING + quantity]][quantity];
+        nearness[r] = s->nearness[values[r] > 0][quantity];
         excess[r] = usage(s, quantity, values[r]) - 1 + ROW_BACKOFF[r];
         if (past_it > 0) excess[r] -= ROW_FADING[r] * past_it;
         busy |= !(excess[r] <= 0);
@@ -1008,8 +1047,11 @@ static void guard(const real *x, const real *p, const real *trim, const real *ow
     for (int i = 0; i < NX; i++) seen[i] = i < PLANT ? x[i] : p[0]; /* a trajectory's time */
     s.x = seen, s.past = x + N - REMEMBERED, s.p = p, s.trim = trim;
     for (int i = 0; i < M; i++) wanted[i] = u[i], s.low[i] = box[i], s.high[i] = box[M + i];
-    for (int i = 0; i < 2 * Q; i++)
-        s.nearness[i / Q][i % Q] = BOUNDED[i] ? 1 / (trim[BOUNDS + i] - trim[RESTING + i % Q]) : 0;
+    for (int i = 0; i < 2 * Q; i++) {
+        real room = fabsf(trim[BOUNDS + i] - trim[RESTING + i % Q]);
+        room = clamp(room - MARGINS[i % Q], 2.0e-02f * room, room);
+        s.nearness[i / Q][i % Q] = BOUNDED[i] ? (i < Q ? -1 : 1) / room : 0;
+    }
     for (int pass = 0; pass < PASSES && improve(&s, own, wanted, u); pass++)
         for (int i = 0; EXACT > 0 && i < M; i++) wanted[i] = u[i]; /* or it swings round a curve */
     if (EXACT > 0) keep_exact(&s, own, u);
@@ -1073,6 +1115,11 @@ static void triangulate(real matrix[][WIDE], int rows, int columns)
         }
 }
 
+static real wrap(real angle)
+{
+    return angle - 6.2831855e+00f * floorf((2 * angle / 6.2831855e+00f + 1) / 2);
+}
+
 static void restart(law_state *state)
 {
     for (int i = 0; i < SIZE; i++) {
@@ -1087,7 +1134,9 @@ static int make_sound(law_state *state)
     real sum = 0;
     int flags = 0;
     for (int i = 0; i < SIZE; i++) sum += state->estimate[i] + dot(state->root[i], state->root[i], SIZE);
-    if (!isfinite(sum)) restart(state), flags = LAW_NOT_FINITE;
+    if (!isfinite(sum)) restart(state), flags = LAW_NOT_FINITE | LAW_RESTARTED;
+    for (int i = 0; i < PLANT; i++) /* or steady motion would use up the digits */
+        if (PERIODIC[i]) state->estimate[i] = START[i] + wrap(state->estimate[i] - START[i]);
     for (int j = 0; j < ESTIMATED; j++) {
         real *value = state->estimate + PLANT + j;
         *value = clamp(*value, RANGES[j], RANGES[ESTIMATED + j]);
@@ -1114,7 +1163,7 @@ static int correct(law_state *state, const real *y, const real *u, const real *s
     linearise(sensed_outputs, state->estimate, u, signals, outputs);
     for (int k = 0; k < SENSORS; k++) {
         const real *row = outputs + k * (SIZE + 1);
-        surprise[count] = y[k] - row[SIZE];
+        surprise[count] = WRAPPING[k] ? wrap(y[k] - row[SIZE]) : y[k] - row[SIZE];
         if (!isfinite(surprise[count] + dot(row, row, SIZE))) continue;
         for (int j = 0; j < SENSORS; j++) both[count][j] = NOISE_ROOT[k * SENSORS + j];
         for (int j = 0; j < SIZE; j++)
@@ -1147,7 +1196,7 @@ static void motion(real y[][SIZE + 1], const real *u, const real *signals, real 
     }
 }
 
-static void predict(law_state *state, const real *u, const real *signals)
+static int predict(law_state *state, const real *u, const real *signals)
 {
     const real h = 1.0e-01f / FILTER_PARTS;
     real y[SIZE][SIZE + 1], trial[SIZE][SIZE + 1], rate[SIZE][SIZE + 1] = {{0}}, both[SIZE][WIDE];
@@ -1155,7 +1204,7 @@ static void predict(law_state *state, const real *u, const real *signals)
         for (int j = 0; j <= SIZE; j++) y[i][j] = j < SIZE ? state->root[i][j] : state->estimate[i];
     for (int part = 0; part < FILTER_PARTS; part++) {
         real sum[PLANT][SIZE + 1] = {{0}};
-        for (int stage = 0; stage < (STEPPING ? 1 : 4); stage++) {
+        for (int stage = 0; stage < (FILTER_STEPS ? 1 : 4); stage++) {
             real ahead = stage == 0 ? 0 : stage < 3 ? h / 2 : h, weight = stage % 3 ? h / 3 : h / 6;
             for (int i = 0; i < SIZE; i++)
                 for (int j = 0; j <= SIZE; j++) trial[i][j] = y[i][j] + ahead * rate[i][j];
@@ -1164,7 +1213,7 @@ static void predict(law_state *state, const real *u, const real *signals)
                 for (int j = 0; j <= SIZE; j++) sum[i][j] += weight * rate[i][j];
         }
         for (int i = 0; i < PLANT; i++)
-            for (int j = 0; j <= SIZE; j++) y[i][j] = STEPPING ? rate[i][j] : y[i][j] + sum[i][j];
+            for (int j = 0; j <= SIZE; j++) y[i][j] = FILTER_STEPS ? rate[i][j] : y[i][j] + sum[i][j];
     }
     for (int i = 0; i < SIZE; i++)
         for (int j = 0; j < SIZE; j++) both[i][j] = y[i][j], both[i][SIZE + j] = PROCESS_ROOT[i * SIZE + j];
@@ -1175,7 +1224,15 @@ static void predict(law_state *state, const real *u, const real *signals)
         state->estimate[i] = y[i][SIZE];
         for (int j = 0; j <= i; j++) state->root[i][j] = factor * both[i][j];
     }
-    make_sound(state);
+    return make_sound(state);
+}
+
+/* Write the entries of the trim, and after them the parameters' places. Return flags. */
+static int trim_at(const real *p, real *trim)
+{
+    for (int j = 0; j < P; j++) trim[ENTRIES + j] = place(j, p[j]);
+    sum_series(TRIM_ORDERS, TRIM, TRIM_TERMS, ENTRIES, trim + ENTRIES, trim);
+    return 0;
 }
 
 /* Put each parameter, which is a signal or an estimate, within its range. Return flags. */
@@ -1184,8 +1241,11 @@ static int gather(const real *signals, const real *estimates, real *p)
     int flags = 0;
     for (int j = 0; j < P; j++) {
         real low = AXES[STARTS[j]], high = AXES[STARTS[j + 1] - 1], value = DEFAULTS[j];
-        if (SOURCES[j] < SIGNALS) value = signals[SOURCES[j]];
-        else if (estimates) value = estimates[SOURCES[j] - SIGNALS];
+        if (SOURCES[j] < SIGNALS) value = signals[SOURCES[j] * (AHEAD + 1)];
+        else if (estimates) { /* the filter keeps these within their own ranges */
+            p[j] = estimates[SOURCES[j] - SIGNALS];
+            continue;
+        }
         p[j] = clamp(isfinite(value) ? value : DEFAULTS[j], low, high);
         if (!isfinite(value)) flags |= LAW_NOT_FINITE;
         else if (p[j] != value) flags |= LAW_PARAMETER_OUTSIDE;
@@ -1194,10 +1254,10 @@ static int gather(const real *signals, const real *estimates, real *p)
 }
 
 /* Write the inputs for all N states. Those are left with whole turns taken out of their angles. */
-static int respond(real *x, const real *p, const real *trim, real *u)
+static int respond(real *x, const real *signals, const real *p, const real *trim, real *u)
 {
     const real turn = 6.2831855e+00f, endless = INFINITY;
-    real controls[M], own[2 * M], box[2 * M];
+    real controls[M], own[2 * M], box[2 * M], shifted[N + M];
     int flags = 0;
     for (int i = 0; i < N; i++) {
         real z;
@@ -1206,7 +1266,14 @@ static int respond(real *x, const real *p, const real *trim, real *u)
         z = (x[i] - trim[i]) / SCALE[i];
         if (isfinite(x[i]) && !(z >= REGION[i] && z <= REGION[N + i])) flags |= LAW_STATE_OUTSIDE;
     }
-    find_demand(p, x, trim, controls);
+    for (int i = 0; i < N + M; i++) shifted[i] = i < N ? x[i] : 0;
+    for (int j = 0; j < SIGNALS * AHEAD; j++) { /* each coming change of a signal */
+        const real *values = signals + j + j / (AHEAD > 0 ? AHEAD : 1);
+        real change = values[1] - values[0];
+        for (int i = 0; i < N + M && isfinite(change); i++) shifted[i] += PREVIEW[i * SIGNALS * AHEAD + j] * change;
+    }
+    find_demand(p, shifted, trim, controls);
+    for (int i = 0; i < M && isfinite(dot(x, x, N)); i++) controls[i] += shifted[N + i];
     for (int i = 0; i < 2 * M; i++)
         box[i] = own[i] = LIMITED[i] ? trim[N + INPUTS + i] : i < M ? -endless : endless;
     for (int i = 0; RATED && i < 2 * M; i++) {
@@ -1222,9 +1289,9 @@ static int respond(real *x, const real *p, const real *trim, real *u)
 
 int law_trim(const real *signals, real *x, real *u)
 {
-    real p[P + 1] = {0}, trim[ENTRIES];
+    real p[P + 1] = {0}, trim[ENTRIES + P];
     int flags = gather(signals, 0, p);
-    trim_at(p, trim);
+    flags |= trim_at(p, trim);
     for (int i = 0; i < N; i++) x[i] = trim[i];
     for (int i = 0; i < INPUTS; i++) u[i] = trim[N + i];
     return flags;
@@ -1232,50 +1299,82 @@ int law_trim(const real *signals, real *x, real *u)
 
 int law_control(const real *x, const real *signals, real *u)
 {
-    real p[P + 1] = {0}, trim[ENTRIES], states[N];
+    real p[P + 1] = {0}, trim[ENTRIES + P], states[N];
     int flags = gather(signals, 0, p);
-    trim_at(p, trim);
+    flags |= trim_at(p, trim);
     for (int i = 0; i < N; i++) states[i] = x[i];
-    return flags | respond(states, p, trim, u);
+    return flags | respond(states, signals, p, trim, u);
 }
 
 void law_reset(law_state *state)
 {
     const law_state zero = {0};
     *state = zero;
+    for (int i = 0; i < PAST; i++) state->past[i] = FIRST_INPUTS[i % M];
     restart(state);
 }
 
-int law_step(law_state *state, const real *y, const real *signals, real *u)
+/* Advance a moving trim. What each sum loses to rounding is kept, or it would grow for ever. */
+static void travel(law_state *state, const real *trim)
 {
-    real p[P + 1] = {0}, trim[ENTRIES], x[N], known[SIGNALS + 1] = {0}, acting[INPUTS] = {0};
+    for (int i = 0; i < PLANT; i++) {
+        volatile real step = 1.0e-01f * trim[DRIFT + i]; /* so that it is rounded only once */
+        real before = state->travel[i], sum = before + step, taken = sum - before;
+        real lost = state->lost[i] + ((before - (sum - taken)) + (step - taken)) + STEP_ROUNDING[i];
+        if (ANGLES[i] && fabsf(sum) > 6.2831855e+00f) {
+            real sign = sum > 0 ? 1 : -1;
+            sum -= sign * 6.2831855e+00f, lost -= sign * -1.7484555e-07f;
+        }
+        state->travel[i] = sum + lost;
+        state->lost[i] = lost - (state->travel[i] - sum);
+    }
+}
+
+/* Take one sample. If driven is not null, that input acts in place of the law's. */
+static int sample(law_state *state, const real *y, const real *signals, const real *driven, real *u)
+{
+    real p[P + 1] = {0}, trim[ENTRIES + P], x[N], known[SIGNALS + 1] = {0}, acting[INPUTS] = {0};
     const real *oldest = state->past + (DELAY > 0 ? DELAY - 1 : 0) * M;
     int flags = gather(signals, state->estimate + PLANT, p);
     for (int j = 0; j < P; j++)
         if (SOURCES[j] < SIGNALS) known[SOURCES[j]] = p[j];
     (void)known, (void)acting; /* only a filter reads these */
-    trim_at(p, trim);
-    for (int i = 0; i < PAST && !state->started; i++) state->past[i] = trim[N + CONTROLLED[i % M]];
-    state->started = 1;
-    for (int i = 0; i < INPUTS; i++) acting[i] = trim[N + i];
+    if (INPUTS > M) trim_at(p, trim);
+    for (int i = 0; INPUTS > M && i < INPUTS; i++) acting[i] = trim[N + i];
     for (int i = 0; i < M; i++) acting[CONTROLLED[i]] = oldest[i];
     flags |= correct(state, y, acting, known);
     gather(signals, state->estimate + PLANT, p);
-    trim_at(p, trim);
     y = state->estimate;
+    flags |= trim_at(p, trim);
     for (int i = 0; i < N; i++) {
         if (i < GIVEN) x[i] = y[i] - (i < PLANT ? state->travel[i] : 0);
         else x[i] = i < N - REMEMBERED ? state->integrals[i - PLANT] : state->past[i - N + REMEMBERED];
     }
-    flags |= respond(x, p, trim, u);
-    for (int k = 0; k < N - REMEMBERED - GIVEN; k++) {
+    flags |= respond(x, signals, p, trim, u);
+    for (int i = 0; driven && i < INPUTS; i++) {
+        if (isfinite(driven[i])) u[i] = driven[i];
+        else flags |= LAW_NOT_FINITE;
+    }
+    for (int k = 0; k < N - REMEMBERED - GIVEN && !driven; k++) {
         real change = 0;
         for (int i = 0; i < PLANT; i++) change += 1.0e-01f * INTEGRATED[k * PLANT + i] * (x[i] - trim[i]);
         if (isfinite(change)) state->integrals[k] += change;
     }
-    for (int i = 0; i < PLANT; i++) state->travel[i] += 1.0e-01f * trim[DRIFT + i];
-    for (int i = 0; i < INPUTS && DELAY == 0; i++) acting[i] = u[i];
+    travel(state, trim);
+    for (int i = 0; i < INPUTS; i++) acting[i] = u[i];
+    for (int i = 0; i < M && DELAY > 0; i++) acting[CONTROLLED[i]] = oldest[i];
     for (int i = PAST - 1; i >= 0; i--) state->past[i] = i < M ? u[CONTROLLED[i]] : state->past[i - M];
-    predict(state, acting, known);
+    flags |= predict(state, acting, known);
     return flags;
+}
+
+int law_step(law_state *state, const real *y, const real *signals, real *u)
+{
+    return sample(state, y, signals, 0, u);
+}
+
+int law_observe(law_state *state, const real *y, const real *signals, const real *u)
+{
+    real unused[INPUTS];
+    return sample(state, y, signals, u, unused);
 }

@@ -10,7 +10,7 @@
  * Parameters, with their nominal value and range:
  *   estimated "wind": 0 in [-0.6, 0.6]
  * Inputs, with their trim and limits:
- *   u[0] "push": -3.88578e-17 in [-2, 2]
+ *   u[0] "push": -7.55972e-17 in [-2, 2]
  * State limits and constraints:
  *   "speed" in [-1, 1]
  * The step's measurements:
@@ -29,6 +29,8 @@
 #define LAW_PARAMETER_OUTSIDE 2 /* the nearest value in the range was used, or estimated */
 #define LAW_NOT_FINITE 4 /* a parameter was taken as nominal, or a measurement skipped; a
                                 state gave the trim input */
+#define LAW_RESTARTED 8 /* the estimate left the model's domain, and the filter began again */
+#define LAW_OUT_OF_REACH 16 /* a set point cannot be held, so the nearest that can is */
 
 #ifdef __cplusplus
 extern "C" {
@@ -49,6 +51,7 @@ typedef struct {
     float past[1];
     float integrals[1];
     float travel[2];
+    float lost[2];
     float estimate[3];
     float root[3][3];
 } law_state;
@@ -58,6 +61,9 @@ void law_reset(law_state *state);
 
 /* Write the inputs for one sample, from its measurements y. Return 0, or flags. */
 int law_step(law_state *state, const float *y, const float *p, float *u);
+
+/* Take a sample while something else drives the plant with u. A later step has no bump. */
+int law_observe(law_state *state, const float *y, const float *p, const float *u);
 
 #ifdef __cplusplus
 }
