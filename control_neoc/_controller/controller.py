@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import assignments, warn
 from .._problem.operating_point import OperatingPoint
 from .._runtime.filter import Filter, Sensed, by_run, wrapped
 from .._runtime.memory import Memory
@@ -65,6 +66,15 @@ class Estimator(NamedTuple):
     # A measurement, the signals and any known input -> the steady state that explains them, and
     # its input. With this, a state of zero means that the controller has not started.
     settled: Callable[[Array, Array, Array | None], tuple[Array, Array]] | None = None
+
+    def warn_of_edge(self, estimate: Array, edge: Array) -> bool:
+        """Say that the parameters which `edge` marks have come to the end of their ranges."""
+        values = self.kalman.inside(estimate[:, None])[self.kalman.nplant :, 0]
+        return warn(
+            f"the estimate {assignments(np.array(self.estimated)[edge], values[edge])} rests on "
+            "the edge of its range, so the true value is likely beyond it; widen P0, or use a "
+            "schedule()"
+        )
 
 
 class State(NamedTuple):

@@ -7,7 +7,6 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._errors import assignments, warn
 from .._model.model import flat
 from .._model.plant import labels
 from .._problem.operating_point import OperatingPoint
@@ -74,13 +73,7 @@ class _Functions:
         edge = estimator.kalman.on_edge(action.estimate)[:, 0]
         self._on_edge = max(self._on_edge + (1 if edge.any() else -1), 0)
         if self._on_edge > _RESTING * (1 if self.controller.layout.timebase.discrete else _CALLS):
-            values = estimator.kalman.inside(action.estimate)[estimator.kalman.nplant :, 0]
-            self._warned = warn(
-                "the estimate "
-                f"{assignments(np.array(estimator.estimated)[edge], values[edge])} rests "
-                "on the edge of its range, so the true value is likely beyond it; widen P0, or "
-                "use a schedule()"
-            )
+            self._warned = estimator.warn_of_edge(action.estimate[:, 0], edge)
 
     def _split(self, u: Array) -> tuple[Array, Array, Array | None]:
         given, (first, second) = np.asarray(u, float)[self._order, None], self._cuts

@@ -179,6 +179,8 @@ class OperatingPoint:
         trim = [self.x / problem.scale, self.u / np.where(held > 0, held, 1), np.ones(1)]
         if not problem.linear or self.x.any() or self.u.any():
             trim.append(problem.trim.residual(self.params, self.x, self.u) / problem.trim.row_scale)
+        else:
+            trim.append(np.zeros(len(self.x)))
         rooms = np.abs(problem.nominal.room.quantities).min(axis=0)
         kinds = (self.limits.inputs, problem.input_scale), (self.steps, problem.input_scale)
         for edges, scale in (*kinds, (self.limits.quantities, rooms)):

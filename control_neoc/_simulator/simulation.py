@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import LSODA
+import scipy.sparse
+from scipy.integrate import LSODA, Radau
 
 from .._controller.controller import Action, Call, Controller
 from .._types import Array
@@ -96,7 +97,7 @@ class ClosedLoop:
 
     def _sample(self, x: Array, u: Array, given: Array, check: bool) -> Array:
         """The one rule for substeps: double them until twice as many give the same."""
-        plant = self.plant
+        plant, exploded = self.plant, np.zeros(x.shape[1], bool)
         while self.parts <= _MOST_PARTS:
             coarse = plant.held(x, u, given, self.period, self.parts)
             if plant.wiring.plant.discrete or not check:
@@ -104,8 +105,10 @@ class ClosedLoop:
             fine = plant.held(x, u, given, self.period, 2 * self.parts)
             sizes = plant.scale[:, None] + 1e-3 * np.abs(x)
             errors = np.abs((fine - coarse) / sizes).max(axis=0)
-            # A run that is lost on both meshes says nothing, unless every run is.
-            known = np.isfinite(errors) | np.isfinite(fine).all(axis=0)
+            # A run that is lost on both meshes says nothing, unless every run is, or coarser
+            # meshes showed that it is the method which explodes.
+            known = np.isfinite(errors) | np.isfinite(fine).all(axis=0) | exploded
+            exploded |= (errors > _ESCAPED) & (np.abs(x / sizes).max(axis=0) < 10)
             errors = np.where(np.isfinite(errors), errors, np.inf)[known]
             if not np.isfinite(x).all(axis=0).any() or (
                 known.any() and errors.max() < _WORST and np.median(errors) < _USUAL
@@ -116,7 +119,7 @@ class ClosedLoop:
         def rate(elapsed: float, y: Array) -> Array:
             return plant.update(y, u, _given(given[0, 0] + elapsed, given[1:]))
 
-        return integrated(rate, x, self.period, plant.scale)
+        return integrated(rate, x, self.period, plant.scale, stiff=True)
 
     def run(
         self, t: float, state: Array, signals: Array, values: Array, noise: Array
@@ -161,7 +164,11 @@ def _given(t: float, values: Array) -> Array:
 
 
 def integrated(
-    rate: Callable[[float, Array], Array], start: Array, duration: float, scale: Array
+    rate: Callable[[float, Array], Array],
+    start: Array,
+    duration: float,
+    scale: Array,
+    stiff: bool = False,
 ) -> Array:
     """Integrate all runs as one system, whose Jacobian is banded. Lost runs stand still."""
     (size, count), lost = start.shape, ~np.isfinite(start).all(axis=0)
@@ -173,9 +180,18 @@ def integrated(
         near = (np.abs(states - first) < _ESCAPED * scale[:, None] * 2).all(axis=0)
         return np.where(np.isfinite(rates).all(axis=0) & near & ~lost, rates, 0).T.ravel()
 
-    bands = {"lband": size - 1, "uband": size - 1} if count > 1 else {}
-    solver = LSODA(
-        stacked, 0, first.T.ravel(), duration, rtol=1e-5, atol=np.tile(1e-6 * scale, count), **bands
+    method, options = LSODA, {"lband": size - 1, "uband": size - 1} if count > 1 else {}
+    if stiff:  # on very small motions, LSODA never notices that
+        blocks = scipy.sparse.kron(scipy.sparse.eye(count), np.ones((size, size)))
+        method, options = Radau, {"jac_sparsity": blocks, "max_step": duration / 4}
+    solver = method(
+        stacked,
+        0,
+        first.T.ravel(),
+        duration,
+        rtol=1e-5,
+        atol=np.tile(1e-6 * scale, count),
+        **options,
     )
     for _ in range(_MOST_STEPS):
         if solver.status != "running":

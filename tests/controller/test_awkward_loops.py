@@ -63,19 +63,17 @@ def test_a_sensor_that_depends_on_time_is_refused():
         inputs=1,
         outputs=1,
     )
-    design = lqr_sensitivity(plant, 10, 1, sample_time=0.1)
-    loop = design.output_feedback(1e-2, 1e-4).closed_loop()
-    run = ct.input_output_response(loop, 0.1 * np.arange(60), 0, [0])
-    assert np.abs(run.states[0]).max() < 1e-3  # it starts at the trim, with no noise
+    with pytest.raises(ValueError, match="time-varying"):
+        lqr_sensitivity(plant, 10, 1, sample_time=0.1).output_feedback(1e-2, 1e-4)
 
 
-def test_discrete_feedthrough():
+def test_discrete_feedthrough_earns_a_warning():
     design = lqr_sensitivity(ct.ss(0.9, 1, 1, 0.5, dt=1), 1, 1)
-    loop = design.output_feedback(1e-2, 1e-2).closed_loop()
-    run = ct.input_output_response(loop, np.arange(5), 0, [1])
-    assert run.outputs[0] == pytest.approx(run.states[0] + 0.5 * run.outputs[1])
+    with pytest.warns(control_neoc.NEOCWarning, match="input of the same step"):
+        design.output_feedback(1e-2, 1e-2)
 
 
+@pytest.mark.slow
 def test_verify_at_a_kilohertz():
     plant = ct.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
     adaptive = lqr_sensitivity(plant, 1, 1, sample_time=0.001).output_feedback(1e-8, 1e-6)
@@ -122,8 +120,8 @@ def test_float32_guard_far_from_zero(tmp_path):
 @needs_compiler
 def test_float32_trajectory_at_a_late_time(tmp_path):
     portable = TrajectoryNEOC(INTEGRATOR, 1.7e9 + TIMES, [1], effort).nominal.export()
-    step = in_c(portable, tmp_path, "float32")
-    assert np.isfinite(step([0.5], [1.7e9 + 1])).all()
+    with pytest.raises(ValueError, match="cannot tell apart the times"):
+        portable.write_c(tmp_path, "law", "float32")
 
 
 def delayed_follower():
@@ -151,12 +149,19 @@ def test_one_nan_is_forgotten():
     assert np.isfinite(inputs[-1]).all()
 
 
+@pytest.mark.slow
 def test_a_law_that_would_not_load_is_not_saved(tmp_path):
     plant = ct.ss([[0, 1], [0, -2e5]], [[0], [2e5]], [[1, 0]], 0)
-    design = lqr_sensitivity(plant, 1, 0.1, sample_time=0.1)
-    portable = design.output_feedback(1e-4, 1e-4).export()
-    portable.save(tmp_path / "law.npz")
-    assert control_neoc.load(tmp_path / "law.npz")([1, 0]) == pytest.approx(portable([1, 0]))
+    portable = lqr_sensitivity(plant, 1, 0.1, sample_time=0.1).output_feedback(1e-4, 1e-4).export()
+    with pytest.raises(ValueError, match="so it is not saved"):
+        portable.save(tmp_path / "law.npz")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_stiff_plant_has_the_margins_of_its_slow_part():
+    stiff = ct.ss([[0, 1], [0, -2e5]], [[0], [2e5]], [[1, 0]], 0)
+    law = lqr_sensitivity(INTEGRATOR, 1, 0.1, sample_time=0.1).nominal
+    assert law.margins(plant=stiff).gain[1] == pytest.approx(2 / (0.1 * law.K[0, 0]), rel=1e-3)
 
 
 def megabytes_to_load(folder, **changed):

@@ -131,8 +131,8 @@ def test_every_member_of_a_design():
     assert gap(design.homotopy(change, steps=1), design.neoc(change), X) < 1e-12
     assert gap(design.homotopy(change), exact, X) < 1e-9
     assert abs(np.mean(design.homotopy(change, steps=8).verify().cost / best) - 1) < stale / 4
-    size = design.max_perturbation(0.05, "m")
-    assert 0 < gap(design.neoc({"m": 1 + size}), design.recalculate({"m": 1 + size}), X) <= 0.05
+    size = design.max_perturbation(0.02, "m")
+    assert 0 < gap(design.neoc({"m": 1 + size}), design.recalculate({"m": 1 + size}), X) <= 0.02
     assert gap(design.homotopy(change, design.steps_needed(change, 0.1)), exact, X) <= 0.1
     comparison = design.compare(change)
     assert comparison.stable["neoc"]
@@ -220,6 +220,7 @@ def test_any_units_and_a_plant_that_clips():
     assert_allclose(design.nominal(1e-5 * x) / 1e4, np.clip(-x, -1, 0.5), atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_dead_zone():
     """Beyond the dead zone, the best input for x' = -x + u - 0.1 sign(u) has a closed form."""
     plant = system(lambda t, x, u, p: -x + u - np.clip(u, -0.1, 0.1), 1)

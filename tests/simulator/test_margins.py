@@ -10,7 +10,7 @@ from control_neoc import lqr_sensitivity
 from ..servos import NOISE, PERIOD, cart, followed, linear_servo, system, true_plant
 from ..stepping import in_python
 
-A, B, C = np.array([[0, 1], [1, -0.5]]), np.array([[0], [1]]), np.array([[1, 0]])
+A, B, C = np.array([[0, 1], [-1, -0.5]]), np.array([[0], [1]]), np.array([[1, 0]])
 OMEGA = np.geomspace(0.05, 20, 12)
 
 
@@ -80,7 +80,7 @@ def test_a_delay_and_an_integrator_are_in_the_loop():
 def test_a_lag_in_the_true_plant_costs_phase():
     servo = linear_servo().output_feedback(RN=NOISE)
     assert 1 < servo.margins().phase - servo.margins(plant=true_plant()).phase < 15
-    assert servo.margins({"mass": 0.01}).phase == 0
+    assert servo.margins({"mass": -1}).phase == 0
 
 
 def test_a_plant_whose_signals_do_not_fit_is_refused():

@@ -15,7 +15,6 @@ from ..servos import (
     lagging_cart,
     limited_servo,
     linear_servo,
-    system,
     true_plant,
 )
 from ..stepping import in_python
@@ -77,9 +76,9 @@ def test_robustify_keeps_the_limit_on_the_true_plant():
 
 
 def test_robustify_says_what_it_cannot_cure():
-    servo = linear_servo().output_feedback(RN=NOISE)
-    with pytest.warns(NEOCWarning, match=r"there remain \d+ unstable.*mass in"):
-        servo.robustify({"mass": (0.02, 0.3)}, plant=true_plant(), share=0.9)
+    servo = linear_servo().output_feedback(1e-4, NOISE, offset_free=False)
+    with pytest.warns(NEOCWarning, match=r"there remain \d+ offset.*load in"):
+        servo.robustify({"load": (0.3, 0.5)}, share=0.9)
 
 
 @on_servo
@@ -93,11 +92,11 @@ def test_the_review_agrees_with_a_simulation():
 
 
 def test_the_reviews_step_is_that_of_step_info():
-    design = lqr_sensitivity(system(), np.diag([10, 0]), 0.5, setpoints={"y": (-1, 1)})
-    K = design.K[0]
-    loop = ct.tf(K[0], [1, 0.5 + K[1], K[0]])
-    info = ct.step_info(loop, np.linspace(0, 10, 5000), SettlingTimeThreshold=0.05)
-    (step,) = design.output_feedback(RN=1e-4).review().steps.values()
-    assert step["rise"] == pytest.approx(info["RiseTime"], rel=0.05)
+    design = linear_servo(sample_time=0.05)
+    held = ct.ss([[0, 1], [0, -0.5]], [[0], [1]], [[1, 0]], 0).sample(0.05)
+    loop = ct.ss(held.A - held.B @ design.K, held.B * design.K[0, 0], held.C, 0, 0.05)
+    info = ct.step_info(loop, 0.05 * np.arange(200), SettlingTimeThreshold=0.05)
+    (step,) = design.output_feedback(RN=1e-10).review().steps.values()
+    assert step["rise"] == pytest.approx(info["RiseTime"], abs=0.05)
     assert step["overshoot"] == pytest.approx(info["Overshoot"], abs=0.2)
-    assert step["settling"] == pytest.approx(info["SettlingTime"], rel=0.1)
+    assert step["settling"] == pytest.approx(info["SettlingTime"], abs=0.051)

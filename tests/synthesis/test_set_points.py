@@ -20,8 +20,9 @@ WRONG, STEPS = {"mass": 1.2, "load": 0.4}, np.repeat([1.5, -1.8], 150)
 @pytest.mark.parametrize("options", [{}, {"input_delay": 2}, {"input_move_weight": 0.5}])
 def test_a_wrong_model_leaves_no_offset(options):
     design = linear_servo(**options)
-    states, _ = followed(in_python(design.output_feedback(RN=NOISE).controller()), STEPS, WRONG)
-    assert_allclose(states[[150, 300], 0], [1.5, -1.8], atol=2e-3)
+    step = in_python(design.output_feedback(RN=NOISE).controller())
+    states, _ = followed(step, STEPS.repeat(2), WRONG)
+    assert_allclose(states[[300, 600], 0], [1.5, -1.8], atol=1e-4)
     plain = design.output_feedback(1e-6, NOISE, offset_free=False)
     assert abs(followed(in_python(plain.controller()), STEPS, WRONG)[0][-1, 0] + 1.8) > 0.05
 
@@ -111,13 +112,15 @@ def test_preview_is_the_optimum_with_that_preview():
         x = A @ x + B @ u
 
 
-def test_preview_takes_most_of_the_lag_from_a_ramp():
+def test_preview_takes_the_lag_from_a_ramp():
+    """A set point is held between samples, so its mean lags the ramp by half of one."""
     ramp, lags = -1.5 + 0.02 * np.arange(170), []
     for ahead in 0, 30:
         step = in_python(linear_servo().output_feedback(RN=NOISE, preview=ahead).controller())
         goals = [ramp[k : k + ahead + 1] for k in range(120)]
         lags.append(abs(followed(step, goals, rate=cart, x=(-1.5, 0))[0][-1, 0] - ramp[120]))
-    assert lags[1] < 0.05 * lags[0]
+    assert lags[0] > 0.15
+    assert lags[1] == pytest.approx(0.01, abs=0.002)
 
 
 def test_a_measured_disturbance_is_fed_forward():

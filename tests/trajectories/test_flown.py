@@ -291,7 +291,7 @@ def test_the_design_the_file_and_the_c_agree_at_every_sample(sensed, tmp_path, d
 
 def test_a_continuous_filter():
     law = TrajectoryNEOC(LINEAR, 2 * TIMES, [1, 0], effort, None, effort).nominal
-    loop = law.output_feedback(1e-2, 1e-6, P0=1e-3).closed_loop()
+    loop = law.output_feedback(np.diag([0, 1e-2]), 1e-6, P0=1e-3).closed_loop()
     exact = {"method": "LSODA", "rtol": 1e-8, "atol": 1e-10}
     run = ct.input_output_response(loop, law.time, 0, [[1, 0.05], 0], solve_ivp_kwargs=exact)
     seen = ct.input_output_response(law.closed_loop(), law.time, 0, [1, 0.05])

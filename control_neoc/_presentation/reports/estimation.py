@@ -87,6 +87,9 @@ def verify_estimation(bench: Bench, starts: Array | None) -> EstimationVerificat
     found, n, labels = scenarios.trial(record=True), len(subject.x), subject.controller.estimated
     assert found.rollouts
     times, states, _, _, estimates, deviations = found.rollouts
+    estimator, late = subject.controller.estimator, estimates[:, 3 * len(times) // 4 :, 0]
+    if estimator and (edge := estimator.kalman.on_edge(late).mean(axis=1) > 0.5).any():
+        estimator.warn_of_edge(late[:, -1], edge)
     values = np.array([bench.params.get(name, np.nan) for name in labels[n:]], float)
     truth = np.concatenate([states[bench.wiring.states], values[:, None, None] + 0 * estimates[n:]])
     offset = found.errors.mean(axis=1)
