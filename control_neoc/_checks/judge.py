@@ -44,7 +44,9 @@ def judged_costs(
             costs[k] = cost
         else:
             missed += 1
-    return costs, "IPOPT" + f"; from {missed} starts by {own}that found no better" * bool(missed)
+    return costs, "IPOPT" + (
+        f"; from {missed} starts by {own}that found no better" if missed else ""
+    )
 
 
 def _point(motion: Motion, w: Array, theta: Array, given: Array, params: Params) -> Array:

@@ -68,7 +68,7 @@ class Piece:
             [
                 monomials[:1],
                 z / (1 + self.fade @ z**2),
-                hidden[: len(hidden) * bool(self.layers)],
+                hidden if self.layers else hidden[:0],
                 monomials[1:],
             ]
         )

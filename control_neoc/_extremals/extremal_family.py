@@ -216,7 +216,8 @@ class ExtremalFamily(Refinement):
             "stopped": learned.stop,
             "samples": f"{learned.runs} extremals in {len(self.history)} rounds",
             "routes": "the law jumps between them, and NEOC moves the jumps only roughly"
-            * self.jumps,
+            if self.jumps
+            else "",
         }
 
     def solve(self, condition: OperatingPoint, tick: Tick) -> Solution:

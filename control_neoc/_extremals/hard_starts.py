@@ -11,7 +11,6 @@ from .coordinates import MOST_COORDINATES
 _TRIED = 4  # runs for each start that is wanted; a third as many for a large plant
 _NEAR_LIMIT = 0.97  # of a limit's room, from where a run counts as hard
 _PAST = 0.01  # of it, beyond which a run has nothing to teach
-_NEAR_REST = 0.4  # of a usual start
 _SCATTER = 0.1  # of each state's usual size; runs crowd on thin sets, and say nothing beside them
 
 
@@ -62,18 +61,3 @@ def hard_starts(start: Start, law: Feedback, seed: int, count: int, failing: Arr
         reach = np.tile(condition.authority / problem.input_scale, problem.memory.depth)
         states[n:] = states[n:].clip(*reach[:, :, None])
     return np.where(np.abs(states).max(axis=0) > NEAR, states, tried[:, chosen])
-
-
-def hanging_starts(start: Start, starts: Array, seed: int) -> Array:
-    """Move `starts` to nearly at rest and half a turn away, if the domain reaches that far.
-
-    A law that is a little wrong there damps the swing, and stays for good.
-    """
-    problem = start.problem
-    half_turn = np.pi / problem.units
-    wide = [i for i in problem.angles if np.abs(start.test_points[i]).max() > 0.9 * half_turn[i]]
-    if not wide:
-        return starts
-    near = starts * _NEAR_REST * np.random.default_rng(seed).uniform(size=starts.shape[1])
-    near[wide] += half_turn[wide, None]
-    return problem.fold(near)

@@ -97,12 +97,11 @@ class Neighbours:
 
     def _fitted(self, local: LQRSolution, data: TrainingData) -> Unknowns:
         """Return the weights near NEOC's that fit these extremals best."""
-        fit, samples, problem = self._predicted(local), data.widened, self.problem
+        fit, samples, problem = self._predicted(local), data.samples, self.problem
         features = self.frame.features(local.condition, samples.z * problem.units)
-        for _ in range(_PASSES * bool(len(samples.z))):
+        for _ in range(_PASSES if len(samples.z) else 0):
             errors = samples.errors(self.frame.law(local.condition, fit))
             errors[:, :-1] = samples.binding(errors[:, :-1])
-            errors[len(data.samples.z) :] = 0
             scale = problem.input_scale[:, None]
             plain, curved = features
             change = correction(samples, plain, curved, errors, samples.weight, scale)

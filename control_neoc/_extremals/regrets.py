@@ -16,7 +16,7 @@ _BEATEN = -0.02  # a regret that shows an extremal to be on a poor route
 _MOST_EMPHASIS = 10  # times a run's own weight, that its regret may add
 
 
-class Record(NamedTuple):
+class KnownRuns(NamedTuple):
     """What is kept of a round's extremals at one condition."""
 
     samples: Samples
@@ -26,7 +26,7 @@ class Record(NamedTuple):
     offset: Array  # of the parameters
 
     @classmethod
-    def of(cls, data: TrainingData, samples: Samples, offset: Array) -> "Record":
+    def of(cls, data: TrainingData, samples: Samples, offset: Array) -> "KnownRuns":
         cost = np.where((data.extremals.overshoot < 0) & (data.cost > 0), data.cost, np.nan)
         return cls(samples, data.runs, data.extremals.starts.copy(), cost, offset)
 

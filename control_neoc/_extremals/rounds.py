@@ -23,10 +23,10 @@ from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
 from .coordinates import coordinates, fading
-from .hard_starts import hanging_starts, hard_starts
+from .hard_starts import hard_starts
 from .mirrors import with_images
 from .network_feedback import Frame
-from .regrets import KEPT, Record
+from .regrets import KEPT, KnownRuns
 from .samples import RECOVERABLE, Samples, TrainingData
 from .slopes import Nudge, spans
 from .training import Learner
@@ -39,7 +39,7 @@ _RUNS = (64, 200, 300, 450, 600, 800, 900)  # in each round, up to the budget
 _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last round takes more
 _LAST, _SLIGHT = 2.2, 3e-4  # times as many, unless the gap is already this small
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
-_HARD, _HANGING = 0.4, 0.06  # of a round's starts: on the worst runs, and at the bottom of a swing
+_HARD = 0.4  # of a round's starts, which lie on and beside the worst runs
 # The gap, in tolerances, at which a round is the last. The third gains most, since it doubles the
 # runs; and only a very easy law learns du/dp from the second round alone.
 _NEAR_ENOUGH = (0, 0.5, 3, 2, 2, 2, 2)
@@ -73,7 +73,7 @@ class Rounds:
             Nudge(start.local, *pair) for pair in zip(start.stencils, self._spans, strict=True)
         ]
         self._learner: Learner | None = None
-        self._records: list[Record] = []
+        self._records: list[KnownRuns] = []
         self._regrets: list[Array] = []  # of the latest law, for each record
         self._history: list[Iteration] = []
         self._duration, self._runs, self._rng = 0.0, 0, np.random.default_rng(0)
@@ -162,7 +162,7 @@ class Rounds:
         return samples._replace(turn=samples.turn - (nearby - here)), wanted
 
     def _solve(self, count: int, failing: Array) -> tuple[Extremals, float]:
-        """Add a round's lessons. Return its extremals, and the law's gap on the typical ones."""
+        """Add a round's data. Return its extremals, and the law's gap on the typical ones."""
         start, problem, law, seed = self._start, self._problem, self._law, 101 + len(self._history)
         displaced = bool(self._routes and self._learner and self._spans.size)
         count = round(count * np.clip(_MANY_STATES / len(problem.own), 0.4, 1) / (1 + displaced))
@@ -172,8 +172,6 @@ class Rounds:
             starts[:, typical:] = hard_starts(start, law, seed, count - typical, failing)
         S, nominal = self._local.riccati.S, problem.nominal
         if self._routes:
-            hanging = slice(typical - int(_HANGING * count), typical)
-            starts[:, hanging] = hanging_starts(start, starts[:, hanging], seed)
             rivals = Rivals(pushed=1, fresh=0) if self._learner else Rivals(pushed=0, fresh=3)
             search = RouteSearch(law, nominal, starts, S, PENALTY, seed)
             extremals = search.best(rivals, EFFORT, self._duration)
@@ -190,7 +188,7 @@ class Rounds:
         self._duration, self._runs = 1.4 * extremals.duration, self._runs + len(good)
         data = TrainingData(Neighbourhood(extremals), self._local.input_curvature)
         newest = len(self._records)
-        self._records.append(Record.of(data, self._taught(data), 0 * self._spans))
+        self._records.append(KnownRuns.of(data, self._taught(data), 0 * self._spans))
         if displaced:
             offset = _SHIFT * np.resize([1, (-1) ** seed], len(self._spans))
             for sign, part in zip((1, -1), (starts[:, ::2], starts[:, 1::2]), strict=True):
@@ -214,7 +212,7 @@ class Rounds:
         condition = self._local.differencing.moved(self._problem.nominal, moves)
         return frame.law(condition, unknowns), unknowns
 
-    def _displaced(self, offset: Array, starts: Array, seed: int) -> Record:
+    def _displaced(self, offset: Array, starts: Array, seed: int) -> KnownRuns:
         """Return u `offset` spans away, since du/dp cannot show how the jumps of a law move."""
         law, unknowns = self._law_at(offset)
         search = RouteSearch(law, law.condition, starts, unknowns.S, PENALTY, seed)
@@ -231,7 +229,7 @@ class Rounds:
             slope_weight=0 * samples.slope_weight,
             offset=samples.offset + offset,
         )
-        return Record.of(data, samples, offset)
+        return KnownRuns.of(data, samples, offset)
 
     def _taught(self, data: TrainingData) -> Samples:
         """Return u and du/dx at the data's points, and du/dp once there is a law."""

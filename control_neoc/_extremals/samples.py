@@ -20,18 +20,20 @@ from .._tuning.feedback import Feedback
 from .._types import Array
 
 RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to get back
-_LESSER, _SLIGHT = 0.003, 0.003  # they have this weight, unless they pass it by less than this
+_LESSER = 0.003  # the weight of such a run, beside 1 for a run that keeps its limits
+_SLIGHT = 0.003  # of a limit's room: the overshoot at which a run's weight has fallen to a half
 _SPENT = 3e-6  # of a run's cost; what follows is LQR, which the law is there by construction
 _CONVERGED = 3e-4  # of its cost: a run that could save more says little of its neighbours
-_NEARING = 0.6  # of a limit's room
 _MARGIN = 0.5  # of its reach: the most by which the law is asked to go past a bound that binds
 _MOST_PRESSURE = 10  # margins, beyond which a point's weight stops growing
 _STIFFEST = 100  # times the usual curvature; more lets a few points at a limit rule a fit
-_FELT = 2  # times the usual curvature; a law's run steps aside from where it is stiffer
+_FELT = 2  # times the usual curvature, at most, in a law's expected gap: its runs avoid the rest
 _TOUCHING = 3e-3  # of a limit's room, short of it, from where the guard is in charge
 _LEANING = 0.05  # of its reach: how far past that the law is asked to go
-_BEYOND, _GHOSTLY = 0.5, 0.03  # of a room, to which a fit looks past a limit; and the weight
-_ASIDE, _LINEAR = 0.04, 0.05  # of a state's size, and of an input's reach: how far du/dx is trusted
+_NEARBY, _LINEAR = (
+    0.04,
+    0.05,
+)  # of a state's size, and of an input's reach: how far du/dx is trusted
 
 
 class Samples(NamedTuple):
@@ -159,48 +161,21 @@ class TrainingData:
     def turned(self, rng: np.random.Generator) -> Samples:
         """Return the samples with du/dx along a random move, where the law is smooth."""
         stages, samples = self.stages, self.samples
+        if stages.problem.constraints.names:  # a limit ahead makes a corner that du/dx cannot show
+            return samples
         sizes = np.abs([stages.along(z) for z in self._z])
         sizes = sizes + np.nanmedian(sizes, axis=2, keepdims=True)
         with np.errstate(all="ignore"):
-            moves = _ASIDE * sizes * rng.normal(size=sizes.shape)
+            moves = _NEARBY * sizes * rng.normal(size=sizes.shape)
             moves, changes = map(self._rows, self._near.response(moves))
             shares = 1 / np.maximum(np.abs(changes / self._reach).max(axis=1) / _LINEAR, 1)
-        smooth = np.isfinite(shares + moves.sum(axis=1)) & ~samples.normal.any(axis=1)
-        # A limit ahead makes a steep corner in the law, of which du/dx knows nothing.
-        nearing = np.logical_or.accumulate(self.extremals.paths.usages[::-1] > _NEARING)[::-1]
-        smooth &= ~self._rows(np.asarray(nearing.any(axis=1)))
+        smooth = np.isfinite(shares + moves.sum(axis=1))
         nearby, turn = (np.where(smooth, shares * part.T, 0).T for part in (moves, changes))
         return samples._replace(
             nearby=nearby.astype(np.float32),
             turn=turn,
             turn_weight=samples.slope_weight * smooth[:, None] * (samples.side == 0),
         )
-
-    @cached_property
-    def widened(self) -> Samples:
-        """The samples, and then the guarded ones again, moved on past the nearest limit.
-
-        No run goes there until that limit is widened, so a fit must leave the law there alone.
-        """
-        samples = self.samples
-        guarded = Samples(*(part[samples.normal.any(axis=1)] for part in samples))
-        stages, z = self.stages, guarded.z.T
-        if not z.size:
-            return samples
-        inputs = stages.plant_inputs(guarded.demand.T)
-
-        def usage(z: Array) -> Array:
-            return stages.condition.usage(stages.motion.watched(z, inputs)).max(axis=0)
-
-        here = usage(z)
-        slopes = (
-            np.array([usage(z + 1e-6 * unit[:, None]) - here for unit in np.eye(len(z))]) / 1e-6
-        )
-        square = (slopes**2).sum(axis=0)
-        shares = np.random.default_rng(0).uniform(0, _BEYOND, len(here))
-        moves = shares * np.nan_to_num(slopes / (square + 1e-6))
-        weights = {name: _GHOSTLY * getattr(guarded, name) for name in ("weight", "slope_weight")}
-        return Samples.joined([samples, guarded._replace(z=(z + moves).T, **weights)])
 
     def change(self, stages: Transcription, law: Feedback, moved_law: Feedback) -> Array:
         """Return what a law's weights must add, at each point, to follow a very small change.

@@ -72,13 +72,12 @@ class Nudge:
         self, data: TrainingData, frame: Frame, unknowns: Unknowns, prior: Unknowns
     ) -> Unknowns:
         """Return the unknowns' slopes. Where the runs leave them free, they are the `prior`'s."""
-        samples, scale = data.widened, self._local.condition.problem.input_scale[:, None]
+        samples, scale = data.samples, self._local.condition.problem.input_scale[:, None]
         point = self._local.condition
         plain, curved = frame.features(point, samples.z * point.problem.units)
         given = np.column_stack([curved @ (prior.law / scale).T, plain @ prior.value])
-        demands = self.demands(data, frame, unknowns)
-        errors = given - np.vstack([demands, given[len(demands) :]])
-        errors = np.nan_to_num(errors)  # which keeps the prior there
+        # A run whose du/dp is wild gives NaN. No error there keeps the prior.
+        errors = np.nan_to_num(given - self.demands(data, frame, unknowns))
         change = correction(samples, plain, curved, errors, samples.slope_weight, scale)
         return combined(prior, change, 1)._replace(K=self.slope.K, S=self.slope.S)
 

@@ -130,7 +130,7 @@ class Model:
 
     def plain(self, params: Params, arrays: Sequence[Array]) -> Array:
         """Evaluate by the function itself."""
-        count = max(array.shape[1] for array in arrays) * bool(arrays[0].size)
+        count = max(array.shape[1] for array in arrays) if arrays[0].size else 0
         arrays = [a if a.shape[1] == count else np.repeat(a, count, axis=1) for a in arrays]
         with np.errstate(all="ignore"):
             if not self.batches:

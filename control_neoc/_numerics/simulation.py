@@ -229,7 +229,7 @@ def iterate(
             settled[active] = size < home
             if not (active := deadline.remaining(active[going], step, state[-1], settled)).size:
                 break
-            following = update(state[:-1, active], *[active] * indexed)
+            following = update(state[:-1, active], *([active] if indexed else []))
             following[-1] += state[-1, active]
             state[:, active], time[active] = following, (step + 1) * period
         settled = np.abs(fold(state[:-1])).max(axis=0) < home

@@ -23,7 +23,7 @@ from .._tuning.schedules import OneLaw
 from .._tuning.scheduling import NodeSchedule
 from .._types import Params, Tick, no_tick
 from .law import Law
-from .output_feedback import Options, OutputFeedback
+from .output_feedback import FilterOptions, OutputFeedback
 from .progress import working
 from .reports.comparison import Comparison
 from .reports.plots import ErrorCurve
@@ -328,7 +328,10 @@ class Design(Generic[L]):
         SynthesisError
             If the outputs cannot reveal a state or a parameter; it is named.
         """
-        family, options = self._family, Options(QN, RN, P0, estimate, offset_free, preview, margin)
+        family, options = (
+            self._family,
+            FilterOptions(QN, RN, P0, estimate, offset_free, preview, margin),
+        )
         if offset_free is True and not family.problem.targets:
             if family.problem.trim.function:
                 raise ValueError(

@@ -31,7 +31,7 @@ from .reviewed import Reviewed, loop_on
 _FRESH_RUNS, _FRESH_SEED = 1000, 3  # that judge what `robustify` chose; its search has other seeds
 
 
-class Options(NamedTuple):
+class FilterOptions(NamedTuple):
     """The arguments of `Design.output_feedback`."""
 
     QN: Any
@@ -73,7 +73,11 @@ class OutputFeedback(Reviewed):
     certificate: Certificate | None = None
 
     def __init__(
-        self, family: Family, schedule: Schedules | None, options: Options, progress: bool | None
+        self,
+        family: Family,
+        schedule: Schedules | None,
+        options: FilterOptions,
+        progress: bool | None,
     ) -> None:
         problem, self._progress, self._tuning = family.problem, progress, dict[str, str]()
         preview, offset_free = (

@@ -25,7 +25,7 @@ from .._synthesis.subjects import subject_of
 from .._tuning.schedules import Schedules
 from .._types import Params, no_tick
 from .law import Law
-from .output_feedback import Options, OutputFeedback
+from .output_feedback import FilterOptions, OutputFeedback
 from .portable import PortableLaw
 from .progress import working
 from .reports.certificate import Certificate, certificate, certify, split_ranges
@@ -206,7 +206,7 @@ class Schedule(Generic[L]):
         margin: float | Mapping[str, float] = 0,
     ) -> OutputFeedback:
         """As `Design.output_feedback`, with the estimates kept within the schedule's ranges."""
-        options = Options(QN, RN, P0, estimate, offset_free, preview, margin)
+        options = FilterOptions(QN, RN, P0, estimate, offset_free, preview, margin)
         return OutputFeedback(self._scheduling.family, self._scheduling, options, None)
 
     def export(self) -> PortableLaw:

@@ -54,7 +54,7 @@ class Constraints:
         named = [*self._state_pairs(nominal), *self._columns[self._columns < n].tolist()]
         self.limited = np.array(sorted(set(named) - {-1}), int)
         rows = [
-            entry.name + f"[{i}]" * (size > 1)
+            entry.name + (f"[{i}]" if size > 1 else "")
             for entry, size in zip(entries, self._sizes, strict=True)
             for i in range(size)
         ]
@@ -189,7 +189,7 @@ class Constraints:
                 raise TrimError(
                     f"the trim needs {names[i]}={trim[i]:.6g} at {where()}, which is not strictly "
                     f"inside {kind} ({edges[0, i]:g}, {edges[1, i]:g}); widen the limits"
-                    + " and constraints, if they are not an empty set," * bool(self._sizes)
+                    + (" and constraints, if they are not an empty set," if self._sizes else "")
                     + " or choose another trim"
                 )
 

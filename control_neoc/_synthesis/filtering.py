@@ -8,7 +8,6 @@ import numpy as np
 import scipy.linalg
 
 from .._errors import warn
-from .._numerics.riccati import growth
 from .._problem.sensors import root_of
 from .._reading.arguments import nearest, real_array
 from .._simulator.linearised import converged
@@ -62,8 +61,7 @@ def designed_filter(
 
     # The slowest filter that keeps pace passes the least noise, and is the least upset by a lag.
     bench, tried = bench_of(estimation), []
-    poles = family.local.riccati.lyapunov.poles if family.local else np.zeros(1)
-    wanted = max(-_PACE * growth(poles, point.timebase.discrete).max(), 1e-300)
+    wanted = max(_PACE * bench.subject.decay, 1e-300)
     for speed in _SPEEDS if own_choice else (1,):
         tick(0.9, "choosing the filter's speed")
         candidate = at(speed)

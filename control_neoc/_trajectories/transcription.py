@@ -325,7 +325,7 @@ class Transcription:
             return 0 * local.hessian
         if not self.condition.timebase.stepping_plant:  # the costate at mid-interval
             costate = (costate + (local.gradient + local.F.mT @ costate[..., None])[:, :r, 0]) / 2
-        extra = np.full((1, len(costate)), h * (not problem.quadratic_cost))
+        extra = np.full((1, len(costate)), 0.0 if problem.quadratic_cost else h)
         weights = np.vstack([h * self._basis @ costate.T, extra, local.forces.T])
         z, inputs = local.middle.T, self.plant_inputs(v)
         units = np.append(np.ones(r), problem.input_scale)

@@ -12,7 +12,7 @@ LOOP = """
 #include <stdio.h>
 #include <time.h>
 #include "law.h"
-static const float Y[][LAW_MEASUREMENTS] = {%s};
+static const float Y[][LAW_MEASUREMENTS + LAW_PARAMETERS] = {%s};
 int main(void) {
     float u[LAW_INPUTS];
     double slowest = 0, total = 0;
@@ -23,7 +23,8 @@ int main(void) {
         double best = 1;
         for (int turn = 0; turn < 5; turn++) {
             clock_t start = clock();
-            for (int again = 0; again < 200; again++) copy = state, law_step(&copy, Y[k], 0, u);
+            for (int again = 0; again < 200; again++)
+                copy = state, law_step(&copy, Y[k], Y[k] + LAW_MEASUREMENTS, u);
             double seconds = (double)(clock() - start) / CLOCKS_PER_SEC / 200;
             best = seconds < best ? seconds : best;
         }
@@ -35,7 +36,7 @@ int main(void) {
 
 
 def measured(law, measurements):
-    """Return the mean and the most seconds per step, and the bytes of code and tables."""
+    """Return the mean and the most seconds per step, and the bytes. Signals follow each y."""
     rows = ", ".join("{" + ", ".join(map(repr, y)) + "}" for y in measurements.T.tolist())
     with tempfile.TemporaryDirectory() as folder:
         law.export().write_c(folder, "law", "float32")

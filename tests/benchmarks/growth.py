@@ -70,7 +70,7 @@ def run():
     for count in (10, 100):
         seconds, memory = in_new_process(many_parameters, count)
         row(f"cart-pole, {count} parameters", duration(seconds), f"{memory:.2f} GB", "")
-    for arguments in ((32,), (128,), (128, True), (512,), (1280,)):
+    for arguments in ((32,), (128,), (128, True), (512,)):
         (seconds, riccati, saving), memory = in_new_process(allen_cahn, *arguments)
         name = f"Allen-Cahn, {arguments[0]} states" + ", point by point" * (len(arguments) > 1)
         row(

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from control_neoc import NonlinearNEOC
-from control_neoc._extremals.regrets import Record
+from control_neoc._extremals.regrets import KnownRuns
 
 
 class Found(Exception):
@@ -25,7 +25,7 @@ def judged():
 
     plant = ct.nlsys(update, None, states=1, inputs=1, dt=1, params={"a": 2.0})
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Found) as found:
-        patch.setattr(Record, "regrets", stop)
+        patch.setattr(KnownRuns, "regrets", stop)
         NonlinearNEOC(plant, 1, 1, domain=(-1, 1), vary=["a"], method="extremals")
     return found.value.args
 

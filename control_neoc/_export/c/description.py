@@ -19,7 +19,9 @@ def description(tables: Tables) -> Iterator[str]:
         yield "The trim, ranges and limits below are those at the nominal parameters,"
         yield "or at the nearest values within their ranges."
     yield from ("", "States, with their trim and tested range:", *_states(tables, law))
-    yield "Parameters, with their nominal value and range:" + " none" * (not tables.parameters)
+    yield "Parameters, with their nominal value and range:" + (
+        " none" if not tables.parameters else ""
+    )
     ahead = 0 if tables.preview is None else tables.preview.shape[2]
     if ahead:
         yield f"  Each is followed in p by its values at the next {ahead} samples."
@@ -47,7 +49,7 @@ def description(tables: Tables) -> Iterator[str]:
         for j, name in enumerate(guarding.names):
             kept = guarding.exact[j] or guarding.horizon.last[j] >= 0
             ends = _range(law.guard.limits.quantities[:, j, 0])
-            yield f"  {quoted(name)} in {ends}" + ", with no guard" * (not kept)
+            yield f"  {quoted(name)} in {ends}" + (", with no guard" if not kept else "")
     if tables.sensing:
         yield "The step's measurements:"
         yield from (f"  y[{k}] {quoted(name)}" for k, name in enumerate(tables.sensing.outputs))
@@ -64,8 +66,8 @@ def _states(tables: Tables, law: Evaluator) -> Iterator[str]:
     gathers, tick = ("sums", "step") if stepping else ("integrates", "unit of time")
     for i, (name, trim) in enumerate(zip(tables.states, law.operating.x[:, 0], strict=True)):
         extent = _range(trim + tables.region[:, i] * tables.scale[i])
-        yield f"  x[{i}] {quoted(name)}: {trim:.6g} in {extent}" + ", modulo a turn" * bool(
-            tables.angles[i]
+        yield f"  x[{i}] {quoted(name)}: {trim:.6g} in {extent}" + (
+            ", modulo a turn" if tables.angles[i] else ""
         )
         if tables.nplant <= i < tables.nplant + len(tables.integrated):
             row = tables.integrated[i - tables.nplant]

@@ -23,7 +23,7 @@ def literal(number: float, real: Any) -> str:
             if number < 0
             else "(real)INFINITY"
         )
-    return np.format_float_scientific(rounded, trim="0") + "f" * (real is np.float32)
+    return np.format_float_scientific(rounded, trim="0") + ("f" if real is np.float32 else "")
 
 
 def array(kind: str, name: str, entries: Sequence[str]) -> str:
@@ -43,7 +43,7 @@ def function(name: str, table: Any, real: Any) -> str:
     for row, operation in enumerate(table.operations):
         reads = [slots[slot] for slot in table.sources(row)]
         if operation in OPERATIONS:
-            value = OPERATIONS[operation].c.format(*reads, f="f" * (real is np.float32))
+            value = OPERATIONS[operation].c.format(*reads, f="f" if real is np.float32 else "")
         else:
             numbers = [literal(n, real) for n in table.numbers[slice(*table.operands[row, :2])]]
             value = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._errors import Infeasible
 from ..._nonlinear.refinement import Start
-from ..._numerics.approximation.gated_network import GatedNetwork, Targets, fitted, widened
+from ..._numerics.approximation.gated_network import GatedNetwork, TrainingSet, fitted, widened
 from ..._problem.constraints import SLACK
 from ..._runtime.horizon import Horizon
 from ..._trajectories.exact import MOST_SINGLE, Site, stage_table
@@ -144,7 +144,7 @@ class RangedLearner:
         wanted = points.inputs + _FIRM * self._reach * (points.side + points.normal)
         wanted = (wanted - network.saturated(points.linear.T).T) / self._reach
         gate = network.gate(points.z.T)
-        targets = Targets(
+        targets = TrainingSet(
             inputs, gate, wanted, points.weight * self._reach**2, points.side, points.normal
         )
         self._layers = widened(self._layers, n + len(self._names), width, m)

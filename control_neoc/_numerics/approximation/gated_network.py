@@ -46,7 +46,7 @@ class GatedNetwork:
         return np.where(self.reach[:, None] > 0, reach * np.tanh(linear / reach), linear)
 
 
-class Targets(NamedTuple):
+class TrainingSet(NamedTuple):
     """What the outputs should be, with a row for each point."""
 
     inputs: Array  # the network's, with a last column of ones
@@ -70,10 +70,10 @@ def widened(layers: list[Array], inputs: int, width: int, outputs: int) -> list[
 
 
 def fitted(
-    layers: list[Array], targets: Targets, steps: int, tick: Callable[[], None]
+    layers: list[Array], targets: TrainingSet, steps: int, tick: Callable[[], None]
 ) -> tuple[list[Array], float]:
     """Return the layers after some steps, and their weighted sum of squared errors."""
-    targets = Targets(*(part.astype(np.float32) for part in targets))
+    targets = TrainingSet(*(part.astype(np.float32) for part in targets))
     cuts, damping = np.cumsum([layer.size for layer in layers])[:-1], 1e-2
     weights = np.concatenate(layers, axis=None)
 
@@ -119,7 +119,7 @@ def fitted(
     return unpacked(weights), float(each.sum())
 
 
-def _errors(layers: list[Array], targets: Targets) -> tuple[Array, Array, list[Array]]:
+def _errors(layers: list[Array], targets: TrainingSet) -> tuple[Array, Array, list[Array]]:
     """Return the errors that no limit takes away, the map to them, and each layer's inputs."""
     values = [targets.inputs]
     for layer in layers[:-1]:
@@ -136,7 +136,7 @@ def _errors(layers: list[Array], targets: Targets) -> tuple[Array, Array, list[A
     return np.einsum("kij,kj->ki", kept, errors), kept, values
 
 
-def _normal_equations(layers: list[Array], targets: Targets) -> tuple[Array, Array]:
+def _normal_equations(layers: list[Array], targets: TrainingSet) -> tuple[Array, Array]:
     errors, kept, values = _errors(layers, targets)
     roots = np.sqrt(targets.weight)
     points, outputs = np.nonzero(np.abs(kept).max(axis=2) > 1e-6)

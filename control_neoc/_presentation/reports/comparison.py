@@ -95,7 +95,7 @@ class Comparison:
         """
         row = selection([input], "input", self._slice.inputs)[0]
         sliced = len(self._slice.states) < len(self._target.problem.own)
-        title = f"Laws at {self._target.description}" + sliced * ", other states at trim"
+        title = f"Laws at {self._target.description}" + (", other states at trim" if sliced else "")
         return self._slice.draw(ax, row, title)
 
     def response(

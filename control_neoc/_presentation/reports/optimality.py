@@ -54,7 +54,7 @@ class OptimalityGap:
             text += f"; the law fails from {np.isinf(percent).sum()}, which those leave out"
         if np.isnan(percent).any():
             text += f"; {np.isnan(percent).sum()} cannot be saved by any input that was found"
-        return text + f". Judged by {self.judge}" * bool(self.judge)
+        return text + (f". Judged by {self.judge}" if self.judge else "")
 
     def plot(self, ax: Any = None) -> ct.ControlPlot:
         """Draw each state's gap against its optimal cost.

@@ -35,7 +35,7 @@ def summary(family: Refinement, varied: str) -> str:
         else _ranges(problem.controls, trim.limits.inputs),
         "opponent": game_text(trim),
         "input rates": _ranges(problem.controls, trim.limits.rates, False),
-        "input delay": f"{delay} sample{'s' * (delay > 1)}" * bool(delay),
+        "input delay": {0: "", 1: "1 sample"}.get(delay, f"{delay} samples"),
         "state limits": _ranges(problem.own, trim.limits.states, False),
         "constraints": _ranges(names[count:], trim.limits.quantities[:, count:], False),
         "guard": _guard(family),
@@ -45,7 +45,7 @@ def summary(family: Refinement, varied: str) -> str:
         **family.choices(),
         "check": _check(family),
         "NEOC held": _ranges(list(family.held), np.array(list(family.held.values())).T, digits=4),
-        "value": f"up to {surprise:.3g} times too low" * (surprise > MISLEADING),
+        "value": f"up to {surprise:.3g} times too low" if surprise > MISLEADING else "",
         "plant calls": (why := problem.pointwise) and f"point by point, which is slow: {why}",
     }
     shown = {name: text for name, text in fields.items() if text}
@@ -80,11 +80,12 @@ def _guard(family: Refinement) -> str:
         return ""
     times = np.append(0, np.cumsum(horizon.lengths)) * (problem.nominal.timebase.period or 1)
     rows = zip(problem.constraints.names, horizon.last, horizon.backoff, strict=True)
-    return "looks ahead by " + listed([
-        f"{times[last]:.3g} for {name}" + f", keeping {backoff:.2%} in hand" * bool(backoff > 5e-5)
-        for name, last, backoff in rows
-        if last >= 0
-    ])  # fmt: skip
+    texts = []
+    for name, last, backoff in rows:
+        if last >= 0:
+            spare = f", keeping {backoff:.2%} in hand" if backoff > 5e-5 else ""
+            texts.append(f"{times[last]:.3g} for {name}{spare}")
+    return f"looks ahead by {listed(texts)}"
 
 
 def _check(family: Refinement) -> str:

@@ -18,7 +18,9 @@ class Quantities:
         sizes = sizes_of(self.entries, x, u, params, "the initial state", t)
         pairs = list(zip(self.entries, sizes, strict=True))
         self.names = [
-            entry.name + f"[{i}]" * (size > 1) for entry, size in pairs for i in range(size)
+            entry.name + (f"[{i}]" if size > 1 else "")
+            for entry, size in pairs
+            for i in range(size)
         ]
         self.bounds = np.hstack([np.zeros((2, 0)), *(entry.edges(size) for entry, size in pairs)])
         width = len(x) + len(u)

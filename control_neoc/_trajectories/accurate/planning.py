@@ -192,7 +192,7 @@ def planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
         warn(
             f"when simulated, the law costs {rollout.cost:.6g} against the reported "
             f"{variations.optimum.cost:.6g}"
-            + f", and passes {listed(names)}" * bool(names)
+            + (f", and passes {listed(names)}" if names else "")
             + "; the optimum may jump or chatter, so put a cost on every input"
         )
     if (spans := unresolved(variations)).max() > 3 * LONGEST:

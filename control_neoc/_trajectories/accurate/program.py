@@ -260,7 +260,7 @@ class _Program:
                 f"the problem is infeasible: no trajectory near the guess meets {listed(culprits)} "
                 "with the dynamics. Relax them, allow more time, or give a better initial_guess"
             )
-        broke = f", with {listed(names[broken].tolist())} still broken" * bool(broken.any())
+        broke = f", with {listed(names[broken].tolist())} still broken" if broken.any() else ""
         return SynthesisError(
             f"the solver stalled ({cause}){broke}; the problem may be infeasible, unbounded or not "
             "smooth. Give a better initial_guess, or put a cost or limits on every input"

@@ -1,7 +1,7 @@
 """The optimum's own linearised conditions: sensitivities, gains, and whether it is a minimum.
 
 Each interval's states are eliminated by its dynamics, and a Riccati sweep does the rest. A
-constraint enters as a spring, as stiff as its multiplier over its slack: stiff where it binds.
+constraint enters as a barrier, with the curvature of its multiplier over its slack.
 """
 
 from functools import cached_property
@@ -93,7 +93,7 @@ class Variations:
         return np.minimum(stiffness, most * self.unit / sizes[:, None] ** 2)
 
     def _stiffened(self, along: Array | float, end: float, faint: float) -> Array:
-        """Return each node's Hessian, with the constraints as springs no stiffer than these."""
+        """Return each node's Hessian, with the barriers no stiffer than these."""
         optimum, task, n, size = self.optimum, self.optimum.task, self._n, self._size
         hessians, inputs, path, ends = (
             self._hessians.copy(),
@@ -149,7 +149,7 @@ class Variations:
         return maps, np.concatenate([following, maps[:-1, 0, size:]], axis=1)
 
     def _sweep(self, hessians: Array) -> Field | None:
-        """Return None if the cost falls in some direction that the springs allow."""
+        """Return None if the cost falls in some direction that the barriers allow."""
         (maps, following), nodes, size = self._maps, self.optimum.nodes, self._size
         known, m = following.shape[1], size - self._n
         inner = maps[:-1].reshape(-1, *maps.shape[2:])
