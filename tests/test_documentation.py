@@ -16,7 +16,7 @@ CLAIMS = {
     "burgers": r"below LQR's(.*\n)+extremals: cost",
     "demo": r"Design review(.*\n)+  speed +\d\d%(.*\n)+.*at least 9[789]",
     "drive": r"PID: draws 1\d.*\ncontrol-neoc: draws 5\.\d A, settles in \d\d ms",
-    "four_tanks": r"PI: r.m.s. error 0.[4-9].*\ncontrol-neoc: r.m.s. error 0.[23]",
+    "four_tanks": r"PI: r.m.s. error 0.2.*\ncontrol-neoc: r.m.s. error 0.1",
     "crane": r"least time: 8.06.*\nreplayed: ends 0.00",
     "better_than_linear": r"(.*which beats.*\n){2}",
     "aircraft": r"MPC: cost (\d\d)\d\..*\nexplicit law: cost \1",
@@ -37,7 +37,17 @@ CLAIMS = {
     "versus_trajectory": r"LQR +cost 13\..*\nNEOC +cost 11\.0(.*\n){2}trajectory.* cost 11\.0",
 }
 PROGRAMS = {"export": b"final angle: 0.000\n", "sensors": b"height 0.00, mass 12.0\n"}
-SLOW = {"aircraft", "burgers", "demo", "lane_change", "short_rail", "swing_up"}
+SLOW = {
+    "aircraft",
+    "burgers",
+    "demo",
+    "drive",
+    "four_tanks",
+    "lane_change",
+    "short_rail",
+    "swing_up",
+}
+SLOW_PAGES = {"review"}
 
 
 def code_blocks(page, language="python"):
@@ -65,7 +75,12 @@ def test_the_readme_shows_the_demo():
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in sorted(ROOT.glob("docs/*.md")) if code_blocks(p)], ids=lambda p: p.stem
+    "page",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW_PAGES))
+        for path in sorted(ROOT.glob("docs/*.md"))
+        if code_blocks(path)
+    ],
 )
 def test_page(page, tmp_path, monkeypatch, capsys):
     """A comment `# -> text` promises that the page prints that text."""

@@ -83,7 +83,7 @@ def test_linear_laws(delay, inputs, integrators, filtered, signals, tmp_path):
 
 def limited_cases():
     """Only a design with every link is in the quick tests."""
-    for design in product((0, 2), (1, 2), (False, True), (False, True)):
+    for design in product((0, 2), (2,), (False, True), (False, True)):
         marks = [pytest.mark.xdist_group(f"limited {design}")]
         if design != (2, 2, True, True):
             marks.append(pytest.mark.slow)

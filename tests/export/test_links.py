@@ -23,6 +23,7 @@ from ..helpers import (
     round_design,
     sensed_design,
 )
+from ..stepping import in_python
 from .firmware import Firmware, needs_compiler, run_program
 
 SAMPLES = Path(__file__).with_name("version_2")
@@ -213,6 +214,22 @@ def test_files_of_version_2_open_for_ever(kind):
     """Never write these files again: add a folder for a new version."""
     expected = json.loads((SAMPLES / "expected.json").read_text())[kind]
     assert_allclose(answers(load(SAMPLES / f"{kind}.npz"), kind), expected, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["servo", "ranged", "sensed_trajectory"])
+def test_files_of_version_3_open_for_ever(kind):
+    folder = SAMPLES.with_name("version_3")
+    expected = json.loads((folder / "expected.json").read_text())[kind]
+    assert_allclose(first_inputs(load(folder / f"{kind}.npz")), expected, rtol=1e-6, atol=1e-8)
+
+
+def first_inputs(law):
+    signals = [name for name in law.parameters if name == "m"]
+    step = in_python(controller := law.controller(signals or None))
+    given = 0.9 + 0.05 * np.cos(np.arange(controller.ninputs) + np.arange(8)[:, None] / 30)
+    if signals:  # near the trim, where no limit hides the law
+        given[:, :2] -= 0.7
+    return [step(row, t=k * controller.dt) for k, row in enumerate(given)]
 
 
 def test_matrices_and_loaded_laws_need_no_casadi():
