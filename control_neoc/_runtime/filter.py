@@ -159,7 +159,8 @@ def by_run(matrix: Array) -> Array:
 def _product(left: Array, right: Array) -> Array:
     if left.shape[2] == right.shape[2] == 1:
         return (left[:, :, 0] @ right[:, :, 0])[:, :, None]
-    return np.einsum("ijk,jlk->ilk", left, right)
+    # Kernels give a row for each run, on which einsum is several times slower.
+    return np.einsum("ijk,jlk->ilk", np.ascontiguousarray(left), right)
 
 
 def _lengths(rows: Array) -> Array:
