@@ -92,6 +92,8 @@ class ValueFeedback(Feedback):
         )
 
     def deviation(self, dx: Array) -> Array:
+        if dx.shape[1:] == (1,):  # one state has a quicker way
+            return self.deviation(dx[:, 0])[:, None]
         models, gradient = self._parts
         gradients, n = gradient((dx.T / self._scale).T), len(dx)
         if self._gain.constant:
