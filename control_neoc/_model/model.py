@@ -22,6 +22,7 @@ _AGREEMENT = 1e-9  # relative; a table differs from its function only in the rou
 _MOST_TRACES = 12  # that are kept, where a parameter cannot be a symbol
 MOST_WORK = 60_000  # operations of a table for CasADi; beyond, NumPy's products are quicker
 _SLOPE_POINTS = 12  # at which slopes are compared; each takes two calls for every variable
+_MOST_SLOPES = 1_000_000  # numbers in one such comparison, so a large plant has fewer points
 _ON_SYMBOLS = {name: partial(apply, name) for name in OPERATIONS}
 
 
@@ -294,7 +295,9 @@ class Model:
             return False
         if self.batches or self.differenced or not (arrays[0].size and self.size):
             return True
-        few = [array[:, :: max(array.shape[1] // _SLOPE_POINTS, 1)] for array in arrays]
+        affordable = max(_MOST_SLOPES // (self.size * len(steps) + 1), 2)
+        arrays = tuple(_thinned(array, affordable) for array in arrays)
+        few = [_thinned(array, _SLOPE_POINTS) for array in arrays]
         if (rows := self._kernel(params, arrays, 1, len(steps))) is None:
             return True
         if not self.matches(rows.reshape(len(rows), self.size, -1)[:, :, -1].T, params, *arrays):
@@ -324,6 +327,11 @@ def inlined(table: Table, arrays: Sequence[Array]) -> Array:
     points = np.vstack([np.broadcast_to(array, (len(array), count)) for array in arrays]).T
     results = [table.run(point, program) for point in points]
     return adopt(np.array(results, object).reshape(count, -1).T)
+
+
+def _thinned(array: Array, count: int) -> Array:
+    """Return about `count` of the columns, or all if there are fewer."""
+    return array[:, :: max(array.shape[1] // count, 1)]
 
 
 def _serves(found: Trace, params: Params) -> bool:
