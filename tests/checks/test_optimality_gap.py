@@ -27,6 +27,7 @@ def test_the_gap_of_lqr_agrees_with_collocation(name):
 
 
 @pytest.mark.xdist_group("masses")
+@pytest.mark.slow
 def test_the_gap_with_limits_on_a_changed_plant():
     optimum = OPTIMA["masses"]["changed"]
     report = case_design("masses").nominal.optimality_gap(

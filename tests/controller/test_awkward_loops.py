@@ -81,6 +81,7 @@ def test_verify_at_a_kilohertz():
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_float32_travel(tmp_path):
     plant = ct.nlsys(lambda t, x, u, p: [x[1], u[0] - 0.01 * x[1]], None, states=2, inputs=1)
     design = lqr_sensitivity(plant, 1, 1, equilibrium=([0, 100], [1]), angles=[0], sample_time=1e-3)
@@ -90,6 +91,7 @@ def test_float32_travel(tmp_path):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_float32_guard_far_from_zero(tmp_path):
     trim, room = 101325.0, 50.0  # float32 resolves 0.016% of that room
 

@@ -119,6 +119,7 @@ def test_the_law_is_lqr_at_the_trim():
 
 
 @on_trolley
+@pytest.mark.slow
 def test_every_member_of_a_design():
     design, change = trolley_design(), {"m": 1.25}
     exact = design.recalculate(change)
@@ -235,6 +236,7 @@ def test_a_linear_plant_in_discrete_time_gives_lqr():
     assert_allclose(law(np.eye(2)), -ct.dlqr(plant, np.eye(2), 1)[0], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_states():
     n, rng = 40, np.random.default_rng(0)
     position = np.linspace(0, 1, n + 2)[1:-1]

@@ -109,6 +109,7 @@ LAG = ct.nlsys(
 
 
 @pytest.mark.parametrize(("colour", "least"), [(0, 0.92), (0.8, 0.89)])
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth(colour, least):
     """Of 240 intervals, 95% should; intervals that ignore the colour cover 60%."""
     covered = []

@@ -51,6 +51,7 @@ def test_every_spelling_of_a_spring_gives_its_gain(spring):
     assert_allclose(design.K, ct.lqr([[0, 1], [3, 0]], [[0], [1]], np.eye(2), 1)[0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_trace_that_is_wrong_only_far_from_the_trim_is_given_up():
     def update(t, x, u, p):
         return u + (4 * np.maximum(x - 0.8, 0) if type(x[0]) is np.float64 else 0)

@@ -211,6 +211,7 @@ def test_clipped_throttle_with_uncontrolled_gear_and_slope():
     assert abs(car(0, [20], u, {"m": 2000})) < 1e-12
 
 
+@pytest.mark.slow
 def test_asking_for_what_the_plant_clips_warns():
     with pytest.warns(NEOCWarning, match="throttle=.*clips.*input_limits"):
         cruise(car, 5, method="hjb")

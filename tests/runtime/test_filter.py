@@ -16,6 +16,7 @@ A, B, C = np.array([[0, 1], [2, -1.0]]), np.array([[0], [1.0]]), np.array([[1.0,
 QN, TIMES = np.diag([0.1, 0.5]), 0.1 * np.arange(200)
 
 
+@pytest.mark.slow
 def test_in_continuous_time_it_settles_to_lqg():
     K, L = ct.lqr(A, B, np.eye(2), 1)[0], ct.lqe(A, np.eye(2), C, QN, 0.2)[0]
     with pytest.warns(NEOCWarning, match="thin margins .16.6 degrees"):
@@ -128,6 +129,7 @@ def lever(**options):
 
 
 @pytest.mark.parametrize("scheduled", [False, True])
+@pytest.mark.slow
 def test_a_set_point_arrives_beside_an_estimated_mass(scheduled):
     source = lever().schedule({"mass": (0.6, 2), "goal": (-0.5, 0.5)}) if scheduled else lever()
     P0 = np.diag([0.1, 0.1, 0.02])

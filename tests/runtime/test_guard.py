@@ -100,6 +100,7 @@ def test_a_wall_holds_between_the_samples_too(change):
     assert_allclose(x[0], law.params["goal"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_continuous_loop_is_guarded_without_crawling():
     calls = []
 

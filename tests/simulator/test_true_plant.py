@@ -58,6 +58,7 @@ def test_a_plant_without_a_trace_and_with_a_coarse_sensor():
 
 
 @on_servo
+@pytest.mark.slow
 def test_robustify_keeps_the_limit_on_the_true_plant():
     servo = limited_servo()
     before = servo.certify(RANGES, plant=true_plant(), runs=200)

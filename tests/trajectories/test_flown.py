@@ -64,6 +64,7 @@ def test_least_time_of_a_mass(m, distance, force, guess):
     assert np.abs(pushes).max() <= force
 
 
+@pytest.mark.slow
 def test_a_large_change_of_a_least_time_move():
     design = least_time()
     for law in (design.recalculate({"m": 2.25}), design.homotopy({"m": 2.25})):

@@ -117,6 +117,7 @@ def test_obstacle_dead_ahead_is_not_infeasible():
     assert design.nominal.cost == pytest.approx(3.936, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_verify_finds_a_gain_that_is_bad_only_late():
     _, design = balancing()
     course = design.nominal._feedback.time_varying
