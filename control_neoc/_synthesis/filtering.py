@@ -61,7 +61,7 @@ def designed_filter(
 
     # The slowest filter that keeps pace passes the least noise, and is the least upset by a lag.
     bench, tried = bench_of(estimation), []
-    wanted = max(_PACE * bench.subject.decay, 1e-300)
+    wanted = max(_PACE * (bench.subject.decay or 0), 1e-300)
     for speed in _SPEEDS if own_choice else (1,):
         tick(0.9, "choosing the filter's speed")
         candidate = at(speed)
