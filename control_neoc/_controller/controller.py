@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Layout(NamedTuple):
 class Call(NamedTuple):
     """The occasion on which a law is asked for."""
 
-    t: float
+    t: Any  # a float or, in a continuous simulation, one for each run
     params: Params  # of a python-control simulation
     final: bool = True  # if not, signals of zero may be an interconnection's placeholders
 
@@ -188,6 +188,25 @@ class Controller:
 
     def initial(self, count: int) -> Array:
         return np.zeros((len(self.state_labels), count))
+
+    def sizes(self, scale: Array, input_scale: Array) -> Array:
+        """Return a size for each state, given those of the plant's and of the controlled inputs."""
+        layout, sizes = self.layout, np.ones(len(self.state_labels))
+        own = self.parts(sizes)
+        own.integrals[:] = np.abs(layout.integrated) @ scale * (layout.timebase.period or 1)
+        own.past[:] = np.resize(input_scale, len(own.past))
+        own.last[:] = np.resize(input_scale, len(own.last))
+        own.travel[:] = scale[self._tracked]
+        if self.estimator:
+            first = np.linalg.norm(by_run(self.estimator.kalman.start_root)[..., 0], axis=1)
+            own.estimate[:] = np.append(scale, 10 * first[len(scale) :])
+            own.spread[:] = 1e-3 * np.outer(own.estimate, own.estimate)[self._lower]
+        return np.where(sizes > 0, sizes, 1)
+
+    @property
+    def differs_by_run(self) -> bool:
+        """Whether each run has a filter and margins of its own, and so its own column."""
+        return self.estimator is not None and self.estimator.kalman.process_root.ndim == 3
 
     def step(
         self, state: Array, t: float, y: Array, signals: Array, applied: Array | None = None

@@ -11,7 +11,7 @@ from .._errors import SynthesisError, TrimError, muted, warn
 from .._problem.operating_point import OperatingPoint
 from .._reading.arguments import nearest
 from .._reading.parameters import same
-from .._runtime.policy import Policy, TrimColumns
+from .._runtime.policy import PerRun, Policy, TrimColumns
 from .._tuning.feedback import Feedback
 from .._tuning.loop import Loop
 from .._types import Array, Params
@@ -31,22 +31,6 @@ class Frozen:
 
     def __call__(self, values: Array, call: Call) -> Feedback:
         return self.feedback
-
-
-class _Each:
-    """A law for each run."""
-
-    def __init__(self, laws: Sequence[Policy]) -> None:
-        self._laws = laws
-        self.trim = TrimColumns(*map(np.hstack, zip(*(law.trim for law in laws), strict=True)))
-
-    def deviation(self, dx: Array) -> Array:
-        return np.hstack([law.deviation(dx[:, [k]]) for k, law in enumerate(self._laws)])
-
-    def restrained(self, x: Array, demand: Array) -> Array:
-        return np.hstack(
-            [law.restrained(x[:, [k]], demand[:, [k]]) for k, law in enumerate(self._laws)]
-        )
 
 
 class Tracking:
@@ -131,7 +115,7 @@ class Retuning:
     def __call__(self, values: Array, call: Call) -> Policy:
         if values.shape[1] == 1 or (values == values[:, :1]).all():
             return self._one(values[:, 0], call)
-        return _Each([self._one(column, call) for column in values.T])
+        return PerRun([self._one(column, call) for column in values.T])
 
     def _one(self, signals: Array, call: Call) -> Feedback:
         nominal, params = self._parameters.nominal, call.params

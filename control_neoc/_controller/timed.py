@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._runtime.policy import Policy, TrimColumns
+from .._runtime.policy import PerRun, Policy, TrimColumns
 from .._runtime.time_varying import TimeVaryingLaw
 from .._types import Array
 from .controller import Call
@@ -50,5 +50,8 @@ class HandedOver:
 
 
 def at_time(feedback: Following, values: Array, call: Call) -> Policy:
-    t = float(call.t)
-    return HandedOver(feedback, t) if feedback.handed_over(t) else AtTime(feedback, t)
+    laws = [
+        HandedOver(feedback, t) if feedback.handed_over(t) else AtTime(feedback, t)
+        for t in np.ravel(call.t).tolist()
+    ]
+    return laws[0] if len(laws) == 1 else PerRun(laws)

@@ -30,7 +30,7 @@ class Evaluator:
         self.point = self.point.reshape(-1, 1) if self.point.ndim < 2 else self.point
         self._places = tables.grid.scaled(self.point)
         self.operating = Operating(*np.split(tables.trim(self._places), tables.starts[1:]))
-        self.limits = _opened(tables.limited, np.concatenate(self.operating[2:4]))
+        self.limits = opened(tables.limited, np.concatenate(self.operating[2:4]))
         self.out_of_reach = np.zeros(self.point.shape[1], bool)  # whether a set point is
         if tables.targeting:
             self._aim()
@@ -100,10 +100,10 @@ class Evaluator:
         if guarding := tables.guarding:
             margins = guarding.margins.reshape(len(guarding.exact), -1)
             bounds = narrowed(
-                _opened(guarding.bounded, operating.bounds), operating.resting, margins
+                opened(guarding.bounded, operating.bounds), operating.resting, margins
             )
             metric = operating.metric.reshape(m, m, -1)
-        rates = _opened(tables.rate_limited, operating.rates)
+        rates = opened(tables.rate_limited, operating.rates)
         parts = (
             self.limits,
             rates,
@@ -150,7 +150,7 @@ def _weighted(weights: Array, offset: Array, features: Array) -> Array:
     return terms[0] + (offset[:, None] * terms[1:]).sum(axis=0)
 
 
-def _opened(limited: Array, values: Array) -> Array:
+def opened(limited: Array, values: Array) -> Array:
     """Return limits, (2, count, runs), that are infinite where there are none."""
     values = values.reshape(*limited.shape, -1) if len(values) else np.zeros(1)
     return np.where(limited[:, :, None], values, [[[-np.inf]], [[np.inf]]])

@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dtbtrs
 from .._model.calls import with_given
 from .._model.model import Model
 from .._model.plant import Plant
-from .._numerics.steppers import classical_step
+from .._numerics.steppers import timed_step
 from .._numerics.threads import blocks
 from .._reading.logs import Log
 from .._types import Array, Params
@@ -82,11 +82,7 @@ class Predictor:
         if self.plant.discrete:
             return self.update(params, x, u, given)
 
-        def rate(both: Array) -> Array:
-            rates = self.update(params, both[:-1], u, np.concatenate([both[-1:], given[1:]]))
-            return np.concatenate([rates, 1 + 0 * both[-1:]])
-
-        return classical_step(rate, np.concatenate([x, given[:1]]), h)[1][:-1]
+        return timed_step(partial(self.update, params), x, u, given, h)
 
     def _simulated(self, x: Array, row: Array, params: Params) -> Array:
         outputs = self.output(params, x, *self.arguments(row))

@@ -1,4 +1,4 @@
-"""Closed-loop runs from many initial states at once.
+"""Runs from many initial states at once, each until it settles.
 
 SciPy's integrators take one trajectory per call, and on a stacked system one
 diverging run stalls the rest. Here every run has its own step and its own end,
@@ -8,21 +8,18 @@ Both kinds of run take a function of scaled deviations, (n, k), that returns the
 then the running cost, (n + 1, k).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from .._types import Array
-from .steppers import Rate, Stepper, dormand_prince, linearly_implicit
+from .steppers import AdaptiveMethod, Rate, Stepper, linearly_implicit, within_step
 
 HOME = 1e-3  # a run has settled once every scaled state is within this of the trim
 _ESCAPED = 1e3
-_CRAMPED = 40  # steps limited by stability, not accuracy, before the method changes
 _FEWEST_STEPS = 600  # that a run is allowed, however quick the loop is at the trim
 _STIFF_RATIO = 150  # of the fastest decay to the slowest
 _COST_SAY = 1e4  # how much more accuracy than the states' the cost may ask for; it may be noise
-_OVERESTIMATE = 5
 _COSTLY = 3  # times the cost of a run that is among the costliest to settle
 _MOST_RECORDED = 4000  # a discrete run is recorded whole for a quarter of this, then thinly
 
@@ -95,19 +92,12 @@ class Runs:
         moved = np.vstack([np.ones_like(self.settled), np.diff(self.times, axis=0) > 0])
         run, step = np.nonzero(moved.T)
         states, firsts = self.states[step, :-1, run][:, None], np.flatnonzero(step == 0)
-        if len(self.rates):  # cubic Hermite interpolation
-            before, s = np.maximum(step - 1, 0), np.arange(points)[:, None] / points
-            h, start = (self.times[step, run] - self.times[before, run])[:, None], states[:, 0]
-            chord = self.states[before, :-1, run] - start
-            early, late = ((-h * self.rates[i, :-1, run] - chord)[:, None] for i in (step, before))
-            moves = s * chord[:, None] + s * (1 - s) * ((1 - s) * early - s * late)
-            # Across a kink the cubic bulges, but a peak is never beyond where the tangents meet.
-            with np.errstate(all="ignore"):
-                meeting = (early + chord[:, None]) * np.where(
-                    late != early, late / (late - early), 0
-                ).clip(0, 1)
-            ends = np.array([0 * meeting, chord[:, None], meeting])
-            states = states + moves.clip(ends.min(axis=0), ends.max(axis=0))
+        if len(self.rates):  # each step is followed backwards from its end
+            before = np.maximum(step - 1, 0)
+            h = (self.times[before, run] - self.times[step, run])[:, None]
+            chord = self.states[before, :-1, run][:, None] - states
+            first, last = ((h * self.rates[i, :-1, run])[:, None] for i in (step, before))
+            states = states + within_step(chord, first, last, np.arange(points)[:, None] / points)
         return states.reshape(-1, states.shape[2]).T, firsts * states.shape[1]
 
 
@@ -132,7 +122,7 @@ class _Deadline:
 
 
 def integrate(
-    update: Callable[..., Array],
+    update: Rate,
     starts: Array,
     poles: Array,
     tolerance: float = 1e-6,
@@ -141,54 +131,43 @@ def integrate(
     fold: Rate = unchanged,
     shared: Stepper | None = None,
     patience: float = np.inf,
-    indexed: bool = False,
 ) -> Runs:
     """Integrate z' = update(z) and its cost until each run settles or fails.
 
     `poles` are those of the loop at the trim, and size the effort. A run whose cost passes
     `ceiling` is abandoned, and one that comes within `home` of the trim has settled. `fold`
     takes whole turns out of angles. Stiff runs use the `shared` matrix, if there is one.
-    With less than endless `patience`, stragglers are given up (see `_Deadline`). If `indexed`,
-    `update` is also told to which run each column belongs.
+    With less than endless `patience`, stragglers are given up (see `_Deadline`).
     """
     count = starts.shape[1]
     ceiling = np.broadcast_to(ceiling, count)
     budget, stiff = _effort(poles)
-    implicit_step = shared.attempt if shared else linearly_implicit
+    method = AdaptiveMethod(shared.attempt if shared else linearly_implicit, stiff)
 
     def rate(y: Array) -> Array:
-        return update(y[:-1], np.resize(active, y.shape[1])) if indexed else update(y[:-1])
+        return update(y[:-1])
 
     with np.errstate(all="ignore"):
         state, time = np.vstack([starts, np.zeros(count)]), np.zeros(count)
-        active = np.arange(count)
         slope, reach = rate(state), np.abs(fold(starts)).max(axis=0)
         first_step = 0.05 * reach / np.maximum(np.abs(slope[:-1]).max(axis=0), 1e-200)
         step = np.minimum(first_step, 0.5 / max(np.abs(poles).max(), 1e-200))
         first_step, settled, sizes = step.copy(), reach < home, reach.copy()
         active = np.flatnonzero(~settled & np.isfinite(slope).all(axis=0))
         history = [(time.copy(), state.copy(), slope.copy())]
-        cramped, deadline = _CRAMPED * stiff, _Deadline(patience)
+        deadline = _Deadline(patience)
         for taken in range(budget):
             if not (active := deadline.remaining(active, taken, state[-1], settled)).size:
                 break
-            h, old, implicit = step[active], state[:, active], cramped >= _CRAMPED
-            if implicit:
-                new, error = implicit_step(rate, old, slope[:, active], h)
-                new_slope = rate(new)
-            else:
-                new, new_slope, error, limited = dormand_prince(rate, old, slope[:, active], h)
-                cramped += bool(2 * np.count_nonzero(limited) > len(limited))
+            h = step[active]
+            new, new_slope, errors = method.attempt(rate, state[:, active], slope[:, active], h)
             size = sizes[active]
             allowed = np.minimum(tolerance * (reach[active] + 4 * size), 3e-3 * size)
-            # The implicit method's estimate is of a lower order than its result.
-            errors = np.abs(error) / (_OVERESTIMATE if implicit else 1)
             ratio = errors[:-1].max(axis=0) / allowed
             of_cost = errors[-1] / (5 * tolerance * np.abs(new[-1]) + 1e-200)
             ratio = np.maximum(ratio, np.minimum(of_cost, _COST_SAY * ratio))
             ratio[~np.isfinite(ratio + new_slope.sum(axis=0))] = np.inf
-            factor = 0.85 * ratio ** (-1 / 3 if implicit else -0.2)
-            step[active] = h * np.minimum(np.maximum(factor, 0.2), 5)
+            step[active] = method.next_length(h, ratio)
             accepted = ratio <= 1
             moved = active[accepted]
             time[moved] += h[accepted]
@@ -204,7 +183,7 @@ def integrate(
 
 
 def iterate(
-    update: Callable[..., Array],
+    update: Rate,
     starts: Array,
     poles: Array,
     period: float,
@@ -212,7 +191,6 @@ def iterate(
     home: float = HOME,
     fold: Rate = unchanged,
     patience: float = np.inf,
-    indexed: bool = False,
 ) -> Runs:
     """Run the discrete-time loop z+ = update(z), as `integrate` runs a continuous one."""
     count, radius = starts.shape[1], float(np.abs(poles).max())
@@ -229,7 +207,7 @@ def iterate(
             settled[active] = size < home
             if not (active := deadline.remaining(active[going], step, state[-1], settled)).size:
                 break
-            following = update(state[:-1, active], *([active] if indexed else []))
+            following = update(state[:-1, active])
             following[-1] += state[-1, active]
             state[:, active], time[active] = following, (step + 1) * period
         settled = np.abs(fold(state[:-1])).max(axis=0) < home
@@ -245,4 +223,4 @@ def _effort(poles: Array) -> tuple[int, bool]:
     ringing = (np.abs(poles.imag) / decay).max()
     budget = int(min(_FEWEST_STEPS + 150 * ringing, 30_000))
     stiff = bool(decay.max() > _STIFF_RATIO * decay.min())
-    return budget * (1 + 2 * stiff), stiff
+    return 3 * budget if stiff else budget, stiff

@@ -36,6 +36,10 @@ _RESULTS = np.array([_WEIGHTS / 2 + _BULGE, _WEIGHTS, _WEIGHTS - _EMBEDDED]) @ _
 _EXPLICIT_REACH = 1.5  # of h |pole|; RK4 is stable to 2.8, and the poles move off the trim
 
 
+_STIFF_STEPS = 40  # limited by stability, not accuracy, before the method changes
+_OVERESTIMATE = 5  # of the implicit method's error, whose estimate is of a lower order
+
+
 def dormand_prince(rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Array, ...]:
     """Take one explicit step of order 5.
 
@@ -62,6 +66,16 @@ def classical_step(rate: Rate, y: Array, h: Any) -> tuple[Array, Array]:
     return y + h / 24 * (5 * k1 + 4 * k2 - k4), y + h / 6 * (k1 + 2 * k2 + k4)
 
 
+def timed_step(update: Callable[..., Array], x: Array, u: Array, given: Array, h: Array) -> Array:
+    """Return the end of a `classical_step` of ``update(x, u, given)``; given[0] is the time."""
+
+    def rate(both: Array) -> Array:
+        rates = update(both[:-1], u, np.concatenate([both[-1:], given[1:]]))
+        return np.concatenate([rates, 1 + 0 * both[-1:]])
+
+    return classical_step(rate, np.concatenate([x, given[:1]]), h)[1][:-1]
+
+
 def _rosenbrock(rate: Rate, y: Array, slope: Array, h: Any, solve: Rate) -> Array:
     """Return the change to the midpoint, that to the end, and the error of the latter."""
     stages = np.empty((4, *y.shape))
@@ -73,10 +87,15 @@ def _rosenbrock(rate: Rate, y: Array, slope: Array, h: Any, solve: Rate) -> Arra
     return (_RESULTS @ rows).reshape(3, *y.shape)
 
 
-def linearly_implicit(rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Array, Array]:
-    """Return the state after a step on each run's own Jacobian, and its error."""
+def linearly_implicit(
+    rate: Rate, y: Array, slope: Array, h: Array, least: float = 0
+) -> tuple[Array, Array]:
+    """Return the state after a step on each run's own Jacobian, and its error.
+
+    The Jacobian is by differences, as if the state's size were at least `least`.
+    """
     size, count = y.shape
-    nudge = 1e-6 * np.abs(y[:-1]).max(axis=0)
+    nudge = 1e-6 * np.abs(y[:-1]).max(axis=0, initial=least)
     nudged = y[:, None] + np.eye(size, size - 1)[:, :, None] * nudge
     changes = rate(nudged.reshape(size, -1)).reshape(size, size - 1, count) - slope[:, None]
     jacobian = np.zeros((count, size, size))
@@ -141,3 +160,42 @@ class Stepper:
 
         _, change, error = _rosenbrock(rate, y, slope, h, solve)
         return y + change, error
+
+
+class AdaptiveMethod:
+    """Dormand and Prince's method, which gives way to an implicit one if the runs are stiff."""
+
+    def __init__(self, implicit_step: Callable[..., tuple[Array, Array]], stiff: bool) -> None:
+        self._implicit_step = implicit_step
+        self._implicit = stiff
+        self._stiff_steps = 0
+
+    def attempt(self, rate: Rate, y: Array, slope: Array, h: Array) -> tuple[Array, Array, Array]:
+        """Return the state after a step, its rate, and the size of its error."""
+        self._implicit |= self._stiff_steps >= _STIFF_STEPS
+        if self._implicit:
+            new, error = self._implicit_step(rate, y, slope, h)
+            return new, rate(new), np.abs(error) / _OVERESTIMATE
+        new, new_slope, error, limited = dormand_prince(rate, y, slope, h)
+        if limited.mean() > 0.5:
+            self._stiff_steps += 1
+        return new, new_slope, np.abs(error)
+
+    def next_length(self, h: Array, ratio: Array) -> Array:
+        """Return the step to try after one whose error was `ratio` times what is allowed."""
+        factor = 0.85 * ratio ** (-1 / 3 if self._implicit else -0.2)
+        return h * np.minimum(np.maximum(factor, 0.2), 5)
+
+
+def within_step(chord: Array, first: Array, last: Array, shares: Array) -> Array:
+    """Return the moves from a step's start at some `shares` of it, by Hermite's cubic.
+
+    `chord` is the whole move. `first` and `last` are the rates at the ends, times its length.
+    """
+    early, late = first - chord, last - chord
+    moves = shares * chord + shares * (1 - shares) * ((1 - shares) * early - shares * late)
+    # Across a kink the cubic bulges, but a peak is never beyond where the tangents meet.
+    with np.errstate(all="ignore"):
+        meeting = (early + chord) * np.where(late != early, late / (late - early), 0).clip(0, 1)
+    ends = np.array([0 * meeting, chord, meeting])
+    return moves.clip(ends.min(axis=0), ends.max(axis=0))

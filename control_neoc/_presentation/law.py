@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.trials import on_drawn_plants, on_one_plant
+from .._checks.trials import on_one_plant
 from .._controller.systems import controller_system, frozen, model_loop, tracker
 from .._errors import warn
 from .._export.exporting import exported_law
@@ -99,7 +99,7 @@ class Law(Reviewed):
     def _subject(self, many: bool = False) -> Subject:
         return subject_of(self._family, self._feedback, frozen(self._feedback))
 
-    def _plant_params(self, params: Params | None) -> Params:
+    def _plant_params(self, params: Mapping[str, Any] | None) -> Params:
         own = self._feedback.condition.params
         return self._family.problem.parameters.updated(own | dict(mapping(params, "params")))
 
@@ -206,26 +206,14 @@ class Law(Reviewed):
         seed : int
             Of the starts and the draws.
         """
-        if plant is not None:
-            with working("certify", None) as tick:
-                return certify(Bench(self._subject(), params, plant), runs, seed, tick)
-        family, count = self._family, whole_number(runs, "runs", 1)
-        fixed, ranges = split_ranges(params, family.problem.parameters)
-        rng = generator(whole_number(seed, "seed", 0))
-        values, starts = self._plant_params(fixed), family.random_points(rng, count)
-        draws = {name: rng.uniform(low, high, count) for name, (low, high) in ranges.items()}
+        problem = self._family.problem
         with working("certify", None) as tick:
-            if draws:
-                trials = on_drawn_plants(self._feedback, values, draws, starts, tick)
-            else:
-                trials = on_one_plant(self._feedback, family.problem.at(values), starts, tick)
-
-        def replay(k: int) -> ct.TimeResponseData:
-            return self._replay(
-                fixed | {name: drawn[k] for name, drawn in draws.items()}, starts[:, [k]]
-            )
-
-        return certificate(trials, draws, family.problem.own, replay)
+            if plant is not None or split_ranges(params, problem.parameters)[1]:
+                return certify(Bench(self._subject(), params, plant), runs, seed, tick)
+            rng, own = generator(whole_number(seed, "seed", 0)), self._plant_params(params)
+            starts = self._family.random_points(rng, whole_number(runs, "runs", 1))
+            found = on_one_plant(self._feedback, problem.at(own), starts, tick)
+        return certificate(found, {}, problem.own, lambda k: self._replay(own, starts[:, [k]]))
 
     def _replay(self, params: Params, start: Array) -> ct.TimeResponseData:
         problem = self._family.problem

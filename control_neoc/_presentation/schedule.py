@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from .._checks.trials import Trials, on_one_plant
+from .._checks.trials import on_one_plant
 from .._controller.controller import Controller
 from .._controller.suppliers import retuning
 from .._controller.systems import controller_system, model_loop
@@ -19,6 +19,7 @@ from .._export.exporting import exported_schedule
 from .._model.plant import read_system
 from .._reading.arguments import whole_number
 from .._reading.parameters import mapping
+from .._simulator.outcomes import Outcomes
 from .._simulator.scenarios import generator
 from .._simulator.subject import Bench
 from .._synthesis.subjects import subject_of
@@ -180,7 +181,9 @@ class Schedule(Generic[L]):
                 ]
         draws = {name: np.repeat(v, list(map(len, groups))) for name, v in values.items()}
         remark = f", on {len(groups)} plants from across the ranges" if ranges else ""
-        return certificate(Trials.joined(parts), draws, problem.own, lambda k: replays[k](), remark)
+        return certificate(
+            Outcomes.joined(parts), draws, problem.own, lambda k: replays[k](), remark
+        )
 
     def _certify_on(self, plant: Any, params: Any, runs: int, seed: int) -> Certificate:
         scheduling, family = self._scheduling, self._scheduling.family

@@ -1,6 +1,9 @@
 """What a running controller asks of a law, whether it comes from a design or from arrays."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from .._types import Array
 
@@ -22,3 +25,19 @@ class Policy(Protocol):
 
     def restrained(self, x: Array, demand: Array) -> Array:
         """Return the controlled inputs nearest to `demand` that keep the limits."""
+
+
+class PerRun:
+    """A law for each run."""
+
+    def __init__(self, laws: Sequence[Policy]) -> None:
+        self._laws = laws
+        self.trim = TrimColumns(*map(np.hstack, zip(*(law.trim for law in laws), strict=True)))
+
+    def deviation(self, dx: Array) -> Array:
+        return np.hstack([law.deviation(dx[:, [k]]) for k, law in enumerate(self._laws)])
+
+    def restrained(self, x: Array, demand: Array) -> Array:
+        return np.hstack(
+            [law.restrained(x[:, [k]], demand[:, [k]]) for k, law in enumerate(self._laws)]
+        )

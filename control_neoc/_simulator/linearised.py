@@ -12,9 +12,11 @@ from .._errors import SynthesisError
 from .._numerics.riccati import growth
 from .._runtime.filter import Filter, Sensed, by_run, triangular
 from .._types import Array
+from .plant import SimulatedPlant
 from .simulation import ClosedLoop
 
 _NUDGE = 1e-5  # of a size
+_TOLERANCES = 1e-11, 1e-11  # of a sample, whose error must be small beside a nudge's effect
 _AT_REST = 1e-7  # the size of a step of Newton's, after which the loop is taken to rest
 _RECURSIONS = 3000  # of a filter whose Riccati equation has no stabilising solution
 
@@ -117,21 +119,28 @@ class LinearLoop:
 
 
 def linearised(
-    loop: ClosedLoop, x: Array, u: Array, signals: Array, values: Array, scale: Array
+    plant: SimulatedPlant,
+    controller: Controller,
+    x: Array,
+    u: Array,
+    signals: Array,
+    values: Array,
+    scale: Array,
 ) -> LinearLoop:
     """Find where a loop rests, near the model's state `x` under the inputs `u`, and linearise it.
 
     `scale` sizes the controlled inputs. The other arguments are single columns.
     """
-    controller, plant, layout = loop.controller, loop.plant, loop.controller.layout
-    state = loop.initial(x, u, values)
-    own, sizes = (
-        controller.parts(state[plant.size :]),
-        _sizes(controller, plant.scale, plant.wiring.states, scale),
-    )
+    loop, layout = ClosedLoop(plant, controller, tolerances=_TOLERANCES), controller.layout
+    state, sizes = loop.initial(x, u, values), loop.sizes(scale)
+    own = controller.parts(state[plant.size :])
     if estimator := controller.estimator:
         own.estimate[: len(x)] = x - estimator.kalman.start[: len(x), None]
-    rows, m, count = np.flatnonzero(sizes), len(layout.controlled), len(controller.measured)
+    rows, m, count = (
+        _looped(controller, plant.size),
+        len(layout.controlled),
+        len(controller.measured),
+    )
     noise = np.diag(estimator.kalman.noise_root) if estimator else plant.scale[plant.wiring.states]
     steps = _NUDGE * np.concatenate([sizes[rows], scale, noise])
     moves = np.hstack([0 * steps[:, None], np.diag(steps), -np.diag(steps)])
@@ -198,14 +207,9 @@ def linearised(
     return as_loop(state, matrix)
 
 
-def _sizes(controller: Controller, plant: Array, states: Array, inputs: Array) -> Array:
-    """Return a size for each state of the loop; zero for those that take no part in it."""
-    own = np.zeros(len(controller.state_labels))
-    parts, layout = controller.parts(own), controller.layout
-    parts.integrals[:] = np.abs(layout.integrated) @ plant[states] * (layout.timebase.period or 1)
-    parts.past[:], parts.last[:] = np.resize(inputs, len(parts.past)), inputs[: len(parts.last)]
-    if estimator := controller.estimator:
-        kalman, n = estimator.kalman, len(states)
-        doubts = np.linalg.norm(by_run(kalman.start_root)[n:, :, 0], axis=1)
-        parts.estimate[:] = np.append(plant[states], 10 * doubts)
-    return np.append(plant, own)
+def _looped(controller: Controller, nplant: int) -> Array:
+    """Return which states take part in the loop at rest. A converged covariance does not."""
+    looped = np.zeros(len(controller.state_labels), bool)
+    own = controller.parts(looped)
+    own.integrals[:] = own.past[:] = own.last[:] = own.estimate[:] = True
+    return np.append(np.arange(nplant), nplant + np.flatnonzero(looped))

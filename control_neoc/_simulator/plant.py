@@ -8,7 +8,7 @@ import numpy as np
 from .._controller.wiring import Wiring
 from .._model.calls import with_given
 from .._model.model import Model
-from .._numerics.steppers import classical_step
+from .._numerics.steppers import timed_step
 from .._types import Array, Params
 
 _NUDGE = 1e-6  # of a state's size
@@ -56,11 +56,7 @@ class SimulatedPlant:
         return self._output.quickly(self.params, x, u[self.wiring.inputs], given)
 
     def _classical_step(self, x: Array, u: Array, given: Array, h: Array, params: Params) -> Array:
-        def rate(both: Array) -> Array:
-            rates = self._update(params, both[:-1], u, np.concatenate([both[-1:], given[1:]]))
-            return np.concatenate([rates, 1 + 0 * h])
-
-        return classical_step(rate, np.concatenate([x, given[:1]]), h)[1][:-1]
+        return timed_step(partial(self._update, params), x, u, given, h)
 
     def held(self, x: Array, u: Array, given: Array, period: float, parts: int) -> Array:
         """Return the states after a period. A continuous plant takes it in so many parts."""

@@ -40,9 +40,7 @@ def responses(bench: Bench) -> list[Response]:
             scenarios.signals[:, j] = low + (high - low) * np.array(_STEP)[:, None]
         else:
             scenarios = Scenarios(bench, count, 0, np.tile(_typical_start(bench), count))
-        outcomes = scenarios.trial(record=True)
-        rollouts, references = outcomes.rollouts, outcomes.references
-        assert rollouts and references is not None
+        rollouts, references, quantities = scenarios.trial(record=True).record
         x, first = rollouts.states[bench.wiring.states], 0
         if subject.setpoints:
             first = int(np.argmax(references[j, :, 0] != references[j, 0, 0]))
@@ -56,32 +54,12 @@ def responses(bench: Bench) -> list[Response]:
             if not subject.held:
                 signal = signal - references[row] + references[row, 0]
             wanted = signal[-1] if subject.held else references[row, 0]
-        x, inputs, signal = x[:, first:], rollouts.inputs[:, first:], signal[first:]
-        time = rollouts.times[first:] - rollouts.times[first]
-        quantities = (
-            subject.quantities(x.reshape(len(x), -1), inputs.reshape(len(inputs), -1)).reshape(
-                -1, *signal.shape
-            )
-            if subject.limited
-            else x[:0]
-        )
-        figures = np.transpose(
-            [
-                _figures(time, (y - y[0]) / (goal - y[0]))
-                for y, goal in zip(signal.T, wanted, strict=True)
-            ]
-        )
-        found.append(
-            Response(
-                name,
-                time,
-                signal,
-                float(wanted[0]),
-                inputs[subject.controller.layout.controlled],
-                quantities,
-                *figures,
-            )
-        )
+        time, signal = rollouts.times[first:] - rollouts.times[first], signal[first:]
+        inputs = rollouts.inputs[subject.controller.layout.controlled, first:]
+        progress = (signal - signal[0]) / (wanted - signal[0])
+        figures = np.transpose([_figures(time, run) for run in progress.T])
+        shown = time, signal, float(wanted[0]), inputs, quantities[:, first:]
+        found.append(Response(name, *shown, *figures))
     return found
 
 

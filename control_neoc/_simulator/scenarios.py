@@ -6,45 +6,32 @@ steps between random ones, and the plant's parameters are drawn again at each.
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._controller.controller import Controller
 from .._numerics.simulation import HOME
+from .._numerics.threads import blocks
 from .._problem.constraints import SLACK
-from .._runtime.filter import wrapped
 from .._types import Array, Tick, no_tick
+from .outcomes import Outcomes, classified
 from .simulation import ClosedLoop, Rollouts, WrongTrace
 from .subject import Bench
+from .trial import Trial
 
-OUTCOMES = ("good", "unstable", "offset", "limit", "infeasible")
 _STEPS = 3  # between set points, in one run
 _STRETCH = 7  # time constants of the law: the runs are looked at after each such stretch
-_SHORTEST, _LONGEST, _MOST_STRETCHES = (
-    50,
-    20_000,
-    16,
-)  # samples in a stretch, and stretches in a step
+_SHORTEST, _LONGEST = 50, 20_000  # samples in a stretch
+_MOST_STRETCHES = 16  # in a step
+_DETAIL = 4  # times as many samples of a continuous run without noise, if it is to be drawn
 _LATE = 0.4  # of a stretch, over which a run is judged
-_CLOSING = 0.95  # a run whose error has not shrunk by this in a stretch is not waited for
+_CLOSING = 0.95  # a noisy run whose error has not shrunk by this in a stretch is not waited for
 _NEAR, _ON_TARGET = 0.02, 0.005  # of the domain, or of a set point's range, beyond the noise
 _NOISE = 4  # standard deviations that the loop's own noise is allowed
 _STREAM = 7919  # keeps the draws apart from those of any design, whatever the seed
-
-
-class Outcomes(NamedTuple):
-    """Each has a last axis for the runs."""
-
-    kind: Array  # an index of OUTCOMES
-    settled: Array
-    extremes: Array  # (2, q, k): of each limited quantity
-    offset: Array  # the largest late error, as a share of its range or of the domain
-    errors: Array  # each signal's mean late error in the last step
-    cost: Array  # the design's or, with set points, the summed square of their scaled errors
-    worst_step: Array  # in which it failed, or else the last
-    rollouts: Rollouts | None
-    references: Array | None  # (judged signals, samples, k)
+_MOST_NUMBERS = 4e7  # of a stretch, in memory at once
+_GROUPS = 8  # of failed runs with like parameters, which share a direct solution's plant
 
 
 class Scenarios:
@@ -52,53 +39,58 @@ class Scenarios:
         self.bench, self.count, self._seed, subject = bench, count, seed, bench.subject
         rng, steps = generator(seed), _STEPS if subject.setpoints else 1
 
-        def drawn(ranges: list[Array]) -> Array:
+        def uniform(ranges: list[Array]) -> Array:
             low, high = np.reshape(ranges, (-1, 2)).T[:, :, None]
             return low + (high - low) * rng.uniform(size=(steps, len(ranges), count))
 
-        self.values = drawn([bench.ranges[name] for name in bench.drawn])
+        self.values = uniform([bench.ranges[name] for name in bench.drawn])
         ranges = subject.setpoints | bench.ranges
-        self.signals = drawn(
-            [ranges.get(name, np.full(2, value)) for name, value in bench.signals.items()]
-        )
-        for name in bench.signals.keys() & set(
-            bench.drawn
-        ):  # the controller is told the true value
-            self.signals[:, list(bench.signals).index(name)] = self.values[
-                :, bench.drawn.index(name)
-            ]
-        self.possible = np.ones(count, bool)  # whether the plant has a trim within its limits
-        self._trims = [
-            np.repeat(part[:, None], count, axis=1)
-            for part in (subject.x, subject.u, 0 * subject.x)
-        ]
+        self.signals = uniform([ranges.get(k, np.full(2, v)) for k, v in bench.signals.items()])
+        for j, name in enumerate(bench.signals):
+            if name in bench.drawn:  # the controller is told the true value
+                self.signals[:, j] = self.values[:, bench.drawn.index(name)]
+        self._feasible = np.ones(count, bool)
+        usual = subject.x, subject.u, 0 * subject.x
+        self._trims = [np.repeat(part[:, None], count, axis=1) for part in usual]
         if not subject.held:
-            for k in range(count if bench.drawn else 1):
-                runs = k if bench.drawn else slice(None)
-                if (trim := bench.trim(self.values[0, :, k])) is None:
-                    self.possible[runs] = False
-                for whole, part in zip(self._trims, trim or (), strict=False):
-                    whole.T[runs] = part
+            self._find_trims()
         if starts is None:
-            starts = (
-                np.zeros((len(subject.x), count))
-                if subject.setpoints
-                else subject.starts(rng, count)
-            )
+            starts = 0 * self._trims[0] if subject.setpoints else subject.starts(rng, count)
         self.starts = self._trims[0] + starts
-        self._stretches: list[int] = []  # of each step, in the first trial; a replay takes as many
+        self._stretches = np.zeros((steps, count), int)  # that each run took; a replay does too
+
+    def _find_trims(self) -> None:
+        """A run is infeasible if its plant's trim is beyond the limits."""
+        bench = self.bench
+        for runs in blocks(self.count, 1 if bench.drawn else self.count):
+            trim = bench.subject.trim_at(bench.model_params(self.values[0, :, runs.start]))
+            if trim is None:
+                self._feasible[runs] = False
+                continue
+            for whole, part in zip(self._trims, trim, strict=True):
+                whole[:, runs] = part[:, None]
+
+    def draws(self, step: Any, runs: Array) -> dict[str, Array]:
+        """Return the parameters and set points that were drawn for some runs in this step."""
+        bench, rows = self.bench, [*self.values[step, :, runs].T, *self.signals[step, :, runs].T]
+        named = zip([*bench.drawn, *bench.signals], rows, strict=True)
+        return {k: row for k, row in named if k in bench.ranges or k in bench.subject.setpoints}
 
     @cached_property
     def _pace(self) -> tuple[int, float]:
         """The samples in a stretch, and the time between them."""
-        subject, period = self.bench.subject, self.bench.subject.controller.layout.timebase.period
+        subject = self.bench.subject
         span = _STRETCH / max(subject.decay or self.bench.linear().decay, 1e-9)
-        if period:
-            return int(
-                np.clip(math.ceil(span), _SHORTEST, _LONGEST if subject.decay else _LONGEST // 10)
-            ), period
-        samples = _SHORTEST if subject.controller.estimator else 4 * _SHORTEST
-        return samples, span / samples
+        if period := subject.controller.layout.timebase.period:
+            longest = _LONGEST if subject.decay else _LONGEST // 10
+            return min(max(math.ceil(span), _SHORTEST), longest), period
+        return _SHORTEST, span / _SHORTEST
+
+    def batches(self) -> list[Array]:
+        """Return all runs, in as many parts as memory asks for."""
+        rows = self.bench.plant.size + len(self.bench.subject.u)
+        size = max(int(_MOST_NUMBERS / (self._pace[0] * rows)), 1)
+        return [np.arange(self.count)[block] for block in blocks(self.count, size)]
 
     @cached_property
     def units(self) -> Array:
@@ -131,108 +123,87 @@ class Scenarios:
         runs: Array | None = None,
         record: bool = False,
         tick: Tick = no_tick,
-    ) -> Outcomes:
+    ) -> Trial:
         """Make the `runs`, of which any may be named twice, with the same noise each time."""
+        runs = np.arange(self.count) if runs is None else runs
         while True:
             try:
-                chosen = np.arange(self.count) if runs is None else runs
-                return self._trial(
-                    controller or self.bench.subject.controller, chosen, record, tick
-                )
+                return self._trial(controller or self.bench.subject.controller, runs, record, tick)
             except WrongTrace:
                 continue
 
-    def _trial(self, controller: Controller, runs: Array, record: bool, tick: Tick) -> Outcomes:
+    def _trial(self, controller: Controller, runs: Array, record: bool, tick: Tick) -> Trial:
         bench, subject, (samples, spacing) = self.bench, self.bench.subject, self._pace
-        loop, k, allowed = (
-            ClosedLoop(bench.plant, controller, spacing),
-            len(runs),
-            self._allowed[:, None],
-        )
-        state, t = (
-            loop.initial(self.starts[:, runs], subject.u[:, None], self.values[0][:, runs]),
-            0.0,
-        )
-        extremes = np.full((2, len(subject.limited), k), np.nan)
-        offset, cost, worst_step = np.zeros(k), np.zeros(k), np.full(k, len(self.values) - 1)
-        unstable, off, out_of_reach = np.zeros((3, k), bool)
-        replaying, history, references = record and bool(self._stretches), [], []
-        for step, (values, signals) in enumerate(
-            zip(self.values[..., runs], self.signals[..., runs], strict=True)
-        ):
-            before, fine = (
-                np.full(k, np.inf),
-                ~(unstable | off | (self.overshoot(extremes) > SLACK)),
-            )
-            for stretch in range(self._stretches[step] if replaying else _MOST_STRETCHES):
-                tick((step + 1 - 0.5**stretch) / len(self.values), "simulating")
-                noise = self._noise(controller, step, stretch)[..., runs]
-                rollouts, state = loop.run(t, state, bench.previewed(signals), values, noise)
-                t, x = t + samples * spacing, rollouts.states[bench.wiring.states]
-                reference, errors = self._errors(rollouts, signals, runs)
-                if subject.limited:
-                    flat = subject.quantities(
-                        x.reshape(len(x), -1), rollouts.inputs.reshape(len(subject.u), -1)
-                    )
-                    flat = flat.reshape(len(flat), samples, k)
-                    extremes = np.array(
-                        [
-                            np.fmin(extremes[0], np.fmin.reduce(flat, 1)),
-                            np.fmax(extremes[1], np.fmax.reduce(flat, 1)),
-                        ]
-                    )
-                cost += self._cost(rollouts, errors, runs)
+        if record and not (controller.layout.timebase.discrete or controller.estimator):
+            samples, spacing = _DETAIL * samples, spacing / _DETAIL
+        loop, t, steps = ClosedLoop(bench.plant, controller, spacing), 0.0, len(self.values)
+        state = loop.initial(self.starts[:, runs], subject.u[:, None], self.values[0][:, runs])
+        trial = Trial(bench, runs, [part[:, runs] for part in self._trims], steps)
+        allowed = self._allowed[:, None]
+        replaying = record and self._stretches[:, runs].all()
+        for step in range(steps):
+            values, signals = self.values[step][:, runs], self.signals[step][:, runs]
+            given = bench.previewed(signals), values
+            trial.set_limits(self.draws(step, runs))
+            before, good_so_far = np.full(len(runs), np.inf), ~trial.failed
+            for stretch in range(
+                self._stretches[step, runs].max() if replaying else _MOST_STRETCHES
+            ):
+                tick((step + 1 - 0.5**stretch) / steps, "simulating")
+                noise = self._noise(loop, samples, step, stretch, runs)
+                rollouts, state = loop.run(t, state, *given, noise, trial.between_samples)
+                t += samples * spacing
+                reference, errors = self._errors(trial, rollouts, signals)
+                quantities = trial.at_samples(rollouts, errors, self.units)
                 if record:
-                    history.append(rollouts)
-                    references.append(reference)
+                    trial.history.append((rollouts, reference, quantities))
                 late = errors[:, -int(_LATE * samples) :]
-                size = (np.sqrt((late**2).mean(axis=1)) / allowed).max(axis=0)
-                waiting, before = (size > 1) & (size < _CLOSING * before), size
-                if not replaying and not waiting.any() and (stretch or not record):
+                mean, size = (
+                    late.mean(axis=1),
+                    (np.sqrt((late**2).mean(axis=1)) / allowed).max(axis=0),
+                )
+                moving = ~(np.ptp(late, axis=1) <= 2 * allowed + 0.05 * np.abs(mean)).all(axis=0)
+                hopeful, before = size < _CLOSING * before, size
+                if not controller.estimator:  # it may be on a long way round, as in a swing-up
+                    hopeful |= moving
+                if not (replaying or ((size > 1) & hopeful).any() or (record and not stretch)):
                     break
-            if len(self._stretches) == step:
-                self._stretches.append(stretch + 1)
-            mean = late.mean(axis=1)
-            wandering = ~(np.ptp(late, axis=1) <= 2 * allowed + 0.05 * np.abs(mean)).all(axis=0)
-            beyond = self._out_of_reach(loop, t, state, signals, values) & (size > 1) & ~wandering
-            unstable |= ~(size <= 1) & wandering
-            off |= (size > 1) & ~wandering & ~beyond
-            out_of_reach |= beyond
-            offset = np.maximum(
-                offset,
-                np.where(wandering | beyond, 0, np.abs(mean / self.units[:, None]).max(axis=0)),
-            )
-            worst_step[fine & (unstable | off | (self.overshoot(extremes) > SLACK))] = step
-        over = self.overshoot(extremes) > SLACK
-        kind = np.select(
-            [~self.possible[runs], unstable, over, off, out_of_reach], [4, 1, 3, 2, 4], 0
-        )
-        recorded = (
-            (Rollouts.joined(history), np.concatenate(references, axis=1))
-            if record
-            else (None, None)
-        )
-        return Outcomes(
-            kind,
-            ~(unstable | off | out_of_reach),
-            extremes,
-            offset,
-            mean,
-            cost,
-            worst_step,
-            *recorded,
-        )
+            self._stretches[step, runs] = stretch + 1
+            law = loop.act(t, state, *given)[0].law
+            resting_off = (size > 1) & ~moving
+            beyond = resting_off & getattr(law, "out_of_reach", False)  # by the law's own account
+            trial.unstable |= ~(size <= 1) & moving
+            trial.off |= resting_off & ~beyond
+            trial.out_of_reach |= beyond
+            offset = np.abs(mean / self.units[:, None]).max(axis=0)
+            trial.offset = np.maximum(trial.offset, np.where(moving | beyond, 0, offset))
+            trial.worst_step[good_so_far & trial.failed] = step
+        trial.errors = mean
+        return trial
 
-    def _noise(self, controller: Controller, step: int, stretch: int) -> Array:
-        samples, spacing = self._pace
-        shape = len(controller.measured), samples, self.count
-        if not controller.estimator:
-            return np.zeros(shape)
-        white = generator(self._seed, step, stretch).standard_normal(shape)
-        noise = np.tensordot(controller.estimator.kalman.noise_root, white, 1)
-        return noise if controller.layout.timebase.discrete else noise / math.sqrt(spacing)
+    def outcomes(self, trial: Trial) -> Outcomes:
+        """Count apart the failed runs from whose starts no input keeps the limits on the model."""
+        subject, runs = self.bench.subject, trial.runs
+        failed = trial.unstable | (trial.overshoot > SLACK)
+        if subject.infeasible and subject.limited.names and not subject.setpoints:
+            values, dx = self.values[0], self.starts - self._trims[0]
+            for group in _alike(values, np.unique(runs[failed & self._feasible[runs]]), _GROUPS):
+                distances = np.abs(values[:, group].T - np.median(values[:, group], axis=1))
+                middle = self.bench.model_params(values[:, group[distances.sum(axis=1).argmin()]])
+                self._feasible[group] = ~subject.infeasible(middle, dx[:, group])
+        infeasible = ~self._feasible[runs] | (trial.out_of_reach & ~trial.failed)
+        kind = classified(infeasible, trial.unstable, trial.overshoot, trial.off)
+        return Outcomes(self.starts[:, runs], kind, trial.overshoot, trial.offset)
 
-    def _errors(self, rollouts: Rollouts, signals: Array, runs: Array) -> tuple[Array, Array]:
+    def _noise(self, loop: ClosedLoop, samples: int, step: int, stretch: int, runs: Array) -> Array:
+        count, estimator = len(loop.controller.measured), loop.controller.estimator
+        if not estimator:
+            return np.broadcast_to(0.0, (count, samples, len(runs)))
+        white = generator(self._seed, step, stretch).standard_normal((count, samples, self.count))
+        noise = np.tensordot(estimator.kalman.noise_root, white[..., runs], 1)
+        return noise if loop.discrete else noise / math.sqrt(loop.period)
+
+    def _errors(self, trial: Trial, rollouts: Rollouts, signals: Array) -> tuple[Array, Array]:
         """Return what the judged signals should be, and by how much they differ."""
         subject, x = self.bench.subject, rollouts.states[self.bench.wiring.states]
         if subject.held:
@@ -240,11 +211,7 @@ class Scenarios:
             wanted = signals[: len(actual)] if subject.setpoints else self._resting_outputs[:, None]
             wanted = np.broadcast_to(wanted[:, None], actual.shape)
             return wanted, actual - wanted
-        centre, _, velocity = (part[:, None, runs] for part in self._trims)
-        wanted = centre + velocity * rollouts.times[:, None]
-        errors, angles = x - wanted, subject.controller.layout.angles
-        errors[angles] = wrapped(errors[angles])
-        return wanted, errors
+        return trial.deviations(rollouts.times[:, None], x, np.arange(x.shape[2])[None])
 
     @cached_property
     def _resting_outputs(self) -> Array:
@@ -256,53 +223,13 @@ class Scenarios:
         )[0]
         return outputs[list(subject.held.values()), 0]
 
-    def _cost(self, rollouts: Rollouts, errors: Array, runs: Array) -> Array:
-        subject, timebase = self.bench.subject, self.bench.subject.controller.layout.timebase
-        if subject.held or not subject.running_cost:
-            return ((errors / self.units[:, None, None]) ** 2).sum(axis=(0, 1))
-        du = (rollouts.inputs - self._trims[1][:, None, runs])[subject.controller.layout.controlled]
-        if timebase.stepping_plant:
-            return (
-                subject.running_cost(errors.reshape(len(errors), -1), du.reshape(len(du), -1))
-                .reshape(du.shape[1:])
-                .sum(axis=0)
-            )
-        # The midpoint rule. An input that is held is the same there.
-        errors, du = (
-            (part + np.concatenate([part[:, 1:], part[:, -1:]], axis=1)) / 2 if moves else part
-            for part, moves in ((errors, True), (du, not timebase.discrete))
-        )
-        return self._pace[1] * subject.running_cost(
-            errors.reshape(len(errors), -1), du.reshape(len(du), -1)
-        ).reshape(du.shape[1:]).sum(axis=0)
 
-    def _out_of_reach(
-        self, loop: ClosedLoop, t: float, state: Array, signals: Array, values: Array
-    ) -> Array:
-        """Return where the controller itself says that it cannot hold its set point."""
-        law = loop.act(t, state, self.bench.previewed(signals), values)[0].law
-        return np.broadcast_to(getattr(law, "out_of_reach", False), state.shape[1])
-
-    @cached_property
-    def rooms(self) -> Array:
-        """How far each limit is from the trim, (2, q)."""
-        subject = self.bench.subject
-        return subject.bounds - subject.quantities(subject.x[:, None], subject.u[:, None]).T
-
-    def overshoot(self, extremes: Array) -> Array:
-        """Return by what share of its distance from the trim each run passes its worst limit."""
-        shares = (extremes - self.bench.subject.bounds[:, :, None]) / self.rooms[:, :, None]
-        return np.fmax.reduce(shares, axis=(0, 1), initial=-1)
-
-    def excused(self, outcomes: Outcomes, runs: Array | None = None) -> Outcomes:
-        """Count apart the failed runs from whose starts no input keeps the limits on the model."""
-        subject, runs = self.bench.subject, np.arange(self.count) if runs is None else runs
-        suspects = np.unique(runs[np.isin(outcomes.kind, (1, 3))])
-        if subject.hopeless and not subject.setpoints and suspects.size:
-            self.possible[suspects] &= ~subject.hopeless(
-                (self.starts - self._trims[0])[:, suspects]
-            )
-        return outcomes._replace(kind=np.where(self.possible[runs], outcomes.kind, 4))
+def _alike(values: Array, runs: Array, count: int) -> list[Array]:
+    """Split some runs into up to `count` groups, by each parameter in turn."""
+    if count == 1 or len(runs) < 2 or not len(values):
+        return [runs] if len(runs) else []
+    halves = np.array_split(runs[np.argsort(values[count.bit_length() % len(values), runs])], 2)
+    return [group for half in halves for group in _alike(values, half, count // 2)]
 
 
 def generator(seed: int, *streams: int) -> np.random.Generator:

@@ -1,21 +1,22 @@
 """The one closed loop of a controller and a plant. Every array has a last axis for the run."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.integrate import LSODA, Radau
 
 from .._controller.controller import Action, Call, Controller
+from .._numerics.integration import ESCAPED, RunRate, integrate_through
+from .._numerics.threads import blocks
 from .._types import Array
 from .plant import SimulatedPlant
+from .substeps import TOLERANCES, Substeps
 
-_USUAL, _WORST = 1e-6, 1e-3  # of a state's size: the error of a sample on most runs, and on any
-_MOST_PARTS = 64  # of an explicit sample; a plant that needs more is stiff
 _CHECKED = 8  # one in so many samples is taken twice, and compared with the user's functions
-_ESCAPED = 1e6  # times a state's size: such a run has failed, and is stopped
-_MOST_STEPS = 5000  # of the stiff method in one sample
+
+Observer = Callable[[Array, Array, Array, Array, Array], None]
+"""Takes points of continuous runs: times, the plant's states, inputs, runs, and weights in time."""
 
 
 class Rollouts(NamedTuple):
@@ -29,7 +30,7 @@ class Rollouts(NamedTuple):
     deviations: Array  # the filter's standard deviation of each estimate
 
     @classmethod
-    def joined(cls, parts: list["Rollouts"]) -> "Rollouts":
+    def joined(cls, parts: Sequence["Rollouts"]) -> "Rollouts":
         times, *others = zip(*parts, strict=True)
         return cls(np.concatenate(times), *(np.concatenate(each, axis=1) for each in others))
 
@@ -45,10 +46,16 @@ class ClosedLoop:
     every `spacing`, over which its noise is held.
     """
 
-    def __init__(self, plant: SimulatedPlant, controller: Controller, spacing: float = 0) -> None:
+    def __init__(
+        self,
+        plant: SimulatedPlant,
+        controller: Controller,
+        spacing: float = 0,
+        tolerances: tuple[float, float] = TOLERANCES,
+    ) -> None:
         self.plant, self.controller, timebase = plant, controller, controller.layout.timebase
         self.discrete, self.period = timebase.discrete, timebase.period or spacing
-        self.parts = 1  # of a sample, for the plant that is being run
+        self._substeps, self._tolerance = Substeps(plant, self.period, tolerances), tolerances[0]
 
     def initial(self, x: Array, u: Array, values: Array, t: float = 0.0) -> Array:
         """Return the loop's state, given that of the model and an input that has been acting."""
@@ -59,17 +66,16 @@ class ClosedLoop:
         return np.concatenate([whole, self.controller.initial(x.shape[1])])
 
     def act(
-        self, t: float, state: Array, signals: Array, values: Array, noise: Array | float = 0.0
+        self, t: Any, state: Array, signals: Array, values: Array, noise: Array | float = 0.0
     ) -> tuple[Action, Array]:
         """Return what the controller does at a sample, and any outputs that it reads."""
         controller, wiring, call = self.controller, self.plant.wiring, Call(t, {})
-        x, own = np.split(state, [self.plant.size])
+        x, own = state[: self.plant.size], state[self.plant.size :]
         if not controller.estimator:
             return controller.act(own, call, x[wiring.states] + noise, signals), x[:0]
         if self.discrete:
-            outputs = self.plant.outputs(x, controller.held(own, call, signals), _given(t, values))[
-                wiring.outputs
-            ]
+            inputs = controller.held(own, call, signals)
+            outputs = self.plant.outputs(x, inputs, _given(t, values))[wiring.outputs]
             return controller.act(own, call, outputs + noise, signals), outputs
         action = controller.act(own, call, np.zeros((len(wiring.outputs), x.shape[1])), signals)
         outputs = self.plant.outputs(x, action.inputs, _given(t, values))[wiring.outputs]
@@ -77,7 +83,7 @@ class ClosedLoop:
 
     def update(
         self,
-        t: float,
+        t: Any,
         state: Array,
         action: Action,
         values: Array,
@@ -90,116 +96,104 @@ class ClosedLoop:
         """
         x, given = state[: self.plant.size], _given(t, values)
         u = action.acting if acting is None else acting
-        if check and not self.plant.confirm(x, u, given, bool(self.controller.estimator)):
-            raise WrongTrace
-        x = self._sample(x, u, given, check) if self.discrete else self.plant.update(x, u, given)
+        if check:
+            self._confirm(x, u, given)
+        x = self._substeps(x, u, given, check) if self.discrete else self.plant.update(x, u, given)
         return np.concatenate([x, self.controller.update(action)])
 
-    def _sample(self, x: Array, u: Array, given: Array, check: bool) -> Array:
-        """The one rule for substeps: double them until twice as many give the same."""
-        plant, exploded = self.plant, np.zeros(x.shape[1], bool)
-        while self.parts <= _MOST_PARTS:
-            coarse = plant.held(x, u, given, self.period, self.parts)
-            if plant.wiring.plant.discrete or not check:
-                return coarse
-            fine = plant.held(x, u, given, self.period, 2 * self.parts)
-            sizes = plant.scale[:, None] + 1e-3 * np.abs(x)
-            errors = np.abs((fine - coarse) / sizes).max(axis=0)
-            # A run that is lost on both meshes says nothing, unless every run is, or coarser
-            # meshes showed that it is the method which explodes.
-            known = np.isfinite(errors) | np.isfinite(fine).all(axis=0) | exploded
-            exploded |= (errors > _ESCAPED) & (np.abs(x / sizes).max(axis=0) < 10)
-            errors = np.where(np.isfinite(errors), errors, np.inf)[known]
-            if not np.isfinite(x).all(axis=0).any() or (
-                known.any() and errors.max() < _WORST and np.median(errors) < _USUAL
-            ):
-                return fine
-            self.parts *= 2
-
-        def rate(elapsed: float, y: Array) -> Array:
-            return plant.update(y, u, _given(given[0, 0] + elapsed, given[1:]))
-
-        return integrated(rate, x, self.period, plant.scale, stiff=True)
+    def _confirm(self, x: Array, u: Array, given: Array) -> None:
+        if not self.plant.confirm(x, u, given, bool(self.controller.estimator)):
+            raise WrongTrace
 
     def run(
-        self, t: float, state: Array, signals: Array, values: Array, noise: Array
+        self,
+        t: float,
+        state: Array,
+        signals: Array,
+        values: Array,
+        noise: Array,
+        observer: Observer | None = None,
     ) -> tuple[Rollouts, Array]:
         """Take a sample for each entry on the middle axis of `noise`; return the last state too.
 
-        `signals` may have such an axis as well.
+        `signals` may have such an axis as well. The `observer` sees a continuous loop in between.
         """
-        rows, times = [], t + self.period * np.arange(noise.shape[1])
-        scale = self.plant.scale[:, None]
-        for k, now in enumerate(times.tolist()):
-            present, check = (
-                signals[:, k] if signals.ndim == 3 else signals,
-                k % _CHECKED == 0 or k < 3,
-            )
-            action, outputs = self.act(now, state, present, values, noise[:, k])
-            x, estimator = state[: self.plant.size], self.controller.estimator
+        times, size = t + self.period * np.arange(noise.shape[1] + 1), self.plant.size
+        if signals.ndim < 3:
+            signals = np.broadcast_to(signals[:, None], (len(signals), *noise.shape[1:]))
+        if not self.discrete:
+            flow = self._flow(times, state, signals, values, noise, observer)
+        rows, estimator = [], self.controller.estimator
+        for k, now in enumerate(times[:-1].tolist()):
+            x, check = state[:size], k % _CHECKED == 0 or k < 3
+            action, outputs = self.act(now, state, signals[:, k], values, noise[:, k])
             estimate = estimator.kalman.inside(action.estimate) if estimator else action.estimate
             rows.append((x, action.acting, outputs, estimate, self.controller.deviations(action)))
-            following = self.update(now, state, action, values, check)
-            if not self.discrete:
-                following = self._flow(now, state, present, values, noise[:, k])
-            state = np.where(
-                (np.abs(following[: len(x)] - x) < _ESCAPED * scale).all(axis=0), following, np.nan
-            )
-        return Rollouts(times, *(np.stack(part, axis=1) for part in zip(*rows, strict=True))), state
+            if self.discrete:
+                state = self.update(now, state, action, values, check)
+                near = np.abs(state[:size] - x) < ESCAPED * self.plant.scale[:, None]
+                state = np.where(near.all(axis=0), state, np.nan)
+            else:
+                if check:
+                    self._confirm(x, action.acting, _given(now, values))
+                state = flow[:, k + 1]
+        columns = (np.stack(part, axis=1) for part in zip(*rows, strict=True))
+        return Rollouts(times[:-1], *columns), state
 
-    def _flow(self, t: float, state: Array, signals: Array, values: Array, noise: Array) -> Array:
-        def rate(elapsed: float, y: Array) -> Array:
-            return self.update(
-                t + elapsed, y, self.act(t + elapsed, y, signals, values, noise)[0], values
-            )
+    def _flow(
+        self,
+        times: Array,
+        start: Array,
+        signals: Array,
+        values: Array,
+        noise: Array,
+        observer: Observer | None,
+    ) -> Array:
+        """Return the states of a continuous loop at these times."""
 
-        own = np.full(len(state) - self.plant.size, self.plant.scale.min())
-        spread = self.controller.parts(own).spread
-        spread[:] = 1e-3 * spread**2
-        return integrated(rate, state, self.period, np.append(self.plant.scale, own))
+        def rates_and_inputs(t: Array, y: Array, runs: Array, sample: Array) -> Array:
+            given = signals[:, sample, runs], values[:, runs], noise[:, sample, runs]
+            action = self.act(t, y, *given)[0]
+            return np.concatenate([self.update(t, y, action, values[:, runs]), action.acting])
+
+        evaluate: RunRate = rates_and_inputs
+        if self.controller.differs_by_run:
+            evaluate = partial(_in_own_columns, rates_and_inputs, start)
+
+        def visit(t: Array, y: Array, runs: Array, weights: Array) -> None:
+            assert observer
+            sample = times[1:-1].searchsorted(t)
+            observer(t, y[: self.plant.size], evaluate(t, y, runs, sample)[len(y) :], runs, weights)
+
+        return integrate_through(
+            lambda *columns: evaluate(*columns)[: len(start)],
+            start,
+            times,
+            self.sizes(np.ones(1)),
+            self._tolerance,
+            visit if observer else None,
+        )
+
+    def sizes(self, input_scale: Array) -> Array:
+        """Return a size for each state, given those of the controlled inputs."""
+        own = self.controller.sizes(self.plant.scale[self.plant.wiring.states], input_scale)
+        return np.append(self.plant.scale, own)
 
 
-def _given(t: float, values: Array) -> Array:
+def _given(t: Any, values: Array) -> Array:
     return np.concatenate([np.full((1, values.shape[1]), t), values])
 
 
-def integrated(
-    rate: Callable[[float, Array], Array],
-    start: Array,
-    duration: float,
-    scale: Array,
-    stiff: bool = False,
+def _in_own_columns(
+    function: RunRate, filler: Array, t: Array, y: Array, runs: Array, sample: Array
 ) -> Array:
-    """Integrate all runs as one system, whose Jacobian is banded. Lost runs stand still."""
-    (size, count), lost = start.shape, ~np.isfinite(start).all(axis=0)
-    first = np.where(lost, 0, start)
-
-    def stacked(t: float, y: Array) -> Array:
-        states = y.reshape(count, size).T
-        rates = rate(t, states)
-        near = (np.abs(states - first) < _ESCAPED * scale[:, None] * 2).all(axis=0)
-        return np.where(np.isfinite(rates).all(axis=0) & near & ~lost, rates, 0).T.ravel()
-
-    method, options = LSODA, {"lband": size - 1, "uband": size - 1} if count > 1 else {}
-    if stiff:  # on very small motions, LSODA never notices that
-        blocks = scipy.sparse.kron(scipy.sparse.eye(count), np.ones((size, size)))
-        method, options = Radau, {"jac_sparsity": blocks, "max_step": duration / 4}
-    solver = method(
-        stacked,
-        0,
-        first.T.ravel(),
-        duration,
-        rtol=1e-5,
-        atol=np.tile(1e-6 * scale, count),
-        **options,
-    )
-    for _ in range(_MOST_STEPS):
-        if solver.status != "running":
-            break
-        solver.step()
-    end = solver.y.reshape(count, size).T
-    defined = np.isfinite(rate(duration, end)).all(axis=0) & ~lost & (solver.status == "finished")
-    return np.where(defined, end, np.nan)
+    """Call a function that needs every run, in order, for `runs` that may be few or repeated."""
+    every, results = np.arange(filler.shape[1]), []
+    for block in blocks(len(runs), len(np.unique(runs))):
+        own, times, states, samples = runs[block], 0.0 * every, filler.copy(), 0 * every
+        times[own], states[:, own], samples[own] = t[block], y[:, block], sample[block]
+        results.append(function(times, states, every, samples)[:, own])
+    return np.hstack(results)
 
 
 def simulate(

@@ -1,8 +1,8 @@
 """A controller under test, and the plant that it is put on."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,7 +14,21 @@ from .._reading.parameters import copied, is_real_scalar, mapping, real_number
 from .._types import Array, Params
 from .linearised import LinearLoop, linearised
 from .plant import SimulatedPlant
-from .simulation import ClosedLoop, WrongTrace
+from .simulation import WrongTrace
+
+Drawn = Mapping[str, Array]
+"""The parameters that differ between runs, each with a value for every column."""
+
+
+class LimitedQuantities(Protocol):
+    """What a controller must keep within bounds. Either may depend on the parameters."""
+
+    names: list[str]
+
+    def values(self, params: Params, drawn: Drawn, x: Array, u: Array) -> Array: ...
+
+    def bounds(self, params: Params, drawn: Drawn) -> Array:
+        """Return (2, q, runs), or (2, q, 1) if they are the same for all."""
 
 
 @dataclass(frozen=True)
@@ -31,18 +45,15 @@ class Subject:
     input_limits: Array  # (2, m)
     starts: Callable[[np.random.Generator, int], Array]  # deviations, from across the domain
     decay: float | None  # of the law's slowest mode, in a sample or a unit of time
-    limited: list[str]  # the names of the quantities
-    bounds: Array  # (2, q)
-    quantities: Callable[[Array, Array], Array]
+    limited: LimitedQuantities
     # Of each signal that is held on a set point: its name, and its place among the outputs and
     # then the states. Those that can move have a range, under the name of their parameter.
-    held: dict[str, int] = field(default_factory=dict)
-    setpoints: dict[str, Array] = field(default_factory=dict)
-    # Parameters -> the trim of the model there; None if the limits leave it none.
-    trim_at: Callable[[Params], tuple[Array, Array, Array] | None] | None = None
-    hopeless: Callable[[Array], Array] | None = (
-        None  # deviations -> whether no input keeps the limits
-    )
+    held: dict[str, int]
+    setpoints: dict[str, Array]
+    # Parameters -> the model's states, inputs and velocity at rest; None if beyond the limits.
+    trim_at: Callable[[Params], tuple[Array, Array, Array] | None]
+    # Parameters and deviations -> from which of those no input keeps the limits on the model.
+    infeasible: Callable[[Params, Array], Array] | None = None
     running_cost: Callable[[Array, Array], Array] | None = None
 
 
@@ -74,6 +85,11 @@ class Bench:
         self.wiring = Wiring.of(system, controller, subject.x, subject.u, self.params)
         self.drawn = [name for name in self.ranges if name not in subject.setpoints]
         self.plant = SimulatedPlant(self.wiring, self.params, self.drawn, subject.scale)
+        # The limits at the middle of the ranges, (2, q), and the limited quantities at the trim.
+        self.usual = self.model_params(self.middle[:, 0])
+        self.bounds = subject.limited.bounds(self.usual, {})[..., 0]
+        trim = subject.x[:, None], subject.u[:, None]
+        self.resting = subject.limited.values(self.usual, {}, *trim)[:, 0]
 
     @property
     def middle(self) -> Array:
@@ -84,25 +100,20 @@ class Bench:
         """Return signals that hold still, as the controller takes them."""
         return np.repeat(signals, self.subject.controller.ahead + 1, axis=0)
 
-    def trim(self, values: Array) -> tuple[Array, Array, Array] | None:
-        """Return the states, inputs and velocity at which the model rests, at these values."""
-        subject = self.subject
-        if not subject.trim_at:
-            return subject.x, subject.u, 0 * subject.x
+    def model_params(self, values: Array) -> Params:
+        """Return the model's parameters. Those that the plant has too take the plant's values."""
         params = self.params | self.signals | dict(zip(self.drawn, values.tolist(), strict=True))
-        return subject.trim_at({k: params.get(k, value) for k, value in subject.params.items()})
+        return {name: params.get(name, value) for name, value in self.subject.params.items()}
 
     def linear(
         self, values: Array | None = None, controller: Controller | None = None
     ) -> LinearLoop:
         subject, values = self.subject, self.middle if values is None else values
-        x, u, _ = self.trim(values[:, 0]) or (subject.x, subject.u, None)
+        x, u, _ = subject.trim_at(self.model_params(values[:, 0])) or (subject.x, subject.u, None)
         signals = self.previewed(np.array(list(self.signals.values()), float)[:, None])
-        loop = ClosedLoop(self.plant, controller or subject.controller)
+        near = x[:, None], u[:, None], signals, values, subject.input_scale
         while True:
             try:
-                return linearised(
-                    loop, x[:, None], u[:, None], signals, values, subject.input_scale
-                )
+                return linearised(self.plant, controller or subject.controller, *near)
             except WrongTrace:
                 continue

@@ -70,7 +70,7 @@ class TrajectoryFilter:
         return problem.update(np.minimum(t, problem.latest), x, u, params)
 
     def _sensed(self, present: Array) -> Sensed:
-        t = present[:, :1].clip(*self.feedback.times[[0, -1]])
+        t = present.clip(*self.feedback.times[[0, -1]])
         return Sensed(*(partial(self._linearised, model, t) for model in self.models))
 
     def _linearised(self, model: Model, t: Array, estimate: Array, u: Array) -> tuple[Array, Array]:

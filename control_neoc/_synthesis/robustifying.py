@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.guard import LEAST_ROOM
-from .._simulator.scenarios import Outcomes, Scenarios
+from .._simulator.outcomes import GOOD, LIMIT, OFFSET, UNSTABLE
+from .._simulator.scenarios import Scenarios
 from .._simulator.subject import Bench
 from .._types import Array, Tick
 from .estimation import Estimation
@@ -53,53 +54,39 @@ def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) 
 
     for number in range(_ROUNDS):
         controller = estimation.tuned(side_by_side, margins.repeat(count, axis=1)).batched(tick)
-        found = scenarios.trial(controller, runs, tick=partial(report, number))
-        found = scenarios.excused(found, runs)
-        kinds, costs = (part.reshape(len(_SPEEDS), count) for part in (found.kind, found.cost))
+        trial = scenarios.trial(controller, runs, tick=partial(report, number))
+        kinds = scenarios.outcomes(trial).kind.reshape(len(_SPEEDS), count)
+        costs = trial.cost.reshape(kinds.shape)
         if not number:
             given = costs[0]
-        for k in range(len(_SPEEDS)):
-            margins[:, k] = _moved(
-                scenarios, found, slice(k * count, (k + 1) * count), margins[:, k], allowed
-            )
+        for k, clearance in enumerate(np.split(trial.clearance, len(_SPEEDS), axis=2)):
+            margins[:, k] = _moved(bench, margins[:, k], kinds[k], clearance, allowed)
     # Margins cure what passes a limit, at about the price that the last round has shown.
-    lost = np.isin(kinds, (1, 2)).sum(axis=1) + count * _exhausted(scenarios, margins)
+    lost = np.isin(kinds, (UNSTABLE, OFFSET)).sum(axis=1)
+    lost[(margins >= _widest(bench)[:, None]).any(axis=0)] += count
     counted = np.isfinite(costs[lost == lost.min()] + given).all(axis=0)
     means = costs[:, counted].sum(axis=1) / max(given[counted].sum(), 1e-300)
     best = int(np.lexsort((means, lost))[0])
     chosen = estimation.tuned(kalmans[best], margins[:, best])
-    if bench.subject.limited:
+    if bench.subject.limited.names:
         more = Scenarios(bench, count * int(np.clip(math.ceil(2 / allowed / count), 4, 16)), 2)
-        found = more.excused(
-            more.trial(
-                chosen.batched(tick),
-                tick=lambda s, _: tick((_ROUNDS + s) / total, "tuning the margins"),
-            )
+        trial = more.trial(
+            chosen.batched(tick),
+            tick=lambda s, _: tick((_ROUNDS + s) / total, "tuning the margins"),
         )
-        chosen = chosen.tuned(
-            chosen.kalman, _moved(more, found, slice(None), chosen.margins, allowed)
-        )
+        moved = _moved(bench, chosen.margins, more.outcomes(trial).kind, trial.clearance, allowed)
+        chosen = chosen.tuned(chosen.kalman, moved)
     return Choice(chosen, float(_SPEEDS[best]), float(means[best] - 1))
 
 
-def _moved(
-    scenarios: Scenarios, found: Outcomes, runs: slice, margins: Array, allowed: float
-) -> Array:
-    """Return the margins with which only the `allowed` share of these runs would pass a limit."""
-    bounds, counted = (
-        scenarios.bench.subject.bounds[:, :, None],
-        np.isin(found.kind[runs], (0, 2, 3)),
-    )
-    if not (counted.any() and len(margins)):
+def _moved(bench: Bench, margins: Array, kinds: Array, clearance: Array, allowed: float) -> Array:
+    """Return the margins with which only the `allowed` share of some runs would pass a limit."""
+    resting = np.isin(kinds, (GOOD, OFFSET, LIMIT))
+    if not (resting.any() and len(margins)):
         return margins
-    low, high = found.extremes[..., runs][..., counted] - bounds
-    excess = np.quantile(np.maximum(-low, high), 1 - allowed / len(margins), axis=1)
-    return (margins + excess).clip(0, _widest(scenarios))
+    excess = np.quantile(-clearance[..., resting].min(axis=0), 1 - allowed / len(margins), axis=1)
+    return (margins + excess).clip(0, _widest(bench))
 
 
-def _widest(scenarios: Scenarios) -> Array:
-    return (1 - 10 * LEAST_ROOM) * np.abs(scenarios.rooms).min(axis=0)
-
-
-def _exhausted(scenarios: Scenarios, margins: Array) -> Array:
-    return np.count_nonzero(margins >= _widest(scenarios)[:, None], axis=0) > 0
+def _widest(bench: Bench) -> Array:
+    return (1 - 10 * LEAST_ROOM) * np.abs(bench.bounds - bench.resting).min(axis=0)

@@ -1,23 +1,29 @@
 """Laws, filters and portable laws as subjects for the simulator."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from .._checks.gap import hopeless
 from .._controller.controller import Controller
 from .._errors import SynthesisError, muted
-from .._export.evaluator import Evaluator, controller_of
+from .._export.evaluator import Evaluator, controller_of, opened
 from .._export.tables import Tables
+from .._model.calls import with_parameters
 from .._numerics.riccati import growth
+from .._problem.constraints import Constraints
+from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import Regulator
-from .._simulator.subject import Subject
+from .._simulator.subject import Drawn, Subject
 from .._tuning.family import Family
 from .._tuning.feedback import Feedback
 from .._tuning.loop import Loop
 from .._types import Array, Params
 
 _DOMAIN = 0.5  # of the region that a portable law's runs covered: where its own runs start
+
+
+_CONFIRMED = 16  # points of each batch, at which the constraints' trace is compared with them
 
 
 def subject_of(family: Family, law: Feedback, controller: Controller) -> Subject:
@@ -33,9 +39,11 @@ def subject_of(family: Family, law: Feedback, controller: Controller) -> Subject
         rest = np.zeros((len(problem.own) - n, dx.shape[1]))
         return point.running_cost(np.vstack([dx, rest, *[du] * problem.memory.depth]), du)
 
-    def unsaved(dx: Array) -> Array:
+    def infeasible(params: Params, dx: Array) -> Array:
+        target = _nearest_trim(problem, params)
+        padded = np.pad(dx, ((0, len(problem.states) - n), (0, 0)))
         return hopeless(
-            law, point, np.pad(dx, ((0, len(problem.states) - n), (0, 0))) / problem.units[:, None]
+            law, target if target and target.is_trim else point, padded / problem.units[:, None]
         )
 
     decay = -growth(Loop(law, point.params).poles, point.timebase.discrete).max()
@@ -50,69 +58,107 @@ def subject_of(family: Family, law: Feedback, controller: Controller) -> Subject
         free if law.limits is None else law.limits,
         lambda rng, count: (problem.units[:, None] * family.random_points(rng, count))[:n],
         float(abs(decay)),
-        problem.constraints.names,
-        point.limits.quantities,
-        partial(problem.constraints.quantities, point.params),
+        _DesignLimits(problem.constraints, n),
         held,
         setpoints,
         partial(_trim_at, problem),
-        unsaved,
+        infeasible,
         cost,
     )
 
 
-def _trim_at(problem: Regulator, params: Params) -> tuple[Array, Array, Array] | None:
-    """A plant that has no trim at all is no excuse: it is judged by the nearest thing to one."""
+def _nearest_trim(problem: Regulator, params: Params) -> OperatingPoint | None:
+    """Return None if the trim is beyond the limits.
+
+    A plant that has no trim at all is no excuse: it is judged by the nearest thing to one.
+    """
     with muted():
         try:
-            point = problem.at(params)
+            return problem.at(params)
         except SynthesisError:
             point = problem.at(params, strict=False)
-            if point.is_trim:
-                return None
-    return point.x, point.u, point.velocity
+            return None if point.is_trim else point
+
+
+def _trim_at(problem: Regulator, params: Params) -> tuple[Array, Array, Array] | None:
+    point = _nearest_trim(problem, params)
+    return (point.x, point.u, point.velocity) if point else None
+
+
+class _DesignLimits:
+    """The limits of a design, from the user's own functions."""
+
+    def __init__(self, constraints: Constraints, nstates: int) -> None:
+        self._constraints, self.names = constraints, constraints.names
+        self._model = cache(partial(with_parameters, constraints.quantities, nstates))
+
+    def values(self, params: Params, drawn: Drawn, x: Array, u: Array) -> Array:
+        if len(self.names) == len(self._constraints.limited):
+            return x[self._constraints.limited]
+        model, both = self._model(tuple(drawn)), np.vstack([x, *drawn.values()])
+        usable = np.flatnonzero(np.abs(x).max(axis=0) < 1e9)
+        few = usable[:: max(len(usable) // _CONFIRMED, 1)]
+        model.confirm(params, both[:, few], u[:, few])
+        return model(params, both, u)
+
+    def bounds(self, params: Params, drawn: Drawn) -> Array:
+        if self._constraints.constant or not drawn:
+            return self._constraints(params).quantities[..., None]
+        runs = (dict(zip(drawn, run, strict=True)) for run in zip(*drawn.values(), strict=True))
+        return np.dstack([self._constraints(params | run).quantities for run in runs])
+
+
+class _PortableLimits:
+    """The limits of a portable law, from its own tables."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        self.names = list(tables.guarding.names) if tables.guarding else []
+
+    def _columns(self, params: Params, drawn: Drawn) -> Array:
+        rows = [np.atleast_1d(drawn.get(name, params[name])) for name in self._tables.parameters]
+        return np.array(np.broadcast_arrays(*rows), float) if rows else np.zeros((0, 1))
+
+    def values(self, params: Params, drawn: Drawn, x: Array, u: Array) -> Array:
+        if not (guarding := self._tables.guarding):
+            return x[:0]
+        return self._tables.evaluate(guarding.quantities, x, u, self._columns(params, drawn))
+
+    def bounds(self, params: Params, drawn: Drawn) -> Array:
+        if not (guarding := self._tables.guarding):
+            return np.zeros((2, 0, 1))
+        rows = Evaluator(self._tables, self._columns(params, drawn)).operating.bounds
+        return opened(guarding.bounded, rows)
 
 
 def portable_subject(tables: Tables) -> Subject:
     tables, n = tables.sharing(compiled=True), tables.nplant
-    law, guarding, targeting = Evaluator.nominal(tables), tables.guarding, tables.targeting
+    law, targeting = Evaluator.nominal(tables), tables.targeting
     low, high = (_DOMAIN * tables.region * tables.scale)[:, :n, None]
-    held, setpoints, bounds = {}, {}, np.zeros((2, 0))
+    held, setpoints = {}, {}
     if targeting and tables.sensing:
         names = [*tables.sensing.outputs, *tables.states]
         held = {names[row]: row for row in targeting.outputs.tolist()}
         setpoints = {
             tables.parameters[j]: tables.grid.ranges[:, j] for j in targeting.setpoints if j >= 0
         }
-    if guarding:
-        bounds = np.where(
-            guarding.bounded, law.operating.bounds.reshape(2, -1), [[-np.inf], [np.inf]]
-        )
-
-    def quantities(x: Array, u: Array) -> Array:
-        return tables.evaluate(guarding.quantities, x, u, law.point) if guarding else x[:0]
-
+    x, u, velocity = law.trim.states[:n, 0], law.trim.inputs[:, 0], law.trim.drift[:, 0]
+    if tables.timebase.stepping_plant:
+        velocity = velocity / tables.timebase.period
     gain = np.abs(law.deviation(1e-6 * np.diag(tables.scale))).max(axis=1) / 1e-6
     return Subject(
         controller_of(tables),
         None,
         dict(zip(tables.parameters, law.point[:, 0].tolist(), strict=True)),
-        law.trim.states[:n, 0],
-        law.trim.inputs[:, 0],
+        x,
+        u,
         tables.scale[:n],
         np.minimum(np.where(gain > 0, gain, 1), np.ptp(law.limits[..., 0], axis=0)),
         law.limits[..., 0],
         lambda rng, count: rng.uniform(low, high, (n, count)),
         None,
-        list(guarding.names) if guarding else [],
-        bounds,
-        quantities,
+        _PortableLimits(tables),
         held,
         setpoints,
-        lambda params: (
-            law.trim.states[:n, 0],
-            law.trim.inputs[:, 0],
-            law.trim.drift[:, 0]
-            / (tables.timebase.period if tables.timebase.stepping_plant else 1),
-        ),
+        lambda params: (x, u, velocity),
     )

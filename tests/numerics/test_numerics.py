@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from control_neoc._numerics.differences import jacobian, quadratic_part
+from control_neoc._numerics.integration import integrate_through
 from control_neoc._numerics.matrix_equations import Lyapunov
 from control_neoc._numerics.simulation import integrate
 
@@ -60,3 +61,18 @@ def test_many_lyapunov_solves_whatever_the_eigenvectors(kind, discrete):
     solver.expect(100)
     X = solver(C + C.T)
     assert_allclose(A.T @ X @ A - X if discrete else A.T @ X + X @ A, -(C + C.T), atol=1e-9)
+
+
+@pytest.mark.parametrize("fastest", [1, 1e6])
+def test_runs_through_given_times_are_right_and_are_lost_alone(fastest):
+    """x' = x^2 blows up at 1 / x(0), and y follows an input that jumps at each of the times."""
+
+    def rate(t, state, runs, interval):
+        return np.array([state[0] ** 2, fastest * (interval - state[1])])
+
+    starts, times = np.array([[-1, 0.2, 0.8], [0, 0, 0]]), np.array([0, 1, 2.0])
+    x, y = integrate_through(rate, starts, times, np.ones(2), 1e-8)
+    exact = starts[0] / (1 - np.outer(times, starts[0]))
+    exact[2, 2] = np.nan
+    assert_allclose(x, exact, rtol=1e-4)
+    assert_allclose(y[2, :2], 1 - np.exp(-fastest), rtol=1e-4)

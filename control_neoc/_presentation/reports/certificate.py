@@ -9,11 +9,11 @@ import control as ct
 import numpy as np
 from scipy.stats import beta
 
-from ..._checks.trials import Trials
 from ..._errors import assignments
 from ..._reading.arguments import intervals, whole_number
 from ..._reading.parameters import Parameters, is_real_scalar, mapping
-from ..._simulator.scenarios import OUTCOMES, Scenarios
+from ..._simulator.outcomes import GOOD, INFEASIBLE, LIMIT, OFFSET, OUTCOMES, UNSTABLE, Outcomes
+from ..._simulator.scenarios import Scenarios
 from ..._simulator.subject import Bench
 from ..._types import Array, Params, Tick
 from ..progress import working
@@ -122,19 +122,20 @@ class Certificate:
 
 
 def certificate(
-    trials: Trials,
+    outcomes: Outcomes,
     draws: Mapping[str, Array],
     labels: Sequence[str],
     replay: Callable[[int], ct.TimeResponseData],
     remark: str = "",
 ) -> Certificate:
     """`replay` takes the number of a run."""
-    states, kind, overshoot, offset = trials
-    failed, resting = np.flatnonzero(np.isin(kind, (1, 2, 3))), np.isin(kind, (0, 2, 3))
+    states, kind, overshoot, offset = outcomes
+    failed = np.flatnonzero(np.isin(kind, (UNSTABLE, OFFSET, LIMIT)))
+    resting = np.isin(kind, (GOOD, OFFSET, LIMIT))
     return Certificate(
         len(kind),
         states[:, failed],
-        states[:, kind == 4],
+        states[:, kind == INFEASIBLE],
         {name: values[failed] for name, values in draws.items()},
         dict(zip(OUTCOMES, np.bincount(kind, minlength=len(OUTCOMES)).tolist(), strict=True)),
         float(overshoot[resting].max(initial=-1)),
@@ -148,26 +149,30 @@ def certificate(
 def certify(bench: Bench, runs: int, seed: int, tick: Tick) -> Certificate:
     """Return the certificate of any controller on any plant."""
     scenarios = Scenarios(bench, whole_number(runs, "runs", 1), whole_number(seed, "seed", 0))
-    found = scenarios.excused(scenarios.trial(tick=tick))
-    drawn = np.concatenate([scenarios.values, scenarios.signals], axis=1)[
-        found.worst_step, :, range(runs)
-    ]
-    draws = dict(zip([*bench.drawn, *bench.signals], drawn.T, strict=True))
-    draws = {k: v for k, v in draws.items() if k in bench.ranges or k in bench.subject.setpoints}
-    trials = Trials(scenarios.starts, found.kind, scenarios.overshoot(found.extremes), found.offset)
-    labels = bench.subject.controller.layout.states[: len(scenarios.starts)]
-    return certificate(trials, draws, labels, partial(replayed, scenarios))
+    batches, parts, worst_steps = scenarios.batches(), list[Outcomes](), []
+
+    def report(share: float, activity: str) -> None:
+        tick((len(parts) + share) / len(batches), activity)
+
+    for batch in batches:
+        trial = scenarios.trial(runs=batch, tick=report)
+        parts.append(scenarios.outcomes(trial))
+        worst_steps.append(trial.worst_step)
+    found, layout = Outcomes.joined(parts), bench.subject.controller.layout
+    starts = np.pad(found.starts, ((0, len(layout.integrated)), (0, 0)))  # integrators start at 0
+    draws = scenarios.draws(np.concatenate(worst_steps), np.arange(runs))
+    labels = layout.states[: len(starts)]
+    return certificate(found._replace(starts=starts), draws, labels, partial(replayed, scenarios))
 
 
 def replayed(scenarios: Scenarios, run: int) -> ct.TimeResponseData:
     bench, subject = scenarios.bench, scenarios.bench.subject
     with working():
-        rollouts = scenarios.trial(runs=np.array([run]), record=True).rollouts
-        assert rollouts
+        rollouts, _, quantities = scenarios.trial(runs=np.array([run]), record=True).record
         states, inputs, outputs = (part[..., 0] for part in rollouts[1:4])
         x, controller = states[bench.wiring.states], subject.controller
         shown = dict(zip(controller.measured, outputs if controller.estimator else x, strict=True))
-        shown |= dict(zip(subject.limited, subject.quantities(x, inputs), strict=True))
+        shown |= dict(zip(subject.limited.names, quantities[..., 0], strict=True))
     names = {
         "output_labels": list(shown),
         "state_labels": bench.wiring.plant.states,

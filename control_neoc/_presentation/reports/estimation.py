@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 
 from ..._errors import assignments
-from ..._simulator.scenarios import OUTCOMES, Scenarios
+from ..._simulator.scenarios import Scenarios
 from ..._simulator.subject import Bench
 from ..._types import Array
 from .plots import Canvas
@@ -84,24 +84,26 @@ class EstimationVerification:
 def verify_estimation(bench: Bench, starts: Array | None) -> EstimationVerification:
     """`starts` are deviations; with set points there are none, and the runs take steps."""
     subject, scenarios = bench.subject, Scenarios(bench, RUNS, 0, starts)
-    found, n, labels = scenarios.trial(record=True), len(subject.x), subject.controller.estimated
-    assert found.rollouts
-    times, states, _, _, estimates, deviations = found.rollouts
-    estimator, late = subject.controller.estimator, estimates[:, 3 * len(times) // 4 :, 0]
-    if estimator and (edge := estimator.kalman.on_edge(late).mean(axis=1) > 0.5).any():
-        estimator.warn_of_edge(late[:, -1], edge)
+    trial, n, labels = scenarios.trial(record=True), len(subject.x), subject.controller.estimated
+    times, states, _, _, estimates, deviations = trial.record[0]
+    estimator = subject.controller.estimator
+    assert estimator
+    for late in estimates[:, 3 * len(times) // 4 :].transpose(2, 0, 1):
+        if (edge := estimator.kalman.on_edge(late).mean(axis=1) > 0.5).any():
+            estimator.warn_of_edge(late[:, -1], edge)
+            break
     values = np.array([bench.params.get(name, np.nan) for name in labels[n:]], float)
     truth = np.concatenate([states[bench.wiring.states], values[:, None, None] + 0 * estimates[n:]])
-    offset = found.errors.mean(axis=1)
+    offset = trial.errors.mean(axis=1)
     if subject.held:  # only those signals have a place to be
         rows = bench.linear().C[len(subject.input_scale) :, bench.wiring.states] / subject.scale
         offset = np.linalg.pinv(np.vstack([rows, np.eye(n)])[list(subject.held.values())]) @ offset
     limits = np.outer([-np.inf, np.inf], np.ones(len(truth)))
-    for name, bounds in zip(subject.limited, subject.bounds.T, strict=True):
+    for name, bounds in zip(subject.limited.names, bench.bounds.T, strict=True):
         if name in labels:
             limits[:, labels.index(name)] = bounds
-    margins = limit_margins(subject.limited, subject.bounds, found.extremes)
-    settled = found.settled | (found.kind == OUTCOMES.index("infeasible")) & bool(subject.held)
+    margins = limit_margins(subject.limited.names, trial.clearance)
+    settled = trial.settled | (trial.out_of_reach & ~trial.failed)
     return EstimationVerification(
         times, labels, truth, estimates, deviations, settled, offset, margins, limits
     )

@@ -181,11 +181,9 @@ def review(bench: Bench, certificate: Certificate, tick: Tick) -> Review:
     worst = min(range(1, len(loops)), key=lambda k: margins[k].disk, default=0)
     tick(0.95, "step responses")
     steps, layout = responses(bench), subject.controller.layout
-    names = [*(layout.inputs[j] for j in layout.controlled), *subject.limited]
-    limits = np.hstack([subject.input_limits, subject.bounds])
-    resting = np.append(
-        subject.u[layout.controlled], subject.quantities(subject.x[:, None], subject.u[:, None])
-    )
+    names = [*(layout.inputs[j] for j in layout.controlled), *subject.limited.names]
+    limits = np.hstack([subject.input_limits, bench.bounds])
+    resting = np.append(subject.u[layout.controlled], bench.resting)
     values = np.hstack(
         [np.concatenate([each.inputs, each.quantities]).reshape(len(names), -1) for each in steps]
     )

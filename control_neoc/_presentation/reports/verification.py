@@ -9,7 +9,8 @@ from ..._errors import assignments, listed, pole_text
 from ..._problem.constraints import SLACK
 from ..._problem.motion import Motion
 from ..._problem.operating_point import OperatingPoint
-from ..._simulator.scenarios import OUTCOMES, Scenarios
+from ..._simulator.outcomes import INFEASIBLE
+from ..._simulator.scenarios import Scenarios
 from ..._simulator.subject import Bench
 from ..._tuning.feedback import Feedback, opposed
 from ..._types import Array
@@ -117,8 +118,8 @@ def verify(
     problem, feedback = target.problem, opposed(law, rival)
     verdict = Verdict(feedback, target, starts)
     calm = Verdict(law, target, starts) if problem.opponent else verdict
-    counted = verdict.extremes[..., verdict.settled & ~verdict.infeasible]
-    margins = limit_margins(problem.constraints.names, target.limits.quantities, counted)
+    (least, most), (low, high) = verdict.extremes, target.limits.quantities[..., None]
+    clearance = np.array([least - low, high - most])[..., verdict.settled & ~verdict.infeasible]
     return Verification(
         verdict.states[: len(problem.own)],
         verdict.settled & calm.settled,
@@ -130,7 +131,7 @@ def verify(
         list(problem.own),
         verdict.within_limits,
         verdict.infeasible,
-        margins,
+        limit_margins(problem.constraints.names, clearance),
         calm.cost if problem.opponent else None,
     )
 
@@ -141,37 +142,30 @@ def verify_on(bench: Bench, feedback: Feedback, starts: Array) -> Verification:
     dx = point.problem.units[:, None] * starts
     dx[n:] = 0  # the controller's own states start where they do in use
     scenarios = Scenarios(bench, dx.shape[1], 0, dx[:n])
-    found, linear = scenarios.excused(scenarios.trial()), bench.linear()
-    infeasible = found.kind == OUTCOMES.index("infeasible")
+    trial, linear = scenarios.trial(), bench.linear()
+    infeasible = scenarios.outcomes(trial).kind == INFEASIBLE
     return Verification(
         np.vstack([scenarios.starts, dx[n : len(point.problem.own)]]),
-        found.settled,
-        np.where(found.settled, found.cost, np.inf),
+        trial.settled,
+        np.where(trial.settled, trial.cost, np.inf),
         feedback.value(point.problem.wrap(dx)),
         _residual(feedback, point, starts),
         linear.poles,
         linear.state[bench.wiring.states, 0] - (scenarios.starts - dx[:n])[:, 0],
         list(point.problem.own),
-        scenarios.overshoot(found.extremes) <= SLACK,
+        trial.overshoot <= SLACK,
         infeasible,
         limit_margins(
-            bench.subject.limited,
-            bench.subject.bounds,
-            found.extremes[..., found.settled & ~infeasible],
+            bench.subject.limited.names, trial.clearance[..., trial.settled & ~infeasible]
         ),
     )
 
 
-def limit_margins(
-    names: list[str], bounds: Array, extremes: Array
-) -> dict[str, tuple[float, float]]:
-    """Return how far some runs stay inside each limit, given their extremes."""
-    rows = zip(names, *bounds, *extremes, strict=True) if extremes.size else ()
-    return {
-        name: (float(np.nanmin(least) - low), float(high - np.nanmax(most)))
-        for name, low, high, least, most in rows
-        if np.isfinite([low, high]).any()
-    }
+def limit_margins(names: list[str], clearance: Array) -> dict[str, tuple[float, float]]:
+    """Return how far all of some runs stay inside each limit that is not open on both sides."""
+    least = np.fmin.reduce(clearance, axis=2, initial=np.inf).T.tolist()
+    rows = zip(names, least, strict=True)
+    return {name: (low, high) for name, (low, high) in rows if min(low, high) < np.inf}
 
 
 def _residual(feedback: Feedback, target: OperatingPoint, z: Array) -> float:

@@ -1,0 +1,103 @@
+"""What is found out about some runs as they go on. Every array has a last axis for the run."""
+
+import numpy as np
+
+from .._problem.constraints import SLACK
+from .._runtime.filter import wrapped
+from .._types import Array
+from .simulation import Rollouts
+from .subject import Bench, Drawn
+
+
+class Trial:
+    """`trims` are the states, the inputs and the velocity at which each run's plant rests."""
+
+    errors: Array  # each judged signal's mean late error in the last step
+
+    def __init__(self, bench: Bench, runs: Array, trims: list[Array], steps: int) -> None:
+        self._bench, self._subject, self._layout = (
+            bench,
+            bench.subject,
+            bench.subject.controller.layout,
+        )
+        self._x, self._u, self._velocity = trims
+        self.runs, count = runs, len(runs)
+        self._every = np.arange(count)
+        # How far each run stays inside the low and the high limit of each quantity.
+        self.clearance = np.full((2, len(bench.resting), count), np.inf)
+        self.overshoot = np.full(count, -1.0)
+        self.offset = np.zeros(count)
+        self.cost = np.zeros(count)  # the design's, or the squared errors from any set points
+        self.unstable, self.off, self.out_of_reach = np.zeros((3, count), bool)
+        self.worst_step = np.full(count, steps - 1)  # in which it failed, or else the last
+        self.history: list[tuple[Rollouts, Array, Array]] = []
+        self._running_cost = None if bench.subject.held else bench.subject.running_cost
+
+    @property
+    def settled(self) -> Array:
+        return ~(self.unstable | self.off | self.out_of_reach)
+
+    @property
+    def failed(self) -> Array:
+        return self.unstable | self.off | (self.overshoot > SLACK)
+
+    @property
+    def record(self) -> tuple[Rollouts, Array, Array]:
+        """The recorded runs, what their judged signals should be, and their limited quantities."""
+        rollouts, references, quantities = zip(*self.history, strict=True)
+        return Rollouts.joined(rollouts), np.hstack(references), np.hstack(quantities)
+
+    def set_limits(self, draws: Drawn) -> None:
+        """Judge each run from now on by the limits at its own parameters."""
+        self._drawn = {name: row for name, row in draws.items() if name in self._subject.params}
+        self._bounds = self._subject.limited.bounds(self._bench.usual, self._drawn)
+        self._rooms = np.abs(self._bounds - self._quantities(self._x, self._u, self._every))
+
+    def deviations(self, t: Array, x: Array, runs: Array) -> tuple[Array, Array]:
+        """Return where some runs' trims are at the times `t`, and how far `x` is from them."""
+        wanted = self._x[:, runs] + self._velocity[:, runs] * t
+        errors, angles = x - wanted, self._layout.angles
+        errors[angles] = wrapped(errors[angles])
+        return wanted, errors
+
+    def between_samples(self, t: Array, x: Array, u: Array, runs: Array, weights: Array) -> None:
+        """Take in points of continuous runs, as an `Observer`."""
+        x = x[self._bench.wiring.states]
+        self._note_limits(x, u, runs)
+        self._add_cost(self.deviations(t, x, runs)[1], u, runs, weights)
+
+    def at_samples(self, rollouts: Rollouts, errors: Array, units: Array) -> Array:
+        """Take in a stretch, with the errors of its judged signals; return its quantities."""
+        timebase, x = self._layout.timebase, rollouts.states[self._bench.wiring.states]
+        runs = np.tile(self._every, len(rollouts.times))
+        u = rollouts.inputs.reshape(-1, len(runs))
+        if not self._running_cost:
+            self.cost += ((errors / units[:, None, None]) ** 2).sum(axis=(0, 1))
+        elif timebase.stepping_plant:
+            self._add_cost(errors.reshape(-1, len(runs)), u, runs, 1)
+        elif timebase.sampled:  # the midpoint rule
+            middles = (errors + np.hstack([errors[:, 1:], errors[:, -1:]])) / 2
+            self._add_cost(middles.reshape(-1, len(runs)), u, runs, timebase.period)
+        return self._note_limits(x.reshape(-1, len(runs)), u, runs).reshape(-1, *x.shape[1:])
+
+    def _quantities(self, x: Array, u: Array, runs: Array) -> Array:
+        drawn = {name: row[runs] for name, row in self._drawn.items()}
+        return self._subject.limited.values(self._bench.usual, drawn, x, u)
+
+    def _note_limits(self, x: Array, u: Array, runs: Array) -> Array:
+        values = self._quantities(x, u, runs)
+        least, most = np.full((2, len(values), len(self.runs)), np.nan)
+        for j, row in enumerate(values):
+            np.fmin.at(least[j], runs, row)
+            np.fmax.at(most[j], runs, row)
+        clearance = np.array([least - self._bounds[0], self._bounds[1] - most])
+        self.clearance = np.fmin(self.clearance, clearance)
+        with np.errstate(invalid="ignore"):  # an open side gives NaN, which does not count
+            shares = np.fmax.reduce(-clearance / self._rooms, axis=(0, 1), initial=-1)
+        self.overshoot = np.maximum(self.overshoot, shares)
+        return values
+
+    def _add_cost(self, dx: Array, u: Array, runs: Array, weights: Array | float) -> None:
+        if self._running_cost:
+            cost = self._running_cost(dx, (u - self._u[:, runs])[self._layout.controlled])
+            self.cost += np.bincount(runs, weights * cost, len(self.runs))
