@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import SynthesisError
+from .._laws.feedback import Feedback
 from .._numerics.differences import quadratic_part
 from .._numerics.riccati import solve_riccati
+from .._numerics.runs import HOME
 from .._numerics.sampling import quadratic_form
-from .._numerics.simulation import HOME
 from .._problem.constraints import SLACK
 from .._problem.operating_point import OperatingPoint
+from .._simulator.model_loop import Loop
 from .._trajectories.direct import Extremals, lqr_guess, solve_from
 from .._trajectories.ilqr import Effort, through
 from .._trajectories.mesh import Accuracy, halved
 from .._trajectories.routes import Rivals, RouteSearch, has_routes
 from .._trajectories.transcription import Paths, Penalty, Transcription
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
 from .._types import Array
 
 FINE = Accuracy(loss=2e-4, intervals=120, tail=2e-4, directions=32, refined=True)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from .._errors import SynthesisError
+from .._laws.feedback import Feedback
 from .._model.model import Model
 from .._numerics.sampling import quadratic_form
 from .._problem.motion import Motion
 from .._problem.operating_point import OperatingPoint
+from .._simulator.model_loop import Loop
 from .._trajectories.accurate.program import solve
 from .._trajectories.accurate.refining import refined
 from .._trajectories.accurate.task import Nodes, Task
 from .._trajectories.accurate.variations import Variations
 from .._trajectories.mesh import sampled_runs
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
 from .._types import Array, Params, Tick
 from .gap import Direct, Guess, direct_solutions
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from .._controller.links.filter import Filter, Sensed
 from .._errors import Infeasible, listed, warn
+from .._laws.feedback import Feedback
 from .._numerics.riccati import growth
 from .._problem.sensors import Sensors
-from .._runtime.filter import Filter, Sensed
-from .._tuning.feedback import Feedback
 from .._types import Array
 
 _HIDDEN = 1e-7  # relative: what is left of a mode that the outputs do not see

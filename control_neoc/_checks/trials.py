@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._numerics.simulation import HOME
+from .._laws.feedback import Feedback
+from .._numerics.runs import HOME
 from .._numerics.threads import blocks
 from .._problem.constraints import SLACK
 from .._problem.operating_point import OperatingPoint
 from .._simulator.outcomes import Outcomes, classified
-from .._tuning.feedback import Feedback
 from .._types import Array, Tick
 from .gap import hopeless
 from .verdicts import Verdict

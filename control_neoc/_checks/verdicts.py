@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import assignments, listed
+from .._laws.feedback import Feedback
 from .._problem.constraints import SLACK
 from .._problem.operating_point import OperatingPoint
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
+from .._simulator.model_loop import Loop
 from .._types import Array
 from .gap import CRUDE, QUICK, hopeless, optimal_costs
 

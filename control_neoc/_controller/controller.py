@@ -15,12 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import assignments, warn
-from .._problem.operating_point import OperatingPoint
-from .._runtime.filter import Filter, Sensed, by_run, wrapped
-from .._runtime.memory import Memory
-from .._runtime.policy import Policy
-from .._runtime.timebase import Timebase
 from .._types import Array, Params
+from .links.filter import Filter, Sensed, by_run, wrapped
+from .links.memory import Memory
+from .links.policy import Policy
+from .links.timebase import Timebase
 
 
 class Layout(NamedTuple):
@@ -35,13 +34,6 @@ class Layout(NamedTuple):
     trim: Array  # the inputs at the nominal parameters
     integrated: Array  # (integrators, plant's states)
     angles: Array  # indices
-
-    @classmethod
-    def of(cls, point: OperatingPoint) -> "Layout":
-        problem = point.problem
-        names = problem.states, problem.plant.inputs
-        rest = problem.controlled, point.u, problem.integrated, problem.angles
-        return cls(*names, problem.trim.moving, point.timebase, problem.memory, *rest)
 
 
 class Call(NamedTuple):
@@ -115,6 +107,7 @@ class Controller:
     preview: Array | None = None
     applied: bool = False  # whether it is told the input that really acted in the last sample
     timed: bool = False  # whether the law follows a trajectory; its one signal is then the time
+    linear: bool = False  # whether it and its model can both be a `StateSpace`
 
     @cached_property
     def _tracked(self) -> Array:

@@ -1,31 +1,23 @@
 """A controller, alone or around a plant, as a python-control system."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import control as ct
 import numpy as np
 
 from .._model.model import flat
-from .._model.plant import labels
-from .._problem.operating_point import OperatingPoint
 from .._reading.parameters import copied
-from .._tuning.feedback import Feedback
 from .._types import Array, Params
-from .controller import Action, Call, Controller, Layout
-from .suppliers import DIRECT, Frozen, Tracking
+from .controller import Action, Call, Controller
+from .signals import DIRECT
 from .wiring import Wiring
 
 _RESTING = 25  # samples for which an estimate must keep to an edge before the user is told
 _CALLS = 6  # of a continuous update that count as a sample
 
 
-def frozen(law: Feedback) -> Controller:
-    return Controller(Layout.of(law.condition), Frozen(law))
-
-
-class _Functions:
+class ControllerFunctions:
     """The `update` and `output` of a controller, for one run.
 
     `order` arranges the system's inputs as measurements, signals and any applied inputs, and
@@ -94,7 +86,11 @@ class _LoopFunctions:
     """Its inputs are disturbances, any filter's noise, and signals. It calls the user's plant."""
 
     def __init__(self, controller: Controller, wiring: Wiring, scale: Array) -> None:
-        self.controller, self._own, self._plant = controller, _Functions(controller), wiring.plant
+        self.controller, self._own, self._plant = (
+            controller,
+            ControllerFunctions(controller),
+            wiring.plant,
+        )
         self._wiring, self._n = wiring, len(wiring.plant.states)
         self._scale = wiring.spread(scale, scale.min())
         m = len(controller.layout.inputs)
@@ -169,7 +165,7 @@ def _signal_names(names: Iterable[str]) -> list[str]:
     return [name.replace(".", "_") for name in names]
 
 
-def _system(functions: Any, linear: bool, params: Params | None, **names: Any) -> Any:
+def as_system(functions: Any, linear: bool, params: Params | None, **names: Any) -> Any:
     """Return the system with these `update` and `output` functions."""
     count, names["dt"] = len(names["states"]), functions.controller.layout.timebase.dt
     names |= {key: _signal_names(names[key]) for key in ("inputs", "outputs")}
@@ -187,46 +183,13 @@ def _system(functions: Any, linear: bool, params: Params | None, **names: Any) -
     return ct.ss(*matrices, remove_useless_states=False, **names)
 
 
-def _is_linear(controller: Controller) -> bool:
-    """Return whether the law and its model together can be a `StateSpace`."""
-    if controller.estimator or not isinstance(controller.laws, Frozen):
-        return False
-    law, point = controller.laws.feedback, controller.laws.feedback.condition
-    straight = law.is_linear and point.problem.linear and not len(point.problem.angles)
-    return straight and not (point.x.any() or point.u.any())
-
-
 def controller_system(controller: Controller, name: str | None) -> Any:
     """Return the controller. It has no params, which would override the plant's in a loop."""
     outputs = controller.layout.inputs
     applied = [f"applied_{u}" for u in outputs] if controller.applied else []
     inputs = [*controller.measured, *controller.signal_labels, *applied]
     names = {"inputs": inputs, "outputs": outputs, "states": controller.state_labels}
-    return _system(_Functions(controller), _is_linear(controller), None, name=name, **names)
-
-
-def tracker(law: Feedback, name: str | None) -> Any:
-    """Return the controller with the signals of `ct.create_statefbk_iosystem`."""
-    problem, plant, n = law.condition.problem, law.condition.problem.plant, len(law.condition.x)
-    signals = [*labels("xd", n), *labels("ud", len(problem.controls))]
-    layout = Layout.of(law.condition)._replace(moving=np.zeros(n, bool))
-    controller = Controller(layout, Tracking(law), signals)
-    functions = _Functions(controller, np.roll(np.arange(len(signals) + n), n), problem.controlled)
-    measured = (
-        plant.outputs if plant.outputs and _outputs_are_states(law.condition) else plant.states
-    )
-    names = {
-        "inputs": [*signals, *measured],
-        "outputs": problem.controls,
-        "states": problem.states[n:],
-    }
-    return _system(functions, law.is_linear and not len(problem.angles), None, name=name, **names)
-
-
-def _outputs_are_states(trim: OperatingPoint) -> bool:
-    x = trim.x + 1e-3 * trim.problem.scale * np.cos(np.arange(len(trim.x)))
-    outputs = trim.problem.plant.output(0.0, x.copy(), trim.u.copy(), copied(trim.params))
-    return np.array_equal(flat(outputs), x)
+    return as_system(ControllerFunctions(controller), controller.linear, None, name=name, **names)
 
 
 def loop_names(inputs: Sequence[str], outputs: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -253,16 +216,5 @@ def loop_system(
         "inputs": [*disturbances, *noise, *controller.signal_labels],
         "outputs": [*outputs, *(f"estimate_{name}" for name in controller.estimated)],
     }
-    functions, linear = _LoopFunctions(controller, wiring, scale), linear and _is_linear(controller)
-    return _system(functions, linear, copied(params, whole=True), name=name, **names)
-
-
-def model_loop(
-    controller: Controller, point: OperatingPoint, params: Params, name: str | None
-) -> Any:
-    """Return the closed loop around the design's own plant."""
-    problem = point.problem
-    layout = controller.layout._replace(timebase=problem.timebase(params))
-    controller = replace(controller, layout=layout)
-    wiring = Wiring.of(problem.plant, controller, point.x, point.u, params)
-    return loop_system(controller, wiring, params, problem.scale, name, problem.linear)
+    functions, linear = _LoopFunctions(controller, wiring, scale), linear and controller.linear
+    return as_system(functions, linear, copied(params, whole=True), name=name, **names)

@@ -4,10 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
-from .._runtime.policy import PerRun, Policy, TrimColumns
-from .._runtime.time_varying import TimeVaryingLaw
 from .._types import Array
 from .controller import Call
+from .links.policy import PerRun, Policy, TrimColumns
+from .links.time_varying import TimeVaryingLaw
 
 
 class Following(Protocol):

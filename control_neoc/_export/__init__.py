@@ -1,1 +1,1 @@
-"""Portable laws: their arithmetic, their file and their C."""
+"""From a design to a portable law, its file and its C."""

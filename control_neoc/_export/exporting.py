@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from .._checks.verdicts import Verdict
+from .._controller.portable.evaluator import Evaluator
+from .._controller.portable.tables import GatedLaw, Guarding, Operating, Piece, Tables, closed
 from .._errors import warn
 from .._extremals.ranged.gated_feedback import GatedFeedback
+from .._laws.feedback import Feedback
+from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
-from .._numerics.simulation import HOME
+from .._numerics.runs import HOME
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
-from .._tuning.grid import Grid
 from .._tuning.schedules import Schedules
 from .._tuning.scheduling import Blend, NodeSchedule
 from .._types import Array, Params, Tick
-from .evaluator import Evaluator
 from .links import Points, guarding_of, table_of
 from .pieces import PieceFeedback, extra_cost, piece_of
 from .source import Source, gated_law
-from .tables import GatedLaw, Guarding, Operating, Piece, Tables, closed
 
 _PROMISED = 1e-4  # the share of extra cost beyond which the user is told
 _ALIKE = 1e-5  # of an input's range: a smaller error cannot cost more, whatever two runs show

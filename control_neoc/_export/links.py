@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._controller.links.filter import Filter
+from .._controller.links.horizon import Horizon
+from .._controller.portable.tables import Function, Guarding, Sensing, Tables
 from .._errors import warn
 from .._model.kernels import differentiated
 from .._model.model import Model
@@ -14,10 +17,7 @@ from .._model.tape import Tape, Untraceable
 from .._model.tracing import is_symbolic
 from .._numerics.threads import blocks
 from .._problem.sensors import Sensors
-from .._runtime.filter import Filter
-from .._runtime.horizon import Horizon
 from .._types import Array, Params
-from .tables import Function, Guarding, Sensing, Tables
 
 Points = Sequence[tuple[Any, ...]]
 """Parameters, with states and inputs by columns, at which a table is to be right."""

@@ -8,20 +8,20 @@ from typing import cast
 import numpy as np
 
 from .._checks.verdicts import Verdict
+from .._controller.portable.tables import Piece
 from .._extremals.network_feedback import NetworkFeedback
 from .._hjb.affine import Affine, Gain
 from .._hjb.equation.basis import Extended
 from .._hjb.equation.monomials import Monomials
 from .._hjb.hjb_family import HJBFamily
 from .._hjb.polynomial_feedback import ValueFeedback
+from .._laws.feedback import Feedback, LinearFeedback
 from .._nonlinear.refinement import Refinement
 from .._numerics.sampling import along_runs, enclosures, quadratic_form
 from .._numerics.threads import blocks
+from .._simulator.model_loop import Loop
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback, LinearFeedback
-from .._tuning.loop import Loop
 from .._types import Array
-from .tables import Piece
 
 _ALLOWED = 5e-5  # of extra cost: half of what is promised, since other states will be tried
 _MOST_TERMS = 3000

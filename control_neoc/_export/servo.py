@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from .._controller.links.filter import Filter
+from .._controller.portable.tables import Function, Tables, Targeting
 from .._extremals.ranged.gated_feedback import GatedFeedback
+from .._laws.feedback import Feedback
 from .._lqr.lqr_solution import stabilising_solution
 from .._model.model import Model
 from .._model.symbols import adopt
 from .._problem.sensors import Sensors
 from .._problem.servo.targets import preconditioned_solve
-from .._runtime.filter import Filter
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
 from .._types import Array, Params
 from .exporting import guard_of, operating_of, tables_of
 from .links import function_of, sensing_of
 from .source import Source, gated_law, linear_law
-from .tables import Function, Tables, Targeting
 
 _REGION = 3  # times the domain, which is of steps from the middle of the ranges
 

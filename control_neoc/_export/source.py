@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._controller.portable.tables import GatedLaw
 from .._errors import TrimError, muted
 from .._extremals.ranged.gated_feedback import GatedFeedback
+from .._laws.feedback import Feedback
 from .._numerics.approximation.gated_network import GatedNetwork
+from .._numerics.approximation.grid import MOST_FOLLOWED, Grid
 from .._numerics.approximation.series import Series, fitted_series
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
-from .._tuning.grid import MOST_FOLLOWED, Grid
 from .._types import Array, Params
-from .tables import GatedLaw
 
 _GAIN_ERROR = 1e-7  # of the largest gain on each input, at which its series is long enough
 _GAIN_NUMBERS = 1500  # in that series; a small processor must hold them, and sum them each sample

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from .._controller.links.memory import MOST_REMEMBERED, Memory
+from .._controller.links.timebase import Timebase
+from .._controller.portable.evaluator import Evaluator
+from .._controller.portable.tables import Piece, Tables
+from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
-from .._runtime.memory import MOST_REMEMBERED, Memory
-from .._runtime.timebase import Timebase
-from .._tuning.grid import Grid
 from .._tuning.schedules import MOST_PARAMETERS
 from .._types import Array
 from .archive import Reader, archive_bytes, require, write_atomically
-from .evaluator import Evaluator
 from .stored_links import (
     filter_entries,
     gated_entries,
@@ -30,7 +31,6 @@ from .stored_links import (
     series_entries,
     target_entries,
 )
-from .tables import Piece, Tables
 
 FORMAT, VERSION = "control-neoc law", 3
 MOST_LAYERS, MOST_DEGREE = 8, 255

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from .._controller.links.filter import Filter
+from .._controller.links.horizon import Horizon
+from .._controller.links.targeting import ITERATIONS
+from .._controller.links.time_varying import TimeVaryingLaw
+from .._controller.portable.tables import Function, GatedLaw, Guarding, Sensing, Tables, Targeting
 from .._model.table import DOT, NUMBER, OPERATIONS, Table
 from .._numerics.approximation.gated_network import GatedNetwork
 from .._numerics.approximation.series import Series
-from .._runtime.filter import Filter
-from .._runtime.horizon import Horizon
-from .._runtime.targeting import ITERATIONS
-from .._runtime.time_varying import TimeVaryingLaw
 from .._types import Array
 from .archive import Reader, require
-from .tables import Function, GatedLaw, Guarding, Sensing, Tables, Targeting
 
 MOST_WORK = 2_000_000  # scalar operations of a model, in one look ahead or one prediction
 _MOST_OPERATIONS = 200_000

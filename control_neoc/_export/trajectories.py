@@ -4,13 +4,13 @@ from functools import partial
 
 import numpy as np
 
+from .._controller.links.memory import Memory
+from .._controller.portable.tables import Operating, Tables, closed
+from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
-from .._runtime.memory import Memory
 from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._trajectories.accurate.task import Nodes
-from .._tuning.grid import Grid
 from .links import guarding_of, table_of
-from .tables import Operating, Tables, closed
 
 _MARGIN = 0.1  # of each state's range, around the trajectory
 _UNREAD = "(time)"  # the models have the time among their states, and ignore it as a parameter

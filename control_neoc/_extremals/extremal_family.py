@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._checks.verdicts import Verdict
+from .._controller.links.horizon import Horizon
 from .._errors import SynthesisError, listed, muted
+from .._laws.feedback import Feedback
 from .._nonlinear.refinement import Refinement, Start
+from .._numerics.approximation.grid import MOST_FOLLOWED, Grid
 from .._problem.guard_design import GuardDesign
 from .._problem.operating_point import OperatingPoint
-from .._runtime.horizon import Horizon
 from .._trajectories.direct import lqr_guess
-from .._tuning.feedback import Feedback
-from .._tuning.grid import MOST_FOLLOWED, Grid
 from .._tuning.solution import Solution
 from .._types import Array, Tick
 from .coordinates import MOST_COORDINATES

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import SynthesisError
+from .._laws.feedback import Feedback, Terms
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
 from .._nonlinear.refinement import NonlinearSolution
 from .._numerics.stencil import Stencil
 from .._problem.nonlinear_problem import NonlinearPoint
 from .._problem.operating_point import OperatingPoint
-from .._tuning.feedback import Feedback, Terms
 from .._tuning.solution import Solution, Unknowns, combined
 from .._types import Array, Tick
 from .neighbours import Neighbours

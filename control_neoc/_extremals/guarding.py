@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._controller.links.horizon import Horizon
+from .._laws.feedback import Feedback
 from .._problem.constraints import SLACK
 from .._problem.guard_design import GuardDesign
 from .._problem.operating_point import OperatingPoint
-from .._runtime.horizon import Horizon
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
+from .._simulator.model_loop import Loop
 from .._types import Array
 
 _PRESSING = -0.02  # of its room: a run that comes this near a limit says something of the guard

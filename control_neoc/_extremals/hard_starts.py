@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._laws.feedback import Feedback
 from .._nonlinear.refinement import NEAR, Start
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
+from .._simulator.model_loop import Loop
 from .._types import Array
 from .coordinates import MOST_COORDINATES
 

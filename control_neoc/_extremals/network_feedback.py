@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._controller.links.horizon import Horizon
+from .._laws.feedback import Feedback, Terms
 from .._numerics.approximation.network import Network
 from .._numerics.sampling import quadratic_form
 from .._problem.operating_point import OperatingPoint
-from .._runtime.horizon import Horizon
-from .._tuning.feedback import Feedback, Terms
 from .._tuning.solution import Unknowns, column
 from .._types import Array
 

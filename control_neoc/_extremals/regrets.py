@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
+from .._laws.feedback import Feedback
+from .._simulator.model_loop import Loop
 from .._types import Array
 from .samples import Samples, TrainingData
 

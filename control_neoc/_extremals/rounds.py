@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._controller.links.horizon import Horizon
 from .._errors import Infeasible
+from .._laws.feedback import Feedback, LinearFeedback
 from .._nonlinear.refinement import Start
-from .._runtime.horizon import Horizon
 from .._trajectories.direct import Extremals, solve_from
 from .._trajectories.ilqr import Effort
 from .._trajectories.mesh import Accuracy
 from .._trajectories.neighbourhood import Neighbourhood
 from .._trajectories.routes import Rivals, RouteSearch, has_routes
 from .._trajectories.transcription import VAST, Penalty
-from .._tuning.feedback import Feedback, LinearFeedback
 from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
 from .coordinates import coordinates, fading

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._laws.feedback import Feedback
 from .._problem.guard_design import dynamics, held_at
 from .._problem.operating_point import OperatingPoint
 from .._trajectories.ilqr import sweep
 from .._trajectories.neighbourhood import Neighbourhood, PressedRuns
 from .._trajectories.transcription import Transcription
-from .._tuning.feedback import Feedback
 from .._types import Array
 
 RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to get back

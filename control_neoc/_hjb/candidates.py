@@ -8,8 +8,8 @@ import numpy as np
 
 from .._errors import SynthesisError, assignments
 from .._nonlinear.refinement import NEAR, Start
+from .._numerics.runs import Runs, integrate
 from .._numerics.sampling import quadratic_form
-from .._numerics.simulation import Runs, integrate
 from .._types import Array
 from .affine import Affine, Gain
 from .equation.hamiltonian import Hamiltonian

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, assignments, listed, warn
+from .._laws.feedback import Feedback
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
 from .._nonlinear.refinement import Refinement, Start
 from .._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
 from .._problem.operating_point import OperatingPoint
-from .._tuning.feedback import Feedback
 from .._tuning.homotopy import arrive
 from .._tuning.solution import Solution
 from .._types import Tick

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._laws.feedback import Feedback, Terms
 from .._problem.nonlinear_problem import NonlinearPoint
 from .._problem.operating_point import OperatingPoint
-from .._tuning.feedback import Feedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params
 from .affine import Affine, Gain

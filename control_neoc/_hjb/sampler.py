@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import SynthesisError
+from .._numerics.runs import Runs
 from .._numerics.sampling import along_runs, enclosures, quadratic_form
-from .._numerics.simulation import Runs
 from .._types import Array
 from .candidates import Candidate, Simulator, largest_cost
 from .equation.basis import Functions

@@ -9,12 +9,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._laws.feedback import Feedback, Terms
 from .._lqr.lqr_solution import LQRSolution
 from .._nonlinear.refinement import NonlinearSolution
 from .._numerics.stencil import NODES, Stencil
 from .._problem.nonlinear_problem import NonlinearPoint
 from .._problem.operating_point import OperatingPoint
-from .._tuning.feedback import Feedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns
 from .._types import Array

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._errors import pole_text, warn
+from .._laws.feedback import Feedback, LinearFeedback
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._numerics.modes import matched, pole_derivatives
 from .._numerics.riccati import Riccati
@@ -13,9 +14,8 @@ from .._numerics.sampling import ball_points
 from .._numerics.stencil import Stencil
 from .._problem.linear_problem import LinearProblem
 from .._problem.operating_point import OperatingPoint
+from .._simulator.model_loop import Loop
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback, LinearFeedback
-from .._tuning.loop import Loop
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params, Tick, no_tick
 from .games import undisturbed_loop

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from .._errors import SynthesisError, pole_text, warn
+from .._laws.feedback import Feedback, LinearFeedback, Terms
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import hidden_mode
 from .._numerics.riccati import Riccati, balanced_units, growth, solve_riccati
 from .._numerics.stencil import Stencil
 from .._problem.operating_point import OperatingPoint
-from .._tuning.feedback import Feedback, LinearFeedback, Terms
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns
 from .._types import Array

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, warn
+from .._laws.feedback import Feedback, opposed
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
 from .._problem.constraints import SLACK
 from .._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
 from .._problem.operating_point import OperatingPoint
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback, opposed
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.scheduling import Blend
 from .._tuning.solution import Iteration, Solution

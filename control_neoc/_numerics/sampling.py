@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy.stats import norm, qmc
 
 from .._types import Array
-from .simulation import Runs
+from .runs import Runs
 
 
 def sobol(dimension: int, count: int, seed: int) -> Array:

@@ -1,1 +1,1 @@
-"""The public classes and their python-control systems."""
+"""The public classes, their reports and their plots."""

@@ -10,15 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._controller.controller import Controller
-from .._controller.suppliers import retuning
-from .._controller.systems import controller_system, model_loop
+from .._controller.systems import controller_system
 from .._errors import assignments, listed, warn
+from .._laws.controllers import model_loop
+from .._laws.feedback import Feedback
 from .._reading.arguments import choice, positive_number, real_array, whole_number
 from .._simulator.subject import Bench
 from .._synthesis.subjects import subject_of
 from .._tuning import bounds, homotopy
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
+from .._tuning.retuning import retuning
 from .._tuning.schedules import OneLaw
 from .._tuning.scheduling import NodeSchedule
 from .._types import Params, Tick, no_tick

@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks.trials import on_one_plant
-from .._controller.systems import controller_system, frozen, model_loop, tracker
+from .._controller.systems import controller_system
 from .._errors import warn
 from .._export.exporting import exported_law
+from .._laws.controllers import frozen, model_loop, tracker
+from .._laws.feedback import Feedback, LinearFeedback, opposed
 from .._reading.arguments import choice, law_states, state_columns, whole_number, with_remembered
 from .._reading.parameters import copied, mapping
+from .._simulator.model_loop import Loop
 from .._simulator.scenarios import Scenarios, generator
 from .._simulator.subject import Bench, Subject
 from .._synthesis.subjects import subject_of
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback, LinearFeedback, opposed
-from .._tuning.loop import Loop
 from .._types import Array, Params
 from .portable import PortableLaw
 from .progress import working

@@ -8,8 +8,9 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._controller.systems import controller_system, model_loop
+from .._controller.systems import controller_system
 from .._errors import assignments, listed, warn
+from .._laws.controllers import model_loop
 from .._reading.arguments import choice, intervals, positive_number, whole_number
 from .._reading.logs import read_log
 from .._simulator.replaying import replayed

@@ -10,13 +10,13 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._controller.portable.evaluator import Evaluator, controller_of
+from .._controller.portable.tables import Tables
 from .._controller.systems import controller_system
 from .._errors import listed
 from .._export import storage
 from .._export.archive import write_atomically
 from .._export.c.source import sources
-from .._export.evaluator import Evaluator, controller_of
-from .._export.tables import Tables
 from .._reading.arguments import choice, law_states, nearest, with_remembered
 from .._reading.parameters import mapping, real_number
 from .._simulator.subject import Bench, Subject

@@ -11,11 +11,11 @@ from scipy.stats import qmc
 
 from .._checks.trials import on_one_plant
 from .._controller.controller import Controller
-from .._controller.suppliers import retuning
-from .._controller.systems import controller_system, model_loop
+from .._controller.portable.evaluator import controller_of
+from .._controller.systems import controller_system
 from .._errors import assignments, warn
-from .._export.evaluator import controller_of
 from .._export.exporting import exported_schedule
+from .._laws.controllers import model_loop
 from .._model.plant import read_system
 from .._reading.arguments import whole_number
 from .._reading.parameters import mapping
@@ -23,6 +23,7 @@ from .._simulator.outcomes import Outcomes
 from .._simulator.scenarios import generator
 from .._simulator.subject import Bench
 from .._synthesis.subjects import subject_of
+from .._tuning.retuning import retuning
 from .._tuning.schedules import Schedules
 from .._types import Params, no_tick
 from .law import Law

@@ -8,6 +8,7 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
+from .._controller.links.guard import Limits
 from .._errors import Infeasible, assignments, warn
 from .._model.input_shapes import Response
 from .._model.matrices import MatrixFunction
@@ -19,7 +20,6 @@ from .._numerics.riccati import solve_riccati
 from .._numerics.sampling import cube_points, quadratic_form
 from .._reading.arguments import require_positive_definite, row_count, state_columns, weight
 from .._reading.parameters import Parameters, evaluated, mapping
-from .._runtime.guard import Limits
 from .._types import Array, Params
 from .domain import Domain, require_size
 from .motion import traced_point, traced_step

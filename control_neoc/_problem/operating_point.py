@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.linalg
 
+from .._controller.links.timebase import Timebase
 from .._model.input_shapes import Response, clip_levels, dead_bands
 from .._numerics.linear_quadratic import LinearQuadratic
-from .._runtime.timebase import Timebase
 from .._types import Array, Params
 from .constraints import Bounds
 from .trim import TOLERANCE

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import control as ct
 import numpy as np
 
+from .._controller.links.filter import wrapped
+from .._controller.links.memory import MOST_REMEMBERED, Memory
+from .._controller.links.timebase import Timebase
 from .._errors import warn
 from .._model.clock import require_time_invariant
 from .._model.model import Model
@@ -24,9 +27,6 @@ from .._reading.arguments import (
     whole_number,
 )
 from .._reading.parameters import Parameters, evaluated
-from .._runtime.filter import wrapped
-from .._runtime.memory import MOST_REMEMBERED, Memory
-from .._runtime.timebase import Timebase
 from .._types import Array, Params
 from .constraints import Constraints, Given
 from .operating_point import OperatingPoint

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._controller.links.filter import Sensed, by_run, triangular
 from .._errors import warn
 from .._model.calls import with_parameters
 from .._model.clock import require_time_invariant
@@ -15,7 +16,6 @@ from .._model.model import Model, flat
 from .._model.plant import labels
 from .._reading.arguments import weight
 from .._reading.parameters import copied
-from .._runtime.filter import Sensed, by_run, triangular
 from .._types import Array, Params
 from .motion import Motion
 from .operating_point import OperatingPoint

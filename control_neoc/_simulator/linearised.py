@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from .._controller.controller import Call, Controller
+from .._controller.links.filter import Filter, Sensed, by_run, triangular
 from .._errors import SynthesisError
 from .._numerics.riccati import growth
-from .._runtime.filter import Filter, Sensed, by_run, triangular
 from .._types import Array
 from .plant import SimulatedPlant
 from .simulation import ClosedLoop

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._controller.links.filter import Filter, Sensed, by_run
 from .._numerics.integration import integrate_through
 from .._reading.logs import Log
-from .._runtime.filter import Filter, Sensed, by_run
 from .._types import Array
 from .subject import Subject
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._controller.controller import Controller
-from .._numerics.simulation import HOME
+from .._numerics.runs import HOME
 from .._numerics.threads import blocks
 from .._problem.constraints import SLACK
 from .._types import Array, Tick, no_tick

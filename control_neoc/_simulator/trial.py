@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._controller.links.filter import wrapped
 from .._problem.constraints import SLACK
-from .._runtime.filter import wrapped
 from .._types import Array
 from .simulation import Rollouts
 from .subject import Bench, Drawn

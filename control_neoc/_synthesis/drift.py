@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from .._controller.links.filter import Filter, by_run
 from .._problem.regulator import Regulator
 from .._problem.sensors import Sensors
 from .._problem.servo.disturbances import Disturbance, independent
-from .._runtime.filter import Filter, by_run
 from .._types import Array
 
 _WINDOW = 10  # samples, within which a unit of drift shows in a sensor as much as its noise

@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from .._checks.observability import require_observable
-from .._controller.controller import Controller, Estimator, Layout
-from .._controller.suppliers import Frozen, Retuning, scheduled_names
+from .._controller.controller import Controller, Estimator
+from .._controller.links.filter import UNBOUNDED, Filter
+from .._controller.portable.evaluator import controller_of
+from .._controller.portable.tables import Tables
+from .._controller.signals import scheduled_names
 from .._errors import SynthesisError, muted, warn
-from .._export.evaluator import controller_of
 from .._export.exporting import exported_neoc, exported_schedule
 from .._export.links import sensing_of
 from .._export.servo import servo_tables
-from .._export.tables import Tables
+from .._laws.controllers import Frozen, layout_of
+from .._laws.feedback import Feedback
 from .._problem.sensors import Sensors
 from .._reading.arguments import nearest
-from .._runtime.filter import UNBOUNDED, Filter
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
+from .._tuning.retuning import Retuning
 from .._tuning.schedules import Schedules
 from .._types import Array, Params, Tick, no_tick
 from .drift import chosen_disturbances
@@ -191,7 +193,7 @@ class Estimation:
         estimator = Estimator(
             self.kalman, partial(sensors.model, names), sensors.outputs, sensors.estimated
         )
-        return Controller(Layout.of(nominal), laws, names, estimator, self._preview(names), applied)
+        return Controller(layout_of(nominal), laws, names, estimator, self._preview(names), applied)
 
     def batched(self, tick: Tick = no_tick) -> Controller:
         """As `controller`, for many runs. Where each has its own law, arrays are far quicker."""

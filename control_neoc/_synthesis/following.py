@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._controller.controller import Controller, Estimator
+from .._controller.links.filter import Filter, Sensed
+from .._controller.portable.tables import Sensing, Tables
 from .._controller.wiring import Wiring
 from .._errors import warn
 from .._export.links import with_slopes
-from .._export.tables import Sensing, Tables
 from .._export.trajectories import exported_feedback
 from .._model.calls import with_given
 from .._model.model import Model, flat
 from .._model.plant import labels
 from .._problem.sensors import root_of
 from .._reading.parameters import copied
-from .._runtime.filter import Filter, Sensed
 from .._simulator.plant import SimulatedPlant
 from .._simulator.simulation import simulate
 from .._trajectories.accurate.feedback import TrajectoryFeedback

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.guard import LEAST_ROOM
+from .._controller.links.guard import LEAST_ROOM
 from .._simulator.outcomes import GOOD, LIMIT, OFFSET, UNSTABLE
 from .._simulator.scenarios import Scenarios
 from .._simulator.subject import Bench

@@ -6,18 +6,18 @@ import numpy as np
 
 from .._checks.gap import hopeless
 from .._controller.controller import Controller
+from .._controller.portable.evaluator import Evaluator, controller_of, opened
+from .._controller.portable.tables import Tables
 from .._errors import SynthesisError, muted
-from .._export.evaluator import Evaluator, controller_of, opened
-from .._export.tables import Tables
+from .._laws.feedback import Feedback
 from .._model.calls import with_parameters
 from .._numerics.riccati import growth
 from .._problem.constraints import Constraints
 from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import Regulator
+from .._simulator.model_loop import Loop
 from .._simulator.subject import Drawn, Subject
 from .._tuning.family import Family
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
 from .._types import Array, Params
 
 _DOMAIN = 0.5  # of the region that a portable law's runs covered: where its own runs start

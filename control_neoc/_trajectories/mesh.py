@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import SynthesisError
-from .._numerics.simulation import Runs
+from .._laws.feedback import Feedback
+from .._numerics.runs import Runs
 from .._problem.motion import Motion
-from .._tuning.feedback import Feedback
 from .._types import Array
 from .transcription import Mesh, Transcription
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.simulation import HOME
+from .._laws.feedback import Feedback
+from .._numerics.runs import HOME
 from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import Regulator
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
+from .._simulator.model_loop import Loop
 from .._types import Array
 from .direct import ROUGH, Extremals
 from .ilqr import Effort, optimise

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from .._numerics.differences import local_hessians
-from .._numerics.simulation import unchanged
+from .._numerics.runs import unchanged
 from .._numerics.steppers import Rate
 from .._numerics.threads import blocks
 from .._problem.motion import Motion, joined

@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._errors import SynthesisError, muted
+from .._laws.feedback import Feedback
 from .._numerics.threads import single_blas_thread
 from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import Regulator
+from .._simulator.model_loop import Loop
 from .._types import Array, Params, Tick
-from .feedback import Feedback
-from .loop import Loop
 from .solution import Solution, Unknowns, combined
 
 _TYPICAL = 20

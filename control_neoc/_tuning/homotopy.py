@@ -3,10 +3,10 @@
 from typing import Any
 
 from .._errors import SynthesisError
+from .._laws.feedback import Feedback
 from .._problem.operating_point import OperatingPoint
 from .._types import Array, Tick
 from .family import Family
-from .feedback import Feedback
 from .solution import Solution
 
 

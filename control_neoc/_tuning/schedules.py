@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import Infeasible, SynthesisError, listed
+from .._laws.feedback import Feedback
+from .._numerics.approximation.grid import MOST_FOLLOWED, Grid
 from .._reading.arguments import intervals
 from .._reading.parameters import mapping
 from .._types import Array, Params, Tick, no_tick
 from .family import Family
-from .feedback import Feedback
-from .grid import MOST_FOLLOWED, Grid
 
 MOST_PARAMETERS = 3  # with nodes: a cell has a design at each corner, and its law evaluates all
 _FAR = 4  # tolerances, by which one law must miss before nodes are worth their time

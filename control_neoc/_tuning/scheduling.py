@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .._controller.links.horizon import Horizon
 from .._errors import Infeasible, SynthesisError, assignments, listed, muted
+from .._laws.feedback import Feedback
+from .._numerics.approximation.grid import Grid
 from .._problem.operating_point import OperatingPoint
-from .._runtime.horizon import Horizon
 from .._types import Array, Params, Tick
 from .family import Family
-from .feedback import Feedback
-from .grid import Grid
 from .schedules import MOST_PARAMETERS, Schedules
 
 _SAFETY = 0.4  # of the tolerance, that a cell's test may use

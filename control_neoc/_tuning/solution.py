@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import SynthesisError
+from .._laws.feedback import Feedback, Terms
 from .._numerics.continuation import Stalled, follow
 from .._numerics.stencil import Stencil
 from .._problem.operating_point import OperatingPoint
 from .._types import Array, Tick
-from .feedback import Feedback, Terms
 from .parameter_steps import ParameterSteps
 
 _ALLOWED_CORRECTION = 0.1  # relative; a larger one might land on another branch

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from control_neoc._numerics.differences import jacobian, quadratic_part
 from control_neoc._numerics.integration import integrate_through
 from control_neoc._numerics.matrix_equations import Lyapunov
-from control_neoc._numerics.simulation import integrate
+from control_neoc._numerics.runs import integrate
 
 
 @pytest.mark.parametrize("fast", [2, 1e5])

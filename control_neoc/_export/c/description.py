@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..evaluator import Evaluator
-from ..tables import Tables
+from ..._controller.portable.evaluator import Evaluator
+from ..._controller.portable.tables import Tables
 from .text import quoted
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._controller.links import guard, projection
+from ..._controller.links.targeting import CONVERGED, ITERATIONS, SHORT
+from ..._controller.portable.evaluator import Evaluator
+from ..._controller.portable.tables import Tables
 from ..._errors import warn
 from ..._model.table import Table
-from ..._runtime import guard, projection
-from ..._runtime.targeting import CONVERGED, ITERATIONS, SHORT
 from ..._types import Array
-from ..evaluator import Evaluator
-from ..tables import Tables
 from .description import description
 from .text import array, function, literal
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._controller.links.horizon import Horizon
+from ..._laws.feedback import Terms
 from ..._lqr.lqr_solution import stabilising_solution
 from ..._numerics.approximation.gated_network import GatedNetwork
+from ..._numerics.approximation.grid import Grid
 from ..._numerics.sampling import quadratic_form
 from ..._problem.operating_point import OperatingPoint
-from ..._runtime.horizon import Horizon
-from ..._tuning.feedback import Terms
-from ..._tuning.grid import Grid
 from ..._tuning.solution import Unknowns, column
 from ..._types import Array
 from ..network_feedback import LearnedFeedback

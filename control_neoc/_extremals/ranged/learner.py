@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
+from ..._controller.links.horizon import Horizon
 from ..._errors import Infeasible
 from ..._nonlinear.refinement import Start
 from ..._numerics.approximation.gated_network import GatedNetwork, TrainingSet, fitted, widened
+from ..._numerics.approximation.grid import Grid
 from ..._problem.constraints import SLACK
-from ..._runtime.horizon import Horizon
+from ..._simulator.model_loop import Loop
 from ..._trajectories.exact import MOST_SINGLE, Site, stage_table
 from ..._trajectories.routes import has_routes
-from ..._tuning.grid import Grid
-from ..._tuning.loop import Loop
 from ..._tuning.solution import Iteration, Unknowns
 from ..._types import Array, Tick
 from ..guarding import chosen_horizon

@@ -9,11 +9,11 @@ import numpy as np
 from ..._errors import Infeasible, SynthesisError, assignments, muted
 from ..._lqr.lqr_solution import stabilising_solution
 from ..._nonlinear.refinement import Start
+from ..._numerics.approximation.grid import Grid
 from ..._numerics.sampling import cube_points
 from ..._problem.regulator import Regulator
 from ..._trajectories.direct import lqr_guess, solve_from
 from ..._trajectories.exact import ExactRuns, ExactSolver, Site, holds, stage_table
-from ..._tuning.grid import Grid
 from ..._types import Array
 from ..rounds import ACCURACY, EFFORT, PENALTY
 from ..samples import RECOVERABLE, guard_normals

@@ -7,12 +7,12 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._controller.systems import frozen, model_loop
+from ..._laws.controllers import frozen, model_loop
+from ..._laws.feedback import Feedback
 from ..._numerics.riccati import growth
 from ..._problem.operating_point import OperatingPoint
 from ..._reading.arguments import selection, vector
 from ..._tuning.family import Family
-from ..._tuning.feedback import Feedback
 from ..._types import Array
 from .plots import LABELS, LawSlice, Responses
 from .tables import as_html, as_text

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._checks.judge import judged_costs
 from ..._checks.verdicts import Verdict
+from ..._laws.feedback import Feedback
 from ..._problem.operating_point import OperatingPoint
-from ..._tuning.feedback import Feedback
 from ..._types import Array, Tick
 from .plots import Canvas
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from ..._checks.verdicts import Verdict
 from ..._errors import assignments, listed, pole_text
+from ..._laws.feedback import Feedback, opposed
 from ..._problem.constraints import SLACK
 from ..._problem.motion import Motion
 from ..._problem.operating_point import OperatingPoint
 from ..._simulator.outcomes import INFEASIBLE
 from ..._simulator.scenarios import Scenarios
 from ..._simulator.subject import Bench
-from ..._tuning.feedback import Feedback, opposed
 from ..._types import Array
 from .tables import as_fields
 

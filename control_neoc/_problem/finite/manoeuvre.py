@@ -8,6 +8,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..._controller.links.timebase import Timebase
 from ..._model.calls import takes_time, vector_of
 from ..._model.model import Model, flat
 from ..._model.plant import labels, read_system, require_double_precision
@@ -16,7 +17,6 @@ from ..._model.tracing import is_symbolic
 from ..._numerics.steppers import classical_step
 from ..._reading.arguments import nearest, real_array, row_count, vector
 from ..._reading.parameters import Parameters, copied, mapping
-from ..._runtime.timebase import Timebase
 from ..._types import Array, Params
 from .horizon import just_before, read_stretch, read_times, steps_of
 from .quantities import Quantities

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from ..._controller.controller import Controller, Estimator, Layout
+from ..._controller.links.guard import Guard
+from ..._controller.links.memory import Memory
+from ..._controller.links.time_varying import TimeVaryingLaw
+from ..._controller.links.timebase import Timebase
 from ..._controller.timed import at_time
 from ..._errors import warn
+from ..._laws.feedback import Feedback
 from ..._problem.finite.manoeuvre import Manoeuvre
-from ..._runtime.guard import Guard
-from ..._runtime.memory import Memory
-from ..._runtime.time_varying import TimeVaryingLaw
-from ..._runtime.timebase import Timebase
-from ..._tuning.feedback import Feedback
 from ..._types import Array, Params
 from .path_guard import PathGuard
 from .real_time import law_in_real_time, optimum_in_real_time

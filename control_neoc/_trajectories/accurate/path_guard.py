@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._controller.links.guard import Guard, Limits, SafetyFilter
+from ..._controller.links.horizon import Dynamics, Horizon, look_ahead, responses
+from ..._controller.links.memory import Memory
 from ..._model.model import Model
 from ..._problem.finite.manoeuvre import Manoeuvre
-from ..._runtime.guard import Guard, Limits, SafetyFilter
-from ..._runtime.horizon import Dynamics, Horizon, look_ahead, responses
-from ..._runtime.memory import Memory
 from ..._types import Array, Params
 from .real_time import optimum_in_real_time
 from .variations import Variations

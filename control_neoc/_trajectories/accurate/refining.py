@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._controller.links.time_varying import TimeVaryingLaw
 from ..._problem.finite.horizon import just_before
-from ..._runtime.time_varying import TimeVaryingLaw
 from ..._types import Array
 from .rounding import solve_by_stages
 from .task import RADAU, TO_QUADRATIC, Nodes, Optimum

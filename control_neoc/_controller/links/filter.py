@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.steppers import classical_step
-from .._types import Array
+from ..._numerics.steppers import classical_step
+from ..._types import Array
 
 UNBOUNDED = 1e30  # the range of a disturbance
 Linearised = Callable[[Array, Array], tuple[Array, Array]]

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 from scipy.integrate import LSODA
 
-from .._numerics.linear_quadratic import LinearQuadratic, held_integral
-from .._reading.arguments import positive_number
-from .._reading.parameters import evaluated
-from .._types import Array, Params
+from ..._numerics.linear_quadratic import LinearQuadratic, held_integral
+from ..._reading.arguments import positive_number
+from ..._reading.parameters import evaluated
+from ..._types import Array, Params
 
 _MOST_STEPS = 20_000  # in one sample; a plant that needs more has run away
 

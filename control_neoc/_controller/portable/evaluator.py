@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.controller import Call, Controller, Estimator, Layout
-from .._controller.suppliers import Placeholders, scheduled_names
-from .._errors import warn
-from .._model.model import MOST_WORK
-from .._reading.parameters import real_number
-from .._runtime.filter import Sensed, wrapped
-from .._runtime.guard import Guard, Limits, narrowed
-from .._runtime.policy import TrimColumns
-from .._runtime.targeting import SHORT, Target, iterated
-from .._tuning.grid import Share
-from .._types import Array, Params
+from ..._errors import warn
+from ..._model.model import MOST_WORK
+from ..._numerics.approximation.grid import Share
+from ..._reading.parameters import real_number
+from ..._types import Array, Params
+from ..controller import Call, Controller, Estimator, Layout
+from ..links.filter import Sensed, wrapped
+from ..links.guard import Guard, Limits, narrowed
+from ..links.policy import TrimColumns
+from ..links.targeting import SHORT, Target, iterated
+from ..signals import Placeholders, scheduled_names
 from .tables import Function, Operating, Tables
 
 _NO_PARAMS: Params = {}

@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import SynthesisError, pole_text, warn
+from .._laws.feedback import Feedback, LinearFeedback
 from .._numerics.differences import jacobian
 from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import stability_margins
+from .._numerics.runs import HOME, Runs, integrate, iterate
 from .._numerics.sampling import quadratic_form
-from .._numerics.simulation import HOME, Runs, integrate, iterate
 from .._numerics.steppers import Stepper
 from .._problem.motion import UNBOUNDED, Motion
 from .._problem.operating_point import OperatingPoint
 from .._reading.parameters import same
 from .._types import Array, Params
-from .feedback import Feedback, LinearFeedback
 
 _LOST = 20  # times its predicted cost, at which a guarded run has failed
 _BETWEEN = 8  # points in each step of a continuous run, at which a peak is sought

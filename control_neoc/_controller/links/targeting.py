@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
 
 ITERATIONS = 24
 CONVERGED = 1e-9  # the size of a step after which the next would be rounding

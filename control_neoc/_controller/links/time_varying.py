@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
 
 
 @dataclass(frozen=True)

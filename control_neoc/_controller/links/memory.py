@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numerics.linear_quadratic import LinearQuadratic
-from .._types import Array
+from ..._numerics.linear_quadratic import LinearQuadratic
+from ..._types import Array
 
 MOST_REMEMBERED = 100  # numbers; each is a state of the problem
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
 
 MOST_FOLLOWED = 8  # parameters of one law
 _ROUNDING = 1e-13  # an interpolated signal on the edge of a range may pass it by this share

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.steppers import classical_step
-from .._types import Array
+from ..._numerics.steppers import classical_step
+from ..._types import Array
 from .memory import Memory
 
 _PROPORTIONAL = 0.4  # of its effect after two steps, an input has after one if it acts directly

@@ -2,88 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
+from .._controller.controller import Call, Controller
+from .._controller.links.policy import PerRun, Policy
+from .._controller.signals import Placeholders, scheduled_names
 from .._errors import SynthesisError, TrimError, muted, warn
+from .._laws.controllers import layout_of
+from .._laws.feedback import Feedback
 from .._problem.operating_point import OperatingPoint
-from .._reading.arguments import nearest
 from .._reading.parameters import same
-from .._runtime.policy import PerRun, Policy, TrimColumns
-from .._tuning.feedback import Feedback
-from .._tuning.loop import Loop
+from .._simulator.model_loop import Loop
 from .._types import Array, Params
-from .controller import Call, Controller, Layout
 
 _RECHECK = 0.01  # the relative move of a scheduled parameter after which stability is checked again
 _HALVINGS = 16  # of the way to a trim that cannot be held
-
-DIRECT = ContextVar("direct", default=False)  # whether the user, not a simulation, is calling
-
-
-class Frozen:
-    """Supplies the same law whatever the parameters of the simulation."""
-
-    def __init__(self, feedback: Feedback) -> None:
-        self.feedback = feedback
-
-    def __call__(self, values: Array, call: Call) -> Feedback:
-        return self.feedback
-
-
-class Tracking:
-    """Supplies a law applied to x - xd around ud, which are the signals. The limits stay."""
-
-    def __init__(self, feedback: Feedback, trim: TrimColumns | None = None) -> None:
-        self._feedback, self.trim, self.deviation = (
-            feedback,
-            trim or feedback.trim,
-            feedback.deviation,
-        )
-
-    def __call__(self, values: Array, call: Call) -> "Tracking":
-        point, problem = self._feedback.condition, self._feedback.condition.problem
-        xd, ud = np.split(values, [len(point.x)])
-        states = [xd, np.zeros((len(problem.integrated), len(xd.T))), *[ud] * problem.memory.depth]
-        trim = TrimColumns(np.vstack(states), point.held[:, None] + problem.picks @ ud, 0 * xd)
-        return Tracking(self._feedback, trim)
-
-    def restrained(self, x: Array, demand: Array) -> Array:
-        point = self._feedback.condition
-        return self._feedback.restrained(point.centre[:, None] + point.deviation(x), demand)
-
-
-def scheduled_names(scheduled: Any, followed: Sequence[str], states: Sequence[str]) -> list[str]:
-    names = [scheduled] if isinstance(scheduled, str) else list(scheduled or ())
-    for name in names:
-        if name not in followed:
-            raise ValueError(
-                f"scheduled names {name!r}, which the law does not follow{nearest(name, followed)}"
-            )
-        if names.count(name) > 1 or name in states:
-            raise ValueError(f"scheduled would make two signals named {name!r}; rename one")
-    return names
-
-
-class Placeholders:
-    """An interconnection first calls each subsystem with zero on its internal signals.
-
-    So zeros are believed in an update, in a direct call, and once they last to another time.
-    """
-
-    def __init__(self) -> None:
-        self._since: float | None = None
-
-    def possible(self, zeros: bool, call: Call) -> bool:
-        """Return whether a call may be such a one."""
-        if not zeros or call.final or DIRECT.get():
-            self._since = None
-            return False
-        if self._since is None:
-            self._since = call.t
-        return self._since == call.t
 
 
 class Retuning:
@@ -185,7 +120,7 @@ def retuning(
     laws = Retuning(
         law, nominal, followed, first + [name for name in named if name not in first], outside
     )
-    return Controller(Layout.of(nominal), laws, laws.scheduled)
+    return Controller(layout_of(nominal), laws, laws.scheduled)
 
 
 def nearest_law(

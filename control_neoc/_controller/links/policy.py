@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
 
 
 class TrimColumns(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from control_neoc import NEOCWarning, NonlinearNEOC
-from control_neoc._runtime.projection import least_distance
+from control_neoc._controller.links.projection import least_distance
 
 from ..helpers import drone, drone_plant, grid, held, response, system, trolley, trolley_design
 

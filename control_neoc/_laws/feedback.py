@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from .._controller.links.guard import Guard
+from .._controller.links.horizon import Horizon
+from .._controller.links.policy import TrimColumns
 from .._numerics.sampling import quadratic_form
 from .._problem.operating_point import OperatingPoint
-from .._runtime.guard import Guard
-from .._runtime.horizon import Horizon
-from .._runtime.policy import TrimColumns
 from .._types import Array
 
 Terms = Callable[[str], list[Array]]

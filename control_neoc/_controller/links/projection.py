@@ -8,8 +8,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._model.model import Model
-from .._types import Array, Params
+from ..._model.model import Model
+from ..._types import Array, Params
 
 TINY = 1e-12  # a square length, or an excess, that is rounding
 _FAR = 1e30

@@ -15,21 +15,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.kernels import Kernel
-from .._model.model import MOST_WORK, Model, inlined
-from .._model.table import Table
-from .._model.tracing import is_symbolic
-from .._numerics.approximation.gated_network import GatedNetwork
-from .._numerics.approximation.network import unit
-from .._numerics.approximation.series import Series
-from .._runtime.filter import Filter
-from .._runtime.guard import SafetyFilter
-from .._runtime.horizon import Dynamics, Horizon
-from .._runtime.memory import Memory
-from .._runtime.time_varying import TimeVaryingLaw
-from .._runtime.timebase import Timebase
-from .._tuning.grid import Grid
-from .._types import Array
+from ..._model.kernels import Kernel
+from ..._model.model import MOST_WORK, Model, inlined
+from ..._model.table import Table
+from ..._model.tracing import is_symbolic
+from ..._numerics.approximation.gated_network import GatedNetwork
+from ..._numerics.approximation.grid import Grid
+from ..._numerics.approximation.network import unit
+from ..._numerics.approximation.series import Series
+from ..._types import Array
+from ..links.filter import Filter
+from ..links.guard import SafetyFilter
+from ..links.horizon import Dynamics, Horizon
+from ..links.memory import Memory
+from ..links.time_varying import TimeVaryingLaw
+from ..links.timebase import Timebase
 
 Function = Table | Callable[..., Array]
 """A trace or, in a controller that cannot be exported, what calls the user's function instead."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
 from .horizon import Dynamics, Horizon, look_ahead
 from .memory import Memory
 from .projection import least_distance

@@ -1,0 +1,1 @@
+"""The arithmetic of each link of a controller."""

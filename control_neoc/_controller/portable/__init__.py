@@ -1,0 +1,1 @@
+"""A controller whose links are arrays, as a file holds them."""

@@ -1,0 +1,1 @@
+"""A law about an operating point, and its controllers."""
