@@ -7,7 +7,7 @@ import numpy as np
 
 from control_neoc import NonlinearNEOC, lqr_sensitivity
 
-from .stepping import first
+from .stepping import advanced, first
 
 PERIOD, NOISE = 0.1, 1e-6
 RANGES = {"mass": (0.85, 1.2), "load": (-0.3, 0.3)}
@@ -50,20 +50,10 @@ def limited_servo():
     ).output_feedback(RN=NOISE)
 
 
-def advanced(rate, x, u, params, period=PERIOD):
-    h = period / 10
-    for _ in range(10):
-        slopes = [np.array(rate(0, x, u, params), float)]
-        for share in 0.5, 0.5, 1:
-            slopes.append(np.array(rate(0, x + share * h * slopes[-1], u, params), float))
-        x = x + h * np.array([1, 2, 2, 1]) @ slopes / 6
-    return x
-
-
 def followed(step, goals, params=None, rate=lagging_cart, x=(0, 0, 0)):
     """Return the states and the inputs, by rows, of a plant whose first state is measured."""
     states, inputs, params = [np.array(x, float)], [], {"mass": 1, "load": 0} | (params or {})
     for goal in goals:
         inputs.append(step(states[-1][:1], np.atleast_1d(goal)))
-        states.append(advanced(rate, states[-1], inputs[-1], params))
+        states.append(advanced(rate, states[-1], inputs[-1], params, PERIOD))
     return np.array(states), np.array(inputs)

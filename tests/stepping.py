@@ -48,20 +48,19 @@ def in_c(portable, folder, dtype="float64", m=1):
     return step
 
 
+def advanced(rate, x, u, params, period):
+    h = period / 10
+    for _ in range(10):
+        slopes = [np.array(rate(0, x, u, params), float)]
+        for share in 0.5, 0.5, 1:
+            slopes.append(np.array(rate(0, x + share * h * slopes[-1], u, params), float))
+        x = x + h * np.array([1, 2, 2, 1]) @ slopes / 6
+    return x
+
+
 def flown(step, rate, measured, x, period, count):
-    """Return the states, by rows, of a plant (Runge-Kutta) whose first states are measured."""
-    states, h = [np.array(x, float)], period / 4
+    """Return the states, by rows, of a plant whose first states are measured."""
+    states = [np.array(x, float)]
     for _ in range(count):
-        x = states[-1]
-        u = step(x[:measured])
-
-        def f(y, u=u):
-            return np.array(rate(0, y, u, {}), float)
-
-        for _ in range(4):
-            a = f(x)
-            b = f(x + h / 2 * a)
-            c = f(x + h / 2 * b)
-            x = x + h / 6 * (a + 2 * b + 2 * c + f(x + h * c))
-        states.append(x)
+        states.append(advanced(rate, states[-1], step(states[-1][:measured]), {}, period))
     return np.array(states)

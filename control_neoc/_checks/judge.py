@@ -52,16 +52,12 @@ def judged_costs(
 def _point(motion: Motion, w: Array, theta: Array, given: Array, params: Params) -> Array:
     problem, timebase = motion.problem, motion.timebase
     z, v = np.split(w, [len(problem.states)])
-    inputs = motion.target.u[:, None] + (problem.picks * problem.input_scale) @ v
+    inputs = motion.target.inputs_at(v)
     if timebase.discrete:
         rows = motion.interval(z, inputs, timebase.period, motion.parts)
         parts = [rows[: len(z)], rows[2 * len(z) :][: 1 + len(problem.constraints.names)]]
     else:
-        parts = [
-            motion.plant_update(z, inputs),
-            motion.running_cost(z, inputs).reshape(1, -1),
-            motion.watched(z, inputs),
-        ]
+        parts = [motion.stage(z, inputs)]
     if motion.target.steps is not None:
         parts.append(inputs[problem.controlled] - problem.memory.of(motion.states(z))[: len(v)])
     return np.concatenate(parts)

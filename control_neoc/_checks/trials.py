@@ -29,6 +29,6 @@ def on_one_plant(law: Feedback, target: OperatingPoint, starts: Array, tick: Tic
     tick(0.8, "seeking inputs for the runs that failed")
     infeasible, failed = np.zeros(count, bool), ~settled | (overshoot > SLACK)
     infeasible[failed] = hopeless(law, target, starts[:, failed])
-    states = target.centre[:, None] + problem.units[:, None] * starts
+    states = target.states_at(starts)
     kind = classified(infeasible, np.isnan(offset), overshoot, ~settled)
     return Outcomes(states[: len(problem.own)], kind, overshoot, offset)

@@ -32,7 +32,7 @@ class Verdict:
             if self.loop.confirm(target, runs):
                 break
         self.settled, self.cost = runs.settled, runs.cost
-        self.states = target.centre[:, None] + problem.units[:, None] * starts
+        self.states = target.states_at(starts)
         self.predicted = feedback.value(feedback.condition.deviation(self.states))
         self.visited = problem.fold(np.hstack([starts, runs.visited(runs.settled, 400)]))
         every = problem.fold(np.hstack([starts, *runs.states[:, :-1, runs.settled]]))

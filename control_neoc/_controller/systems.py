@@ -7,6 +7,7 @@ import control as ct
 import numpy as np
 
 from .._model.model import flat
+from .._reading.arguments import choice
 from .._reading.parameters import copied
 from .._types import Array, Params
 from .controller import Action, Call, Controller
@@ -185,6 +186,11 @@ def as_system(functions: Any, linear: bool, params: Params | None, **names: Any)
 
 def controller_system(controller: Controller, name: str | None) -> Any:
     """Return the controller. It has no params, which would override the plant's in a loop."""
+    if choice(controller.applied, "applied", (True, False)):
+        if not controller.estimator:
+            raise ValueError("applied needs a filter that acts in steps")
+        if not controller.layout.timebase.discrete:
+            raise ValueError("applied needs a discrete-time plant or a sample_time")
     outputs = controller.layout.inputs
     applied = [f"applied_{u}" for u in outputs] if controller.applied else []
     inputs = [*controller.measured, *controller.signal_labels, *applied]

@@ -7,9 +7,7 @@ from typing import NamedTuple
 import control as ct
 import numpy as np
 
-from .._model.model import flat
-from .._model.plant import Plant, labels
-from .._reading.parameters import copied
+from .._model.plant import Plant
 from .._types import Array, Params
 from .controller import Controller
 
@@ -34,11 +32,10 @@ class Wiring(NamedTuple):
         states = _places(layout.states[: len(x)], plant.states, "states")
         inputs = _places(plant.inputs, layout.inputs, "inputs")
         wiring = cls(plant, states, inputs, np.zeros(0, int), _steps(plant, controller))
-        if plant.outputs is None:
-            outputs = plant.output(0.0, wiring.spread(x, 0), u[inputs], copied(params))
-            wiring = wiring._replace(plant=replace(plant, outputs=labels("y", flat(outputs).size)))
+        own = plant.output_names(wiring.spread(x, 0), u[inputs], params)
+        wiring = wiring._replace(plant=replace(plant, outputs=own))
         if controller.estimator:
-            own, wanted = wiring.plant.outputs or [], controller.measured
+            wanted = controller.measured
             if len(own) != len(wanted) and not set(wanted) <= set(own):
                 raise ct.ControlDimension(
                     f"plant has the outputs {own}, but the controller reads {wanted}"

@@ -113,7 +113,7 @@ def operating_of(law: Feedback) -> Operating:
 def visited_points(verdict: Verdict) -> tuple[Params, Array, Array]:
     """Return the parameters of a check, with some of the states and inputs that it met."""
     target, z = verdict.target, verdict.visited[:, :: max(verdict.visited.shape[1] // 100, 1)]
-    x = target.centre[:, None] + target.problem.units[:, None] * z
+    x = target.states_at(z)
     return target.params, x[: len(target.x)], verdict.feedback(x)
 
 
@@ -191,7 +191,7 @@ def _measured(tables: Tables, verdicts: dict[tuple[float, ...], Verdict], family
     for point, own in verdicts.items():
         portable, law = Evaluator(tables, point), own.feedback
         z = np.hstack([own.visited, family.cover()])
-        x = law.condition.centre[:, None] + tables.scale[:, None] * z
+        x = law.condition.states_at(z)
         wanted = law(x)
         here = float(np.linalg.norm(portable(x) - wanted, axis=0).max())
         if here > _ALIKE * np.ptp(wanted, axis=1).max():

@@ -19,7 +19,6 @@ from .coordinates import MOST_COORDINATES
 from .extremal_solution import ExtremalSolution
 from .guarding import chosen_horizon
 from .neighbours import Neighbours
-from .ranged.gated_feedback import GatedFrame
 from .ranged.learner import RangedLearner, suits_exact_runs
 from .rounds import Learned, Rounds
 
@@ -202,7 +201,7 @@ class ExtremalFamily(Refinement):
         """Return the search's own figure, or that of a small direct solution if it is in doubt."""
         unexplained = np.abs(np.log(self.verdict.surprise)).mean() > _DOUBTFUL_VALUE
         doubtful = self.audited > _DOUBTFUL_LOSS or unexplained
-        if isinstance(self.learned.frame, GatedFrame) or not doubtful:
+        if self.learned.audited or not doubtful:
             return self.audited
         typical = self.verdict.gaps[1]
         return float(typical[np.isfinite(typical)].sum() / len(typical))

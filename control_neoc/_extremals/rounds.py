@@ -58,6 +58,7 @@ class Learned(NamedTuple):
     history: tuple[Iteration, ...]
     stop: str
     runs: int
+    audited: bool = False  # whether the last gap is that of this very law, against exact runs
 
 
 class Rounds:

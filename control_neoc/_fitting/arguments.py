@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import listed
-from .._model.calls import vector_of
 from .._model.plant import read_system
 from .._reading.arguments import intervals, nearest, real_array, vector
 from .._reading.logs import Log, read_logs
 from .._reading.parameters import copied, mapping, real_number
-from .._types import Array, Params
+from .._types import Array
 from .predictor import Predictor, Record
 
 
@@ -38,7 +37,7 @@ def read_fit(
                 "parameter needs a first guess, in the system or in params"
             )
     values = np.array([real_number(name, params[name]) for name in names])
-    outputs = plant.outputs or _output_names(plant, params)
+    outputs = plant.output_names(np.ones(len(plant.states)), np.ones(len(plant.inputs)), params)
     logs = read_logs(data, plant.inputs, outputs)
     seen = np.isfinite(np.hstack([log.y for log in logs])).sum(axis=1)
     if not seen.all():
@@ -56,11 +55,6 @@ def read_fit(
         for model in predictor.update, predictor.output:
             model.require(params, guesses[0][0], u, timed, where=lambda: "the initial_state")
     return FitProblem(predictor, logs, outputs, values, guesses, limits)
-
-
-def _output_names(plant: Any, params: Params) -> list[str]:
-    x, u = np.ones(len(plant.states)), np.ones(len(plant.inputs))
-    return [f"y[{i}]" for i in range(len(vector_of(plant.output, 0.0, x, u, params.copy())))]
 
 
 def _bounds(bounds: Any, names: list[str], values: Array) -> Array:

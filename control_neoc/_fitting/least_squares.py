@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from .._errors import SynthesisError, assignments
+from .._numerics.arrays import unbounded
 from .._reading.logs import Log
 from .._types import Array
 from .predictor import Path, Predictor, Record
@@ -124,7 +125,7 @@ class Identification:
                 raise FloatingPointError
             return found
 
-        free = np.outer([-np.inf, np.inf], np.ones(estimate.starts.size))
+        free = unbounded(estimate.starts.size)
         try:
             found = least_squares(
                 residuals,

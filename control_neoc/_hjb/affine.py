@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._model.input_shapes import affine_steps
+from .._numerics.arrays import unbounded
 from .._problem.nonlinear_problem import NonlinearPoint
 from .._problem.operating_point import OperatingPoint
 from .._types import Array
@@ -56,7 +57,7 @@ class Affine:
         """The limits of du, if there are any. An opponent has none."""
         if (own := self.condition.room.inputs) is None:
             return None
-        room = np.outer([-np.inf, np.inf], np.ones(len(self.signs)))
+        room = unbounded(len(self.signs))
         room[:, self.controls] = own
         return room
 

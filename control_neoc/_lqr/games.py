@@ -31,7 +31,7 @@ def is_saddle(riccati: Riccati, controls: int) -> bool:
 
 
 def saddle_point(point: OperatingPoint, gamma: float, method: str) -> Riccati | None:
-    found = solve_riccati(point.game_at(gamma), method)
+    found = solve_riccati(point.saddle if gamma == point.gamma else point.game_at(gamma), method)
     if found and found.error < 1e-4 and is_saddle(found, len(point.problem.controls)):
         return found
     return None

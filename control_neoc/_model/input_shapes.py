@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.arrays import unbounded
 from .._types import Array
 
 _AMPLITUDES = 4.0 ** np.arange(-10, 2)
@@ -91,7 +92,7 @@ def dead_bands(response: Response, reach: Array, magnitude: Array) -> Array:
 
 def clip_levels(response: Response, reach: Array, magnitude: Array) -> Array:
     """Return the deviations (low, high) beyond which an input changes nothing more."""
-    levels = np.outer([-np.inf, np.inf], np.ones(len(reach)))
+    levels = unbounded(len(reach))
     for (side, sign), (j, move) in product(enumerate((-1, 1)), enumerate(np.diag(reach))):
         far = response(sign * 64 * move)
 

@@ -39,6 +39,12 @@ class Plant:
     def discrete(self) -> bool:
         return bool(self.dt)
 
+    def output_names(self, x: Array, u: Array, params: Params, t: float = 0.0) -> list[str]:
+        """Outputs that the system does not declare are counted by a call at this point."""
+        if self.outputs is not None:
+            return self.outputs
+        return labels("y", flat(self.output(t, x.copy(), u.copy(), copied(params))).size)
+
 
 def labels(prefix: str, count: int) -> list[str]:
     return [f"{prefix}[{i}]" for i in range(count)]

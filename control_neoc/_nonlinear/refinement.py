@@ -193,7 +193,7 @@ class Refinement(Family):
         """Refuse a plant that depends on time where the runs go."""
         visited = verdict.visited[:, :: max(verdict.visited.shape[1] // 200, 1)]
         target, problem = verdict.target, self.problem
-        states = target.centre[:, None] + problem.units[:, None] * visited
+        states = target.states_at(visited)
         problem.examine_plant(target.params, states[: len(target.x)], verdict.feedback(states))
 
     def test_points(self) -> Array:
@@ -206,5 +206,5 @@ class Refinement(Family):
         return self.problem.padded(self.problem.domain.cover())
 
     def input_error(self, feedback: Feedback, reference: Feedback) -> float:
-        x = reference.condition.centre[:, None] + self.problem.units[:, None] * self.cover()
+        x = reference.condition.states_at(self.cover())
         return self.origin.largest(feedback(x) - reference(x))

@@ -12,11 +12,8 @@ from numpy.typing import ArrayLike
 from .._controller.controller import Controller
 from .._controller.systems import controller_system
 from .._errors import assignments, listed, warn
-from .._laws.controllers import model_loop
 from .._laws.feedback import Feedback
 from .._reading.arguments import choice, positive_number, real_array, whole_number
-from .._simulator.subject import Bench
-from .._synthesis.subjects import subject_of
 from .._tuning import bounds, homotopy
 from .._tuning.family import Family
 from .._tuning.retuning import retuning
@@ -28,7 +25,7 @@ from .output_feedback import FilterOptions, OutputFeedback
 from .progress import working
 from .reports.comparison import Comparison
 from .reports.plots import ErrorCurve
-from .reviewed import loop_on
+from .reviewed import retuned_loop
 from .schedule import Schedule
 
 L = TypeVar("L", bound=Law)
@@ -381,15 +378,4 @@ class Design(Generic[L]):
         name : str, optional
             Name of the system.
         """
-        controller, family, nominal = (
-            self._controller(scheduled),
-            self._family,
-            self._family.problem.nominal,
-        )
-        if plant is None:
-            return model_loop(controller, nominal, nominal.params, name)
-        return loop_on(
-            Bench(subject_of(family, family.origin.law(), controller), None, plant),
-            controller,
-            name,
-        )
+        return retuned_loop(self._family, self._controller(scheduled), plant, name)

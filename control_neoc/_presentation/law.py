@@ -12,7 +12,7 @@ from .._controller.systems import controller_system
 from .._errors import warn
 from .._export.exporting import exported_law
 from .._laws.controllers import frozen, model_loop, tracker
-from .._laws.feedback import Feedback, LinearFeedback, opposed
+from .._laws.feedback import Feedback, LinearFeedback
 from .._reading.arguments import choice, law_states, state_columns, whole_number, with_remembered
 from .._reading.parameters import copied, mapping
 from .._simulator.model_loop import Loop
@@ -95,7 +95,9 @@ class Law(Reviewed):
         """
         if not (opponent := self._family.problem.opponent):
             raise ValueError("this design is no game; give it disturbance_indices and gamma")
-        return opposed(self._feedback)(self._states(x, None))[opponent.indices]
+        point = self._feedback.condition
+        w = self._feedback.worst_disturbance(point.deviation(self._states(x, None)))
+        return (w.T + point.u[opponent.indices]).T
 
     def _subject(self, many: bool = False) -> Subject:
         return subject_of(self._family, self._feedback, frozen(self._feedback))
@@ -156,7 +158,7 @@ class Law(Reviewed):
                         "the loop is locally unstable on this plant, with the poles "
                         f"{linear.poles.round(4)}"
                     )
-                return loop_on(bench, bench.subject.controller, name)
+                return loop_on(bench, name)
             params = self._plant_params(params)
             Loop(self._feedback, params).warn_if_unstable("the loop")
             return model_loop(frozen(self._feedback), self._feedback.condition, params, name)

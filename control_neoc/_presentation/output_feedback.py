@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from .._controller.systems import controller_system
 from .._errors import assignments, listed, warn
-from .._laws.controllers import model_loop
 from .._reading.arguments import choice, intervals, positive_number, whole_number
 from .._reading.logs import read_log
 from .._simulator.replaying import replayed
@@ -27,7 +26,7 @@ from .progress import working
 from .reports.certificate import Certificate, certify
 from .reports.estimation import RUNS, EstimationVerification, Replay, verify_estimation
 from .reports.tables import as_fields
-from .reviewed import Reviewed, loop_on
+from .reviewed import Reviewed, retuned_loop
 
 _FRESH_RUNS, _FRESH_SEED = 1000, 3  # that judge what `robustify` chose; its search has other seeds
 
@@ -175,11 +174,6 @@ class OutputFeedback(Reviewed):
         name : str, optional
             Name of the system.
         """
-        if (
-            choice(applied, "applied", (True, False))
-            and not self._estimation.family.problem.nominal.timebase.discrete
-        ):
-            raise ValueError("applied needs a discrete-time plant or a sample_time")
         with working():
             return controller_system(self._estimation.controller(scheduled, applied), name)
 
@@ -209,13 +203,8 @@ class OutputFeedback(Reviewed):
             ``estimate_NAME`` for each estimate. The plant's states come first.
         """
         with working():
-            controller, nominal = (
-                self._estimation.controller(scheduled),
-                self._estimation.family.problem.nominal,
-            )
-            if plant is None:
-                return model_loop(controller, nominal, nominal.params, name)
-            return loop_on(Bench(self._subject(), None, plant), controller, name)
+            controller = self._estimation.controller(scheduled)
+            return retuned_loop(self._estimation.family, controller, plant, name)
 
     def verify(self, params: Params | None = None, *, plant: Any = None) -> EstimationVerification:
         """Simulate a few runs under seeded noise: from across the domain, or between set points.

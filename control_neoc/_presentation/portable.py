@@ -17,7 +17,7 @@ from .._errors import listed
 from .._export import storage
 from .._export.archive import write_atomically
 from .._export.c.source import sources
-from .._reading.arguments import choice, law_states, nearest, with_remembered
+from .._reading.arguments import law_states, nearest, with_remembered
 from .._reading.parameters import mapping, real_number
 from .._simulator.subject import Bench, Subject
 from .._synthesis.subjects import portable_subject
@@ -118,10 +118,6 @@ class PortableLaw(Reviewed):
         name: str | None = None,
     ) -> ct.NonlinearIOSystem:
         """As its source's. Outside the ranges it warns, and keeps the edge's law and trim."""
-        if choice(applied, "applied", (True, False)) and not (
-            self._tables.sensing and self._tables.timebase.discrete
-        ):
-            raise ValueError("applied needs a filter that acts in steps")
         return controller_system(controller_of(self._tables, scheduled, applied), name)
 
     def _subject(self, many: bool = False) -> Subject:

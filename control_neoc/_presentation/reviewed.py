@@ -8,8 +8,11 @@ import control as ct
 
 from .._controller.controller import Controller
 from .._controller.systems import loop_system
+from .._laws.controllers import model_loop
 from .._simulator.margins import Margins, margins_of
 from .._simulator.subject import Bench, Subject
+from .._synthesis.subjects import subject_of
+from .._tuning.family import Family
 from .._types import Params
 from .progress import working
 from .reports.certificate import Certificate
@@ -77,10 +80,20 @@ class Reviewed(ABC):
             return review(bench, self.certify(params, plant=plant, runs=_REVIEWED_RUNS), tick)
 
 
-def loop_on(bench: Bench, controller: Controller, name: str | None) -> ct.NonlinearIOSystem:
+def loop_on(bench: Bench, name: str | None) -> ct.NonlinearIOSystem:
     """Return the closed loop around a plant that is not the model."""
     if bench.ranges:
         raise ValueError(
             f"a closed loop needs one value of {next(iter(bench.ranges))}, not a range"
         )
-    return loop_system(controller, bench.wiring, bench.params, bench.subject.scale, name)
+    subject = bench.subject
+    return loop_system(subject.controller, bench.wiring, bench.params, subject.scale, name)
+
+
+def retuned_loop(
+    family: Family, controller: Controller, plant: Any, name: str | None
+) -> ct.NonlinearIOSystem:
+    """Return the closed loop of a design's controller, around `plant` or else its model."""
+    if plant is None:
+        return model_loop(controller, family.problem.nominal, family.problem.nominal.params, name)
+    return loop_on(Bench(subject_of(family, family.origin.law(), controller), None, plant), name)

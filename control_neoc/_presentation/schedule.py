@@ -15,7 +15,6 @@ from .._controller.portable.evaluator import controller_of
 from .._controller.systems import controller_system
 from .._errors import assignments, warn
 from .._export.exporting import exported_schedule
-from .._laws.controllers import model_loop
 from .._model.plant import read_system
 from .._reading.arguments import whole_number
 from .._reading.parameters import mapping
@@ -33,7 +32,7 @@ from .progress import working
 from .reports.certificate import Certificate, certificate, certify, split_ranges
 from .reports.schedule_verification import ScheduleVerification
 from .reports.tables import as_fields
-from .reviewed import loop_on
+from .reviewed import retuned_loop
 
 L = TypeVar("L", bound=Law)
 
@@ -99,18 +98,7 @@ class Schedule(Generic[L]):
         name: str | None = None,
     ) -> ct.NonlinearIOSystem:
         """As `Design.closed_loop`, under this schedule's `controller`."""
-        controller, nominal, family = (
-            self._controller(scheduled),
-            self._scheduling.problem.nominal,
-            self._scheduling.family,
-        )
-        if plant is None:
-            return model_loop(controller, nominal, nominal.params, name)
-        return loop_on(
-            Bench(subject_of(family, family.origin.law(), controller), None, plant),
-            controller,
-            name,
-        )
+        return retuned_loop(self._scheduling.family, self._controller(scheduled), plant, name)
 
     def verify(self, *, plant: Any = None) -> ScheduleVerification:
         """Simulate the loop at the corners or nodes, and between them.

@@ -9,7 +9,6 @@ from .._controller.systems import controller_system, loop_system
 from .._controller.wiring import Wiring
 from .._errors import listed
 from .._model.plant import read_system
-from .._reading.arguments import choice
 from .._reading.parameters import mapping
 from .._synthesis.following import TrajectoryFilter
 from .._trajectories.accurate.feedback import TrajectoryFeedback
@@ -69,9 +68,6 @@ class TrajectoryOutputFeedback:
         applied, name : optional
             As for `OutputFeedback.controller`.
         """
-        discrete = self._filter.feedback.problem.timebase.discrete
-        if choice(applied, "applied", (True, False)) and not discrete:
-            raise ValueError("applied needs a discrete-time plant or a sample_time")
         return controller_system(self._filter.controller(applied), name)
 
     def closed_loop(

@@ -1,5 +1,6 @@
 """Every kind of limit, read in one place. Any of them may depend on the parameters."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ from .._model.model import Model
 from .._model.plant import Plant
 from .._model.rewiring import rewired
 from .._model.tracing import has_symbols
+from .._numerics.arrays import unbounded
 from .._reading.arguments import intervals, selection
-from .._reading.constraint_lists import Entry
+from .._reading.constraint_lists import Entry, linear_rows, row_names
 from .._reading.parameters import Parameters, copied, evaluated
 from .._types import Array, Params
 
@@ -53,25 +55,25 @@ class Constraints:
         self._general = np.flatnonzero(self._columns < 0)
         named = [*self._state_pairs(nominal), *self._columns[self._columns < n].tolist()]
         self.limited = np.array(sorted(set(named) - {-1}), int)
-        rows = [
-            entry.name + (f"[{i}]" if size > 1 else "")
-            for entry, size in zip(entries, self._sizes, strict=True)
-            for i in range(size)
-        ]
+        rows = row_names(entries, self._sizes)
         self.names = [plant.states[i] for i in self.limited] + [rows[i] for i in self._general]
-        self.quantities = Model(
-            self._quantities,
-            len(self.names),
-            "constraints",
-            parameters.varied,
-            not self._general.size,
-        )
+        self.quantities = self._model(parameters.varied)
         self.on_states = np.arange(len(self.names)) < len(self.limited)
         self.on_inputs = ~self.on_states
         self.nominal, self.constant = self._read(nominal), not any(map(callable, given))
 
     def __call__(self, params: Params) -> Bounds:
         return self.nominal if self.constant else self._read(params)
+
+    def _model(self, varied: list[str]) -> Model:
+        only_states = not self._general.size
+        return Model(self._quantities, len(self.names), "constraints", varied, only_states)
+
+    def following(self, varied: list[str]) -> "Constraints":
+        """Return the same limits, with these parameters as symbols in their trace."""
+        other = copy.copy(self)
+        other.quantities = self._model(varied)
+        return other
 
     def _entries(self, params: Params) -> list[Entry]:
         source = self._given.constraints
@@ -86,15 +88,7 @@ class Constraints:
         return np.concatenate([x[self.limited], values[self._general]])
 
     def _matrix(self, entries: list[Entry]) -> Array:
-        """Return a row for each quantity of the list, which is zero if that is not linear."""
-        width = len(self._plant.states) + len(self._plant.inputs)
-        blocks = [
-            np.zeros((size, width)) if entry.function else entry.checked_matrix(width)
-            for entry, size in zip(entries, self._sizes, strict=False)
-        ]
-        if len(entries) != len(self._sizes) or list(map(len, blocks)) != self._sizes:
-            raise ValueError("constraints must have the same form at all parameters")
-        return np.vstack([np.zeros((0, width)), *blocks])
+        return linear_rows(entries, self._sizes, len(self._plant.states) + len(self._plant.inputs))
 
     def _boxed(self, entries: list[Entry]) -> Array:
         """Return the one state or controlled input that each row bounds; -1 for other rows."""
@@ -121,7 +115,7 @@ class Constraints:
 
     def _read(self, params: Params) -> Bounds:
         states, n = self._plant.states, len(self._plant.states)
-        box = np.outer([-np.inf, np.inf], np.ones(n + len(self._plant.inputs)))
+        box = unbounded(n + len(self._plant.inputs))
         box[:, n + self._controlled] = self._per_input("input_limits", params)
         for i, pair in self._state_pairs(params).items():
             box[:, [i]] = intervals(_opened(pair), "state_limits", [states[i]], True)
@@ -180,10 +174,9 @@ class Constraints:
         """Refuse a trim, with these controlled inputs and quantities, that is not well inside."""
         kinds = (bounds.inputs, self._controls, u), (bounds.quantities, self.names, resting)
         for edges, names, trim in kinds:
-            for i in (
-                () if edges is None else np.flatnonzero(~((edges[0] < trim) & (trim < edges[1])))
-            ):
-                assert edges is not None
+            if edges is None:
+                continue
+            for i in np.flatnonzero(~((edges[0] < trim) & (trim < edges[1]))):
                 kind = "state_limits" if i < len(self.limited) else "its bounds"
                 kind = "input_limits" if names is self._controls else kind
                 raise TrimError(

@@ -59,6 +59,11 @@ class Flow:
     def watched(self, z: Array, inputs: Array) -> Array:
         return self.problem.watched(self.params, self.states(z), inputs)
 
+    def stage(self, z: Array, inputs: Array) -> Array:
+        """Return the update, the running cost and the limited quantities, at some points."""
+        update, cost = self.plant_update(z, inputs), self.running_cost(z, inputs)
+        return np.concatenate([update, cost.reshape(1, -1), self.watched(z, inputs)])
+
     def outcome(
         self, z: Array, middle: Array, end: Array, inputs: Array, h: Array | float
     ) -> Array:
@@ -92,11 +97,9 @@ def traced_step(
 def traced_point(
     problem: "Regulator", z: Array, controls: Array, held: Array, setting: Array, params: Params
 ) -> Array:
-    """Return the update, the running cost and the quantities, with arguments as above."""
+    """As `traced_step`, for `Flow.stage`."""
     flow = Flow(problem, params, setting, problem.running_cost(params))
-    inputs = held[:-1] + problem.picks @ controls
-    parts = flow.plant_update(z, inputs), flow.running_cost(z, inputs).reshape(1, -1)
-    return np.concatenate([*parts, flow.watched(z, inputs)])
+    return flow.stage(z, held[:-1] + problem.picks @ controls)
 
 
 class Motion(Flow):

@@ -14,6 +14,7 @@ from .._model.input_shapes import Response
 from .._model.matrices import MatrixFunction
 from .._model.model import Model
 from .._model.plant import read_system
+from .._numerics.arrays import unbounded
 from .._numerics.differences import jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._numerics.riccati import solve_riccati
@@ -191,8 +192,8 @@ class NonlinearProblem(Regulator):
         limits = self.constraints.nominal.states
         if limits is not None:
             limited = np.isfinite(limits).any(axis=0)
-            unbounded = self.trim.drift(params, x, u) != 0
-            for i in np.flatnonzero(limited & unbounded):
+            moving = self.trim.drift(params, x, u) != 0
+            for i in np.flatnonzero(limited & moving):
                 raise ValueError(
                     f"the trim keeps moving in {self.states[i]}, so it would pass its state_limits"
                 )
@@ -270,7 +271,7 @@ class NonlinearPoint(OperatingPoint):
 
     def guarded(self, inputs: Array | None) -> Limits:
         """Return what a guard needs here, for a law with these limits on its inputs."""
-        problem, free = self.problem, np.outer([-np.inf, np.inf], np.ones(len(self.R)))
+        problem, free = self.problem, unbounded(len(self.R))
         inputs, steps = (free if edges is None else edges for edges in (inputs, self.steps))
         reach = np.minimum(_FAR_INPUT * problem.input_scale, (inputs[1] - inputs[0]) / 2)
         size = np.sqrt((np.diag(self.R) * reach**2).sum())

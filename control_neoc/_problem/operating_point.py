@@ -8,6 +8,7 @@ import scipy.linalg
 
 from .._controller.links.timebase import Timebase
 from .._model.input_shapes import Response, clip_levels, dead_bands
+from .._numerics.arrays import unbounded
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._types import Array, Params
 from .constraints import Bounds
@@ -73,7 +74,7 @@ class OperatingPoint:
     def authority(self) -> Array:
         """How far each controlled input can usefully move: to its limit, or to a clip."""
         problem, room = self.problem, self.room.inputs
-        levels = np.outer([-np.inf, np.inf], np.ones(len(problem.controls)))
+        levels = unbounded(len(problem.controls))
         if not problem.linear:
             dx = problem.scale[:, None] * problem.probes
             levels = clip_levels(
@@ -109,8 +110,12 @@ class OperatingPoint:
         """As `local`. In a game, its inputs end with the opponent's, whose weight is negative."""
         return self.game_at(self.gamma) if self.problem.opponent else self.local
 
+    @cached_property
+    def _opponent_slopes(self) -> Array:
+        return self.problem.opponent_slopes(self)
+
     def game_at(self, gamma: float) -> LinearQuadratic:
-        own, slopes = self.linearisation, self.problem.opponent_slopes(self)
+        own, slopes = self.linearisation, self._opponent_slopes
         Z = np.hstack([own.Z, np.pad(slopes, ((0, len(own.Z) - len(slopes)), (0, 0)))])
         W = scipy.linalg.block_diag(own.W, -(gamma**2) * np.eye(slopes.shape[1]))
         return self.in_steps(LinearQuadratic(Z, W, own.discrete))
@@ -138,6 +143,14 @@ class OperatingPoint:
     @property
     def description(self) -> str:
         return self.problem.parameters.describe(self.params)
+
+    def states_at(self, z: Array) -> Array:
+        """Return the states at scaled deviations, by columns."""
+        return self.centre[:, None] + self.problem.units[:, None] * z
+
+    def inputs_at(self, v: Array) -> Array:
+        """Return all of the plant's inputs, at scaled deviations of the controlled ones."""
+        return self.u[:, None] + (self.problem.picks * self.problem.input_scale) @ v
 
     def deviation(self, states: Array) -> Array:
         """Return dx at one state of the problem or at many."""

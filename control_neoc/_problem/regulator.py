@@ -125,7 +125,7 @@ class Regulator(ABC):
         self.plant = plant = setpoints.plant
         update, name = partial(plant.update, 0.0), self.rates.name
         self.rates = Model(update, len(plant.states), name, parameters.varied, plant.batches)
-        self.constraints.quantities.names = self.rates.names  # they too are traced in these
+        self.constraints = self.constraints.following(parameters.varied)
         self.targets = Targets(
             setpoints, self.rates, self.constraints, parameters.nominal, guess, R
         )

@@ -12,10 +12,9 @@ from .._controller.links.filter import Sensed, by_run, triangular
 from .._errors import warn
 from .._model.calls import with_parameters
 from .._model.clock import require_time_invariant
-from .._model.model import Model, flat
-from .._model.plant import labels
+from .._model.model import Model
+from .._numerics.arrays import scattered
 from .._reading.arguments import weight
-from .._reading.parameters import copied
 from .._types import Array, Params
 from .motion import Motion
 from .operating_point import OperatingPoint
@@ -37,8 +36,7 @@ class Sensors:
         self.problem, self.estimated, nominal = problem, list(estimated), problem.nominal
         plant, n, self.params = problem.plant, len(nominal.x), nominal.params
         output = partial(plant.output, 0.0)
-        count = flat(output(nominal.x.copy(), nominal.u.copy(), copied(nominal.params))).size
-        self.outputs = plant.outputs or labels("y", count)
+        self.outputs = plant.output_names(nominal.x, nominal.u, nominal.params)
         self.measure = Model(output, len(self.outputs), "the plant's output", problem.rates.names)
         self.measure.require(nominal.params, nominal.x, nominal.u, where=lambda: "the trim")
         self.models = [
@@ -53,10 +51,7 @@ class Sensors:
         ]
         self.scale = np.append(problem.scale, sizes)
         self.steps = _NUDGE * self.scale
-        self._x = (
-            nominal.x[:, None]
-            + problem.scale[:, None] * np.cos(np.outer(np.arange(1, n + 1), np.arange(8))) / 4
-        )
+        self._x = nominal.x[:, None] + problem.scale[:, None] * scattered(n, 8) / 4
         self._u = problem.nudged_inputs(nominal.u, 8, 1 / 64)
 
     def examine(self) -> None:

@@ -47,6 +47,23 @@ class Entry(NamedTuple):
         return matrix
 
 
+def row_names(entries: list[Entry], sizes: list[int]) -> list[str]:
+    """Name each quantity, given how many each entry has."""
+    pairs = zip(entries, sizes, strict=True)
+    return [e.name if size == 1 else f"{e.name}[{i}]" for e, size in pairs for i in range(size)]
+
+
+def linear_rows(entries: list[Entry], sizes: list[int], columns: int) -> Array:
+    """Return a row for each quantity, which is zero if that is not linear."""
+    blocks = [
+        np.zeros((size, columns)) if entry.function else entry.checked_matrix(columns)
+        for entry, size in zip(entries, sizes, strict=False)
+    ]
+    if len(entries) != len(sizes) or list(map(len, blocks)) != sizes:
+        raise ValueError("constraints must have the same form at all parameters")
+    return np.vstack([np.zeros((0, columns)), *blocks])
+
+
 def entries_of(given: Any, name: str) -> list[Entry]:
     """Take a list apart, without looking at its numbers."""
     single = isinstance(given, (LinearConstraint, NonlinearConstraint)) or (

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import SynthesisError, pole_text, warn
 from .._laws.feedback import Feedback, LinearFeedback
+from .._numerics.arrays import scattered
 from .._numerics.differences import jacobian
 from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import stability_margins
@@ -61,7 +62,7 @@ class Loop:
         """The loop's equilibrium, by Newton's method, and the Jacobian there, in scaled states."""
         z = np.zeros(len(self.near))
         with np.errstate(all="ignore"):
-            beside = 1e-3 * np.cos(np.outer(np.arange(1, len(z) + 1), np.arange(8)))
+            beside = 1e-3 * scattered(len(z), 8)
             if self._motion.timebase.sampled:
                 self._motion.calibrate(beside, self.feedback(self._motion.states(beside)))
             first = self._jacobian(z)
@@ -88,7 +89,7 @@ class Loop:
         if self.is_linear:
             return poles, growth, doubt
         with np.errstate(all="ignore"):  # differences carry the rounding of the update's terms
-            terms = self._update(np.cos(np.outer(np.arange(1, len(poles) + 1), np.arange(6))) / 4)
+            terms = self._update(scattered(len(poles), 6) / 4)
         return (
             poles,
             growth,
@@ -185,7 +186,7 @@ class Loop:
         """Return the least and the greatest of each limited quantity on each run, (2, q, k)."""
         problem, by_inputs = self.problem, bool(self.problem.constraints.on_inputs.any())
         z, firsts = runs.between(_BETWEEN // (1 + 3 * by_inputs))
-        x = target.centre[:, None] + problem.units[:, None] * z
+        x = target.states_at(z)
         with np.errstate(all="ignore"):
             inputs = self.feedback(x) if by_inputs else np.repeat(target.u[:, None], len(z.T), 1)
             values = problem.watched(target.params, x, inputs)
@@ -195,7 +196,7 @@ class Loop:
         """Return whether, along these runs, the user's functions are what their traces say."""
         problem = self.problem
         z = np.hstack([runs.starts, runs.visited(np.ones_like(runs.settled), _CONFIRMED)])
-        x = target.centre[:, None] + problem.units[:, None] * z[:, np.abs(z).max(axis=0) < _WILD]
+        x = target.states_at(z[:, np.abs(z).max(axis=0) < _WILD])
         with np.errstate(all="ignore"):
             u = self.feedback(x)
             agreed = problem.confirm(target, x, u)

@@ -20,6 +20,7 @@ from .._export.links import sensing_of
 from .._export.servo import servo_tables
 from .._laws.controllers import Frozen, layout_of
 from .._laws.feedback import Feedback
+from .._numerics.arrays import unbounded
 from .._problem.sensors import Sensors
 from .._reading.arguments import nearest
 from .._tuning.family import Family
@@ -82,7 +83,7 @@ class Estimation:
             self.family.problem,
             self.family.problem.nominal.timebase,
         )
-        ranges = np.outer([-np.inf, np.inf], np.ones(len(sensors.estimated)))
+        ranges = unbounded(len(sensors.estimated))
         period = timebase.period if timebase.sampled else 0
         self.kalman = kalman = Filter(
             sensors.start, first, process, noise, ranges, period, sensors.parts(), *sensors.turns()
@@ -155,7 +156,7 @@ class Estimation:
         """Return estimates and inputs across the domain, and that share of the ranges."""
         problem, kalman, z = self.family.problem, self.kalman, self.family.test_points()[:, :64]
         z = np.hstack([0 * z[:, :1], z])  # the trim is where a slope is most often singular
-        states, n = problem.nominal.centre[:, None] + problem.units[:, None] * z, kalman.nplant
+        states, n = problem.nominal.states_at(z), kalman.nplant
         doubts = np.append(
             kalman.widest[: len(self.parameters), 0],
             self.sensors.scale[n + len(self.parameters) :] / 20,

@@ -14,10 +14,9 @@ from .._errors import warn
 from .._export.links import with_slopes
 from .._export.trajectories import exported_feedback
 from .._model.calls import with_given
-from .._model.model import Model, flat
-from .._model.plant import labels
+from .._model.model import Model
+from .._numerics.arrays import scattered
 from .._problem.sensors import root_of
-from .._reading.parameters import copied
 from .._simulator.plant import SimulatedPlant
 from .._simulator.simulation import simulate
 from .._trajectories.accurate.feedback import TrajectoryFeedback
@@ -35,12 +34,9 @@ class TrajectoryFilter:
         self.feedback, self.scale = feedback, feedback.optimum.scale[: len(plant.states)]
         times = np.linspace(feedback.times[0], feedback.times[-1], _PROBES)
         x, u = feedback.planned(times)
-        beside = (
-            0.1 * self.scale[:, None] * np.cos(np.outer(np.arange(1, len(x) + 1), range(_PROBES)))
-        )
+        beside = 0.1 * self.scale[:, None] * scattered(len(x), _PROBES)
         self._probes = np.hstack([x, x + beside]), np.tile(u, 2), np.tile(times, 2)[None]
-        first = plant.output(times[0], x[:, 0].copy(), u[:, 0].copy(), copied(params))
-        self.outputs = plant.outputs or labels("y", flat(first).size)
+        self.outputs = plant.output_names(x[:, 0], u[:, 0], params, times[0])
         self.models = (
             Model(self._update, len(x), "the plant's update"),
             Model(

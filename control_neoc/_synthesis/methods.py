@@ -60,17 +60,19 @@ def designed(
 def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tick: Tick) -> Outcome:
     if method == "extremals" and options.imply_hjb:
         raise ValueError('degree, basis and projection belong to method="hjb"; leave them out')
-    if what := obstacle(problem) or ('method="extremals"' if method == "extremals" else ""):
-        problem.refuse_in_game(f"{what} in NonlinearNEOC, which solves it by the HJB method")
+    what = obstacle(problem)
+    if what or method == "extremals":
+        unsuited = what or 'method="extremals"'
+        problem.refuse_in_game(f"{unsuited} in NonlinearNEOC, which solves it by the HJB method")
     forced = method == "hjb" or options.imply_hjb or bool(problem.opponent)
-    if forced and (what := obstacle(problem)):
+    if forced and what:
         raise ct.ControlArgument(
             f'method="hjb", which degree, basis and projection imply, cannot handle {what}; leave '
             'those out to get method="extremals", or use lqr_sensitivity'
         )
     if problem.domain.hint and not forced:
         warn(problem.domain.hint)
-    reason = "given" if method or forced else _against_hjb(problem, options)
+    reason = "given" if method or forced else _against_hjb(problem, what)
     start, first = None, None
     try:
         if forced or not reason:
@@ -103,8 +105,8 @@ def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tic
     return Outcome(second, reason if method else f"chosen: {reason}")
 
 
-def _against_hjb(problem: NonlinearProblem, options: Options) -> str:
-    if what := obstacle(problem):
+def _against_hjb(problem: NonlinearProblem, what: str) -> str:
+    if what:
         return f"hjb cannot handle {what}"
     if (problem.scale[problem.angles] > _WIDE_ANGLE).any():
         return "the law may have to jump between routes"

@@ -11,6 +11,7 @@ from .._controller.portable.tables import Tables
 from .._errors import SynthesisError, muted
 from .._laws.feedback import Feedback
 from .._model.calls import with_parameters
+from .._numerics.arrays import unbounded
 from .._numerics.riccati import growth
 from .._problem.constraints import Constraints
 from .._problem.operating_point import OperatingPoint
@@ -29,7 +30,7 @@ _CONFIRMED = 16  # points of each batch, at which the constraints' trace is comp
 def subject_of(family: Family, law: Feedback, controller: Controller) -> Subject:
     """`law` is the controller's at the nominal parameters."""
     point, problem, n = law.condition, law.condition.problem, len(law.condition.x)
-    free = np.outer([-np.inf, np.inf], np.ones(len(problem.controls)))
+    free = unbounded(len(problem.controls))
     held, setpoints = {}, {}
     if problem.targets and controller.estimator:
         own = problem.targets.setpoints

@@ -47,7 +47,7 @@ class Extremals:
     def overshoot(self) -> Array:
         """By what share of its room each path passes a limit, its start included."""
         stages, plain = self.stages, ~self.stages.problem.constraints.on_inputs
-        first = stages.motion.watched(self.starts, stages.plant_inputs(self.paths.inputs[0]))
+        first = stages.motion.watched(self.starts, stages.condition.inputs_at(self.paths.inputs[0]))
         usage = stages.condition.usage(first)[plain].max(axis=0, initial=0)
         return np.maximum(self.paths.overshoot, usage - 1)
 

@@ -14,6 +14,7 @@ import numpy as np
 from .._model.kernels import LOCK
 from .._model.slopes import casadi, differentiable
 from .._model.table import Table
+from .._numerics.arrays import unbounded
 from .._numerics.riccati import Riccati
 from .._numerics.threads import allowed_threads
 from .._problem.motion import Motion
@@ -213,7 +214,7 @@ class ExactSolver:
     def _bounds(self, point: OperatingPoint) -> list[Array]:
         """Return the low and high bounds of the variables, and those of the constraints."""
         problem, n, count = self._problem, len(point.centre), len(self.lengths)
-        free = np.outer([-np.inf, np.inf], np.ones(n))
+        free = unbounded(n)
         slack = np.tile([[0], [np.inf]], self._slacks)
         stage = np.hstack([free, point.authority / problem.input_scale, slack])
         rows = np.zeros((2, len(self._kinds)))

@@ -73,18 +73,14 @@ def plan(law: Feedback, motion: Motion, runs: Runs, accuracy: Accuracy, stretch:
         )
     states, inputs = sampled_runs(law, motion, runs, chosen, times)
     parts = np.ones(len(inputs), int)
-    for i in () if motion.timebase.stepping_plant else range(len(parts)):
-        tolerance = (
-            3 * accuracy.loss / math.sqrt(max(np.interp(times[i], grid, left.mean(axis=1)), 1e-3))
-        )
-        parts[i] = motion.parts_needed(
-            states[i], _plant_inputs(motion, inputs[i]), times[i + 1] - times[i], tolerance
-        )
+    if not motion.timebase.stepping_plant:
+        shares_left = np.interp(times[:-1], grid, left.mean(axis=1))
+        for i, h in enumerate(np.diff(times)):
+            tolerance = 3 * accuracy.loss / math.sqrt(max(shares_left[i], 1e-3))
+            parts[i] = motion.parts_needed(
+                states[i], motion.target.inputs_at(inputs[i]), h, tolerance
+            )
     return Mesh(times, parts)
-
-
-def _plant_inputs(motion: Motion, v: Array) -> Array:
-    return motion.target.u[:, None] + (motion.problem.picks * motion.problem.input_scale) @ v
 
 
 def _snapped(times: Array, period: float) -> Array:

@@ -92,7 +92,6 @@ class Transcription:
         self.motion = Motion(condition, condition, condition.centre, balanced=True, wraps=wraps)
         self.directions, timebase = mesh.directions, condition.timebase
         self.fold: Rate = problem.fold if wraps else unchanged
-        self._inputs = problem.picks * problem.input_scale
         self.bounds = condition.authority / problem.input_scale
         self.reach = np.minimum(np.abs(self.bounds).max(axis=0), 1)
         self._lengths = np.diff(mesh.times)
@@ -119,9 +118,6 @@ class Transcription:
     def unwrapped(self) -> "Transcription":
         """Return the problem in which angles must go to zero, and not to any whole turn."""
         return Transcription(self.condition, self.mesh, self.S, self.penalty, wraps=False)
-
-    def plant_inputs(self, v: Array) -> Array:
-        return self.condition.u[:, None] + self._inputs @ v
 
     def along(self, z: Array) -> Array:
         return z if self.directions is None else self.directions.T @ z
@@ -151,7 +147,9 @@ class Transcription:
 
     def advance(self, i: int, z: Array, v: Array) -> Array:
         """Return the rows of a step, as `Flow` has them."""
-        return self.motion.interval(z, self.plant_inputs(v), self._lengths[i], self.mesh.parts[i])
+        return self.motion.interval(
+            z, self.condition.inputs_at(v), self._lengths[i], self.mesh.parts[i]
+        )
 
     def _watched(self, values: Array, lateness: Array) -> tuple[Array, Array]:
         """Return the quantities early and late in a step, from those at its three points."""
@@ -267,7 +265,7 @@ class Transcription:
     def _traced_slopes(self, i: Array, z: Array, v: Array) -> tuple[Array, Array]:
         """Return a step's rows, and their exact slopes, with the run first."""
         motion, model, n = self.motion, self.problem.step, len(z)
-        inputs, parts = self.plant_inputs(v), self.mesh.parts[i[0]]
+        inputs, parts = self.condition.inputs_at(v), self.mesh.parts[i[0]]
         assert model
         steps, chain, nudges = [z], list[Array](), np.full(n + len(v), _NUDGE)
         for _ in range(parts):
@@ -303,8 +301,8 @@ class Transcription:
     def _advance_nudged(self, i: int, z: Array, v: Array) -> Array:
         """Carry points (n, nudges, k) near the last by the Jacobian at mid-interval."""
         motion, basis, h, n = self.motion, self._basis, self.weights[i], len(z)
-        flat_z, inputs = z.reshape(n, -1), self.plant_inputs(v.reshape(len(v), -1))
-        rate = partial(motion.plant_update, inputs=self.plant_inputs(v[:, -1]))
+        flat_z, inputs = z.reshape(n, -1), self.condition.inputs_at(v.reshape(len(v), -1))
+        rate = partial(motion.plant_update, inputs=self.condition.inputs_at(v[:, -1]))
         middle, end = motion.stepper(rate, z[:, -1], h, self.mesh.parts[i])
         moves = z - z[:, -1:]
         rates = motion.plant_update((middle[:, None] + moves).reshape(n, -1), inputs)
@@ -327,7 +325,7 @@ class Transcription:
             costate = (costate + (local.gradient + local.F.mT @ costate[..., None])[:, :r, 0]) / 2
         extra = np.full((1, len(costate)), 0.0 if problem.quadratic_cost else h)
         weights = np.vstack([h * self._basis @ costate.T, extra, local.forces.T])
-        z, inputs = local.middle.T, self.plant_inputs(v)
+        z, inputs = local.middle.T, self.condition.inputs_at(v)
         units = np.append(np.ones(r), problem.input_scale)
         if self.directions is None and problem.point and not problem.pointwise:
             arguments = motion.arguments(z, inputs, h)
@@ -340,9 +338,8 @@ class Transcription:
         return _between(bend - extra[0, 0] * self._hessian, local.M)
 
     def _point(self, both: Array) -> Array:
-        z, inputs = both[: len(self.S)], self.plant_inputs(both[len(self.S) :])
-        parts = self.motion.plant_update, self.motion.running_cost, self.motion.watched
-        return np.vstack([part(z, inputs) for part in parts])
+        n = len(self.S)
+        return self.motion.stage(both[:n], self.condition.inputs_at(both[n:]))
 
 
 def _between(hessian: Array, M: Array) -> Array:

@@ -15,8 +15,7 @@ from control_neoc._simulator.simulation import simulate
 from control_neoc._simulator.subject import Bench
 
 from ..cases import servos
-from ..servos import advanced
-from ..stepping import in_c, in_python
+from ..stepping import advanced, in_c, in_python
 from .firmware import measured
 from .measure import duration, header, row, timed
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from control_neoc import NEOCWarning, NonlinearNEOC, SynthesisError, load, lqr_sensitivity
 
 from ..export.firmware import needs_compiler
-from ..servos import NOISE, PERIOD, advanced, cart, followed, limited_servo, linear_servo, system
-from ..stepping import first, in_c, in_python
+from ..servos import NOISE, PERIOD, cart, followed, limited_servo, linear_servo, system
+from ..stepping import advanced, first, in_c, in_python
 
 on_servo = pytest.mark.xdist_group("servo")
 WRONG, STEPS = {"mass": 1.2, "load": 0.4}, np.repeat([1.5, -1.8], 150)
@@ -71,7 +71,7 @@ def handed_over(step, observe):
         integral += PERIOD * error
         u = np.array([2 * error - 2 * x[1] + integral])
         observe(x[:1], last, u)
-        x = advanced(cart, x, u, params)
+        x = advanced(cart, x, u, params, PERIOD)
     return abs(step(x[:1], u) - u)[0]
 
 

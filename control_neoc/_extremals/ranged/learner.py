@@ -102,7 +102,7 @@ class RangedLearner:
                 break
         verdict = "tolerance met" if gap <= tol else f"tolerance not met in {len(history)} rounds"
         stop = f"{verdict}: the gap on fresh runs is {gap:.3%}"
-        return Learned(frame, unknowns, [], None, tuple(history), stop, total)
+        return Learned(frame, unknowns, [], None, tuple(history), stop, total, audited=True)
 
     def _starts(self, owners: Array, seed: int, outer: int) -> Array:
         """Return points of the domain. Where that is one of steps, most are other sites' trims."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..._laws.controllers import frozen, model_loop
 from ..._laws.feedback import Feedback
+from ..._numerics.arrays import unbounded
 from ..._numerics.riccati import growth
 from ..._problem.operating_point import OperatingPoint
 from ..._reading.arguments import selection, vector
@@ -142,7 +143,7 @@ class Comparison:
 def _limits(target: OperatingPoint, run: ct.TimeResponseData) -> Array:
     """Return the limits of a loop's applied inputs, and of the outputs that are limited states."""
     problem, bounds, outputs = target.problem, target.limits, np.atleast_2d(np.array(run.y))
-    edges = np.outer([-np.inf, np.inf], np.ones(len(outputs)))
+    edges = unbounded(len(outputs))
     if bounds.inputs is not None:
         edges[:, len(outputs) - len(target.u) + problem.controlled] = bounds.inputs
     for i in problem.constraints.limited if bounds.states is not None else ():

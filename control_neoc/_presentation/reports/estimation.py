@@ -7,6 +7,7 @@ import control as ct
 import numpy as np
 
 from ..._errors import assignments
+from ..._numerics.arrays import unbounded
 from ..._simulator.scenarios import Scenarios
 from ..._simulator.subject import Bench
 from ..._types import Array
@@ -98,7 +99,7 @@ def verify_estimation(bench: Bench, starts: Array | None) -> EstimationVerificat
     if subject.held:  # only those signals have a place to be
         rows = bench.linear().C[len(subject.input_scale) :, bench.wiring.states] / subject.scale
         offset = np.linalg.pinv(np.vstack([rows, np.eye(n)])[list(subject.held.values())]) @ offset
-    limits = np.outer([-np.inf, np.inf], np.ones(len(truth)))
+    limits = unbounded(len(truth))
     for name, bounds in zip(subject.limited.names, bench.bounds.T, strict=True):
         if name in labels:
             limits[:, labels.index(name)] = bounds

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._errors import assignments, listed
 from ..._model.plant import labels
+from ..._numerics.arrays import unbounded
 from ..._trajectories.accurate.feedback import Rollout, TrajectoryFeedback
 from ..._trajectories.accurate.planning import KEPT, broken
 from ..._types import Array, Params
@@ -132,7 +133,7 @@ def draw_trajectory(
         wanted = {len(names) + k: wanted[k] for k in range(len(outputs))}
         names += [(problem.plant.outputs or labels("y", k + 1))[k] for k in reference.rows]
         values = np.vstack([values, outputs])
-        limits = np.hstack([limits, np.outer([-np.inf, np.inf], np.ones(len(outputs)))])
+        limits = np.hstack([limits, unbounded(len(outputs))])
     canvas = Canvas(ax, (len(names), 1), (6.4, 1.2 + 1.1 * len(names)))
     for i, (axes, lines) in enumerate(zip(canvas.axes[:, 0], canvas.lines[:, 0], strict=True)):
         is_input = n <= i < n + len(problem.plant.inputs)

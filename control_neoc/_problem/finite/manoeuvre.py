@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._controller.links.timebase import Timebase
 from ..._model.calls import takes_time, vector_of
-from ..._model.model import Model, flat
-from ..._model.plant import labels, read_system, require_double_precision
+from ..._model.model import Model
+from ..._model.plant import read_system, require_double_precision
 from ..._model.symbols import adopt
 from ..._model.tracing import is_symbolic
 from ..._numerics.steppers import classical_step
@@ -218,10 +218,7 @@ class Manoeuvre:
 
     def output_signals(self, outputs: Any, u: Array) -> tuple[list[int], Array]:
         """Read a reference for all outputs, or for some by name. Return their places too."""
-        first = self.plant.output(
-            self.times[0], self.start.copy(), u.copy(), copied(self.parameters.nominal)
-        )
-        names = self.plant.outputs or labels("y", flat(first).size)
+        names = self.plant.output_names(self.start, u, self.parameters.nominal, self.times[0])
         if not isinstance(outputs, Mapping):
             return list(range(len(names))), self.signal(outputs, "outputs", names)
         for name in outputs.keys() - set(names):

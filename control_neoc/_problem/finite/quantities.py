@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._model.calls import quantities_of, read_constraints, sizes_of
-from ..._reading.constraint_lists import Entry
+from ..._numerics.arrays import unbounded
+from ..._reading.constraint_lists import Entry, linear_rows, row_names
 from ..._reading.parameters import copied
 from ..._types import Array, Params
 
@@ -17,22 +18,14 @@ class Quantities:
         self.entries: list[Entry] = read_constraints(copied(given), name, timed=True)
         sizes = sizes_of(self.entries, x, u, params, "the initial state", t)
         pairs = list(zip(self.entries, sizes, strict=True))
-        self.names = [
-            entry.name + (f"[{i}]" if size > 1 else "")
-            for entry, size in pairs
-            for i in range(size)
-        ]
+        self.names = row_names(self.entries, sizes)
         self.bounds = np.hstack([np.zeros((2, 0)), *(entry.edges(size) for entry, size in pairs)])
-        width = len(x) + len(u)
-        blocks = (
-            np.zeros((size, width)) if e.function else e.checked_matrix(width) for e, size in pairs
-        )
-        self._matrix = np.vstack([np.zeros((0, width)), *blocks])
+        self._matrix = linear_rows(self.entries, sizes, len(x) + len(u))
         self._kept = np.isfinite(self.bounds).any(axis=0)
 
     def take_box(self, n: int, inputs: list[str]) -> tuple[Array, list[str]]:
         """Take out the rows that bound one input. Return those bounds, and a name for each pair."""
-        box, names = np.outer([-np.inf, np.inf], np.ones(len(inputs))), list(inputs)
+        box, names = unbounded(len(inputs)), list(inputs)
         for i in np.flatnonzero((np.count_nonzero(self._matrix, axis=1) == 1) & self._kept):
             if (j := int(np.flatnonzero(self._matrix[i])[0]) - n) >= 0:
                 low, high = np.sort(self.bounds[:, i] / self._matrix[i, n + j])
@@ -44,7 +37,7 @@ class Quantities:
 
     def state_box(self, n: int) -> Array:
         """Return the bounds of the rows that are one state."""
-        box = np.outer([-np.inf, np.inf], np.ones(n))
+        box = unbounded(n)
         for i, j in np.argwhere(
             (self._matrix[:, :n] == 1) & (np.abs(self._matrix).sum(axis=1) == 1)[:, None]
         ):

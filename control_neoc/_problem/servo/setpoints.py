@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..._errors import Infeasible, listed
-from ..._model.model import Model, flat
-from ..._model.plant import Plant, labels
+from ..._model.model import Model
+from ..._model.plant import Plant
 from ..._numerics.differences import jacobian
 from ..._reading.arguments import intervals, nearest
-from ..._reading.parameters import copied
 from ..._types import Array, Params
 from .disturbances import disturbed, independent, placed, rank
 
@@ -47,10 +46,8 @@ class SetPoints:
         self, given: Any, plant: Plant, params: Params, x: Array, u: Array, controlled: Array
     ) -> None:
         ranges, n = read_ranges(given), len(x)
-        if plant.outputs is None:
-            count = flat(plant.output(0.0, x.copy(), u.copy(), copied(params))).size
-            plant = replace(plant, outputs=labels("y", count))
-        self.outputs = list(plant.outputs or ())
+        self.outputs = plant.output_names(x, u, params)
+        plant = replace(plant, outputs=self.outputs)
         signals = [*self.outputs, *plant.states]
         for name in ranges:
             if name not in signals:

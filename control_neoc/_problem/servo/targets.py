@@ -14,6 +14,7 @@ from ..._controller.links.targeting import SHORT, Target, iterated
 from ..._errors import TrimError, listed, warn
 from ..._model.model import Model
 from ..._model.symbols import adopt
+from ..._numerics.arrays import unbounded
 from ..._types import Array, Params
 from ..constraints import Constraints
 from .setpoints import SetPoints
@@ -92,11 +93,7 @@ class Targets:
     def _edges(self, params: Params) -> Array:
         """Return the limits of the controlled inputs, and then of the quantities."""
         limits = self._constraints(params)
-        inputs = (
-            np.outer([-np.inf, np.inf], np.ones(self._m))
-            if limits.inputs is None
-            else limits.inputs
-        )
+        inputs = unbounded(self._m) if limits.inputs is None else limits.inputs
         return np.hstack([inputs, limits.quantities])
 
     def limit_arguments(self, params: Params) -> Array:
@@ -225,7 +222,7 @@ class Targets:
             return np.concatenate([target.u[self._controls - n], target.resting, target.x])
 
         centre = signals(params)
-        rooms = np.hstack([edges, np.outer([-np.inf, np.inf], np.ones(n))]) - centre
+        rooms = np.hstack([edges, unbounded(n)]) - centre
         # Without a limit, an input may move by its size. So may a state that is known to have one.
         sizes = np.concatenate(
             [

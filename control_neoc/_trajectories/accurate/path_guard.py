@@ -9,6 +9,7 @@ from ..._controller.links.guard import Guard, Limits, SafetyFilter
 from ..._controller.links.horizon import Dynamics, Horizon, look_ahead, responses
 from ..._controller.links.memory import Memory
 from ..._model.model import Model
+from ..._numerics.arrays import scattered, unbounded
 from ..._problem.finite.manoeuvre import Manoeuvre
 from ..._types import Array, Params
 from .real_time import optimum_in_real_time
@@ -37,7 +38,7 @@ class PathGuard:
         bounds = np.where(low < high, problem.path, [[-np.inf], [np.inf]])
         x, u = np.vstack([optimum.w[:n], optimum.nodes.times])[:, :-1], optimum.w[n:, :-1]
         params = {name: optimum.task.params[name] for name in problem.parameters.nominal}
-        moves = np.cos(np.outer(np.arange(1, n + m + 1), np.arange(len(x.T))))
+        moves = scattered(n + m, len(x.T))
         moves *= _TRIED * optimum.scale[:, None]
         beside = x + np.vstack([moves[:n], 0 * x[-1]]), u + moves[n:]
         for traced in self.models:
@@ -57,7 +58,7 @@ class PathGuard:
         curvatures = (variations.input_curvatures / optimum.nodes.weights)[:, :-1].mean(axis=1)
         reach = curvatures**-0.5 if (curvatures > 0).all() else optimum.scale[n:]
         reach = reach * np.linalg.norm(optimum.scale[n:] / reach)
-        free = np.outer([-np.inf, np.inf], np.ones(m))
+        free = unbounded(m)
         self.limits = Limits(optimum.task.box, free, bounds, resting, anchor, np.diag(reach))
         model, memory = self._dynamics(params), Memory(m)
         for lengths, points in self._looks(np.ptp(optimum.nodes.breaks), n):

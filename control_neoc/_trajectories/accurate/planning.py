@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from ..._errors import Infeasible, SynthesisError, listed, warn
+from ..._numerics.arrays import scattered
 from ..._problem.finite.manoeuvre import Manoeuvre
 from ..._types import Array, Params
 from .feedback import Rollout, TrajectoryFeedback
@@ -141,7 +142,7 @@ def solved(
     except Infeasible:
         raise
     except SynthesisError:
-        moves = np.cos(np.outer(np.arange(1, len(guess) + 1), np.arange(nodes.count)))
+        moves = scattered(len(guess), nodes.count)
         smooth = rounded(task, task.arguments(guess + scale[:, None] * moves, nodes.inner_times))
         optimum = solve_by_stages(smooth or task, nodes, guess, scale, cost)
     if not _confirmed(task, nodes, optimum.w, optimum.scale):
@@ -154,7 +155,7 @@ def solved(
 
 
 def _require_feasible_start(problem: Manoeuvre, task: Task, u: Array) -> None:
-    tried = u[:, None] + np.cos(np.outer(np.arange(1, len(u) + 1), np.arange(3))) * np.arange(3)
+    tried = u[:, None] + scattered(len(u), 3) * np.arange(3)
     w = np.vstack([np.repeat(task.start[:, None], 3, axis=1), tried])
     values = task.point.plain(task.params, task.arguments(w, np.full(3, problem.times[0])))[
         len(task.start) + 1 :

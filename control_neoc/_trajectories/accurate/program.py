@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._errors import Infeasible, SynthesisError, listed
 from ..._model.kernels import LOCK, casadi
+from ..._numerics.arrays import unbounded
 from ..._types import Array
 from .task import Nodes, Optimum, Task
 
@@ -82,7 +83,7 @@ class _Program:
         self._latest: tuple[bytes, list[Array]] = b"", []
         self.interruption: BaseException | None = None
         self.guess = np.append(guess.T / scale, task.start / scale[:n])
-        box = np.hstack([np.outer([-np.inf, np.inf], np.ones(n)), task.box]) / scale
+        box = np.hstack([unbounded(n), task.box]) / scale
         start = np.array([task.start] * 2) if task.start_range is None else task.start_range
         self.box = np.hstack([np.tile(box, nodes.count), start / scale[:n]])
 

@@ -1,10 +1,13 @@
 """Optima whose inputs are held for a sample."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from ..._errors import Infeasible, SynthesisError
+from ..._model.model import Model
+from ..._numerics.differences import local_jacobians
 from ..._problem.finite.manoeuvre import Manoeuvre
 from ..._types import Array, Params
 from .feedback import TrajectoryFeedback
@@ -20,14 +23,14 @@ _EXTRA_SAMPLES = (0, 1, 2, 4, 8)  # that holding the inputs may need, beyond the
 
 def first_parts(problem: Manoeuvre, u: Array) -> int:
     """Return how many Runge-Kutta steps a sample needs at the start."""
-    n, params = len(problem.start), problem.parameters.nominal
-    steps = 1e-6 * (1 + np.abs(problem.start))
-    ahead, behind = (
-        np.transpose([problem.update(problem.times[0], x, u, params.copy()) for x in points])
-        for points in (problem.start + np.diag(steps), problem.start - np.diag(steps))
-    )
-    slopes = (ahead - behind) / (2 * steps)
-    fastest = np.abs(np.linalg.eigvals(slopes)).max() if np.isfinite(slopes).all() and n else 0
+    x, params = problem.start, problem.parameters.nominal
+    update = Model(partial(problem.update, problem.times[0]), len(x), "the plant's update")
+    (slopes,) = local_jacobians(
+        lambda states: update.plain(params, [states, u[:, None]]),
+        x[:, None],
+        1e-6 * (1 + np.abs(x)),
+    )[1]
+    fastest = np.abs(np.linalg.eigvals(slopes)).max() if np.isfinite(slopes).all() else 0
     return min(max(math.ceil(fastest * problem.sampling.period / _REACH), 1), _MOST_PARTS)
 
 
