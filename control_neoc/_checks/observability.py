@@ -8,6 +8,7 @@ import scipy.linalg
 from .._controller.links.filter import Filter, Sensed
 from .._errors import Infeasible, listed, warn
 from .._laws.feedback import Feedback
+from .._numerics.arrays import increment
 from .._numerics.riccati import growth
 from .._problem.sensors import Sensors
 from .._types import Array
@@ -23,13 +24,15 @@ def require_observable(sensors: Sensors, kalman: Filter, law: Feedback, starts: 
     model, stepping = sensors.model(), trim.timebase.stepping_plant
     at_trim = sensors.start[:, None], trim.u[:, None]
     A = np.zeros((len(scale),) * 2)
-    A[:n] = model.update(*at_trim)[1][..., 0] - stepping * np.eye(n, len(scale))
+    A[:n] = increment(model.update(*at_trim)[1][..., 0], np.eye(n, len(scale)), stepping)
     A, C = A * scale / scale[:, None], _unit_rows(model.outputs(*at_trim)[1][..., 0] * scale)
     size, lasting, fading = np.abs(A).max() or 1, list[Array](), list[Array]()
     for pole in np.unique(np.round(np.linalg.eigvals(A) / size, 9)):
-        decays = growth(np.array(pole * size + stepping), stepping) < -1e-6 * size
+        decays = (
+            growth(np.array(1 + pole * size if stepping else pole * size), stepping) < -1e-6 * size
+        )
         if pole.imag >= 0 and not (decays and n > _MOST_TRIED):
-            pole *= abs(pole) > 1e-6
+            pole = pole if abs(pole) > 1e-6 else 0 * pole
             _, values, vectors = np.linalg.svd(np.vstack([A / size - pole * np.eye(len(A)), C]))
             for vector in vectors[values < _HIDDEN]:
                 (fading if decays else lasting).extend([vector.real, vector.imag])

@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import assignments, listed
 from .._laws.feedback import Feedback
 from .._problem.constraints import SLACK
+from .._problem.motion import Motion
 from .._problem.operating_point import OperatingPoint
 from .._simulator.model_loop import Loop
 from .._types import Array
@@ -171,3 +172,22 @@ class Verdict:
             f"{assignments(names, self.states[: len(names), worst])}, so it is not the game's "
             "solution there; try a larger gamma or a smaller domain"
         ]
+
+
+def hjb_residual(feedback: Feedback, target: OperatingPoint, z: Array) -> float:
+    """Return how far the value's change is from the running cost, relative to that cost."""
+    motion = Motion(target, feedback.condition, target.centre)
+
+    def value(points: Array) -> Array:
+        return feedback.value(feedback.condition.deviation(motion.states(points)))
+
+    with np.errstate(all="ignore"):
+        inputs = feedback(motion.states(z))
+        motion.calibrate(z, inputs)
+        update, running = np.split(motion(z, inputs), [-1])
+        if target.timebase.discrete:
+            change = value(update) - value(z)
+        else:
+            time = 1e-5 / (np.abs(update).max(axis=0) + 1e-300)
+            change = (value(z + time * update) - value(z - time * update)) / (2 * time)
+        return float(np.sqrt(np.nansum((change + running) ** 2) / (np.nansum(running**2) or 1)))

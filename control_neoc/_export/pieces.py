@@ -177,7 +177,7 @@ def _ever_more(exponents: Array | None, varying: Array) -> Iterator[Array]:
     """Yield these monomials, then their products with ever higher powers of the varying states."""
     units = np.eye(len(varying), dtype=int)
     terms = units if exponents is None else exponents
-    for _ in range(1 + 12 * varying.any()):
+    for _ in range(13 if varying.any() else 1):
         yield terms
         for _ in range(2):
             terms = np.unique(np.vstack([terms, *(terms + row for row in units[varying])]), axis=0)

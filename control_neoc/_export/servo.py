@@ -99,11 +99,12 @@ def _settle(sensors: Sensors, signals: list[str]) -> Function:
 
 
 def _identity(sensors: Sensors) -> Array:
+    """Return what the slopes of the update and the outputs hold beyond those of the change."""
     n = len(sensors.problem.scale)
-    return np.pad(
-        np.eye(n, len(sensors.start)) * sensors.problem.plant.discrete,
-        ((0, len(sensors.outputs)), (0, 0)),
-    )
+    identity = np.zeros((n + len(sensors.outputs), len(sensors.start)))
+    if sensors.problem.plant.discrete:
+        identity[:n, :n] = np.eye(n)
+    return identity
 
 
 def _settling_step(

@@ -146,7 +146,8 @@ def _tables(read: Reader) -> Tables:
         _timebase(str(read("time", "U")), float(read("dt", "f"))),
         integrated.shape[1],
     )
-    require(memory.delay >= 0 and memory.size <= MOST_REMEMBERED * timebase.discrete, "delay")
+    require(memory.delay >= 0 and memory.size <= MOST_REMEMBERED, "delay")
+    require(timebase.discrete or not memory.size, "delay")
     require(memory.rated or not rate_limited.any(), "rate_limited")
     require(sum(integrated.shape) + memory.size == n and nplant, "integrated")
     grid, depths = _grid(read, count), read("depths", "i", None)
@@ -165,7 +166,7 @@ def _tables(read: Reader) -> Tables:
         require(len(depths) == 1 or (len(depths) == nodes and count <= MOST_PARAMETERS), "depths")
     else:
         require(0 < len(depths) <= 2**MOST_PARAMETERS, "depths")
-    period = timebase.period * timebase.sampled
+    period = timebase.period if timebase.sampled else 0.0
     tables = Tables(
         states=states,
         inputs=inputs,
@@ -186,7 +187,7 @@ def _tables(read: Reader) -> Tables:
         memory=memory,
         rate_limited=rate_limited,
         error=float(read("error", "f")),
-        guarding=read_guard(read, version, nplant + timed, len(inputs) + count)
+        guarding=read_guard(read, version, nplant + 1 if timed else nplant, len(inputs) + count)
         if "guard" in links
         else None,
         sensing=read_filter(read, version, nplant, len(inputs), parameters, period)

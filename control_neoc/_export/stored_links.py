@@ -130,10 +130,11 @@ def read_filter(
         period,
         parts,
     )
-    for name, length in {"wrapping": count, "periodic": nplant}.items() if version > 2 else ():
-        rows = read(f"filter_{name}", "i", None)
-        require(len(rows) <= length and ((rows >= 0) & (rows < length)).all(), f"filter_{name}")
-        kalman = replace(kalman, **{name: rows})  # type: ignore[arg-type]
+    if version > 2:
+        for name, length in (("wrapping", count), ("periodic", nplant)):
+            rows = read(f"filter_{name}", "i", None)
+            require(len(rows) <= length and ((rows >= 0) & (rows < length)).all(), f"filter_{name}")
+            kalman = replace(kalman, **{name: rows})  # type: ignore[arg-type]
     for name in ("start_root", "noise_root"):
         require(np.triu(getattr(kalman, name), 1) == 0, f"filter_{name}")
     require(np.diag(kalman.noise_root) > 0, "filter_noise_root")

@@ -166,7 +166,9 @@ class Rounds:
         """Add a round's data. Return its extremals, and the law's gap on the typical ones."""
         start, problem, law, seed = self._start, self._problem, self._law, 101 + len(self._history)
         displaced = bool(self._routes and self._learner and self._spans.size)
-        count = round(count * np.clip(_MANY_STATES / len(problem.own), 0.4, 1) / (1 + displaced))
+        count = round(
+            count * np.clip(_MANY_STATES / len(problem.own), 0.4, 1) / (2 if displaced else 1)
+        )
         starts, typical = start.points(count, seed, count // 6), count
         if self._learner:
             typical -= int(_HARD * count)

@@ -163,8 +163,8 @@ class Learner:
             wanted=np.vstack([np.nan_to_num(wanted.T), *samples.slopes.transpose(1, 2, 0)]),
             weights=np.vstack([weight / total, known, *by_slope * (self._heads - 1)]),
             sides=samples.side.T,
-            normals=samples.normal.T[: self._m * samples.normal.any()],
-            offsets=samples.offset.T[: self._heads * samples.offset.any()],
+            normals=_unless_zero(samples.normal.T),
+            offsets=_unless_zero(samples.offset.T),
             nearby=self._coordinates @ beside.T,
             faded_nearby=self._coordinates @ faded(beside).T,
             turns=samples.turn.T,
@@ -261,6 +261,11 @@ class Learner:
                 back /= self._roots[k - 1]
             layer.step(gradient, rate, self._count)
         self._count += 1
+
+
+def _unless_zero(rows: Array) -> Array:
+    """Return no rows at all in place of zeros, which spares every step the work on them."""
+    return rows if rows.any() else rows[:0]
 
 
 def _drop(vectors: Array, directions: Array) -> None:

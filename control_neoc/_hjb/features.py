@@ -37,7 +37,9 @@ def neighbours(nominal: OperatingPoint, differencing: ParameterSteps) -> list[Op
     """Return the problem at generic nearby parameters, where accidents of structure vanish."""
     steps = np.array([differencing.steps[name] for name in nominal.problem.parameters.varied])
     generic = steps * np.sqrt(np.arange(len(steps)) % 7 + 1.3)
-    for size in (15, 0.5) if len(steps) else ():
+    if not len(steps):
+        return []
+    for size in (15, 0.5):
         try:
             found = [differencing.moved(nominal, sign * size * generic) for sign in (1, -1)]
             if all(np.isfinite(condition.local.Z).all() for condition in found):

@@ -68,7 +68,9 @@ class Search:
             # While each fit improves on the last and harms no run, every other small one will do.
             far = gain > 10 * _ENOUGH and candidates[-1].fit.history[-1].residual > _FAR_RESIDUAL
             smooth = far and cheap and not (setbacks or self.incumbent.failures or harmed)
-            basis, *waiting = waiting[bool(smooth and len(waiting) > 1) :]
+            if smooth and len(waiting) > 1:
+                del waiting[0]
+            basis = waiting.pop(0)
             self.tick(count / (count + 2), f"degree {basis.degree}")
             previous, previous_gain = self.incumbent, gain
             try:

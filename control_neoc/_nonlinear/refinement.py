@@ -11,6 +11,7 @@ from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, warn
 from .._laws.feedback import Feedback, opposed
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
+from .._numerics.arrays import increment
 from .._problem.constraints import SLACK
 from .._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
 from .._problem.operating_point import OperatingPoint
@@ -40,7 +41,7 @@ class Start:
             self.poles = self.local.riccati.lyapunov.poles
         self.stencils = [stencil for _, stencil in self.differencing.calibrated(nominal) if stencil]
         values, vectors = np.linalg.eigh(self.S)
-        speed = np.abs(self.poles - nominal.timebase.discrete).max() / (
+        speed = np.abs(increment(self.poles, 1, nominal.timebase.discrete)).max() / (
             nominal.timebase.period if nominal.timebase.sampled else 1
         )
         meaningful = values[-1] * speed > 1e-6 * problem.typical_cost

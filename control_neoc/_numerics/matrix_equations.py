@@ -28,7 +28,9 @@ class _Modal:
     def __init__(self, poles: Array, V: Array, W: Array, discrete: bool) -> None:
         kept = poles.imag >= 0
         self._V, self._W = V, W
-        self._factors = -(1 + (poles[kept].imag > 0)) / _pivots(poles, poles[kept], discrete)
+        self._factors = np.where(poles[kept].imag > 0, -2, -1) / _pivots(
+            poles, poles[kept], discrete
+        )
         self._into, self._back = (
             np.ascontiguousarray(half, complex).view(float)
             for half in (V[:, kept], W[kept].T.conj())

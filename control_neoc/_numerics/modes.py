@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
 from .._types import Array
+from .arrays import increment
 from .linear_quadratic import LinearQuadratic
 from .riccati import growth
 
@@ -80,7 +81,7 @@ def stability_margins(A: Array, discrete: bool) -> tuple[Array, Array, Array]:
     balanced = scipy.linalg.matrix_balance(A, permute=False)[0]
     poles = np.linalg.eigvals(balanced).astype(complex)
     rounding = 30 * np.finfo(float).eps * np.linalg.norm(balanced, 1)
-    return poles, growth(poles, discrete), 1e-9 * np.abs(poles - discrete) + rounding
+    return poles, growth(poles, discrete), 1e-9 * np.abs(increment(poles, 1, discrete)) + rounding
 
 
 def candidate_flips(local: LinearQuadratic) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from .._types import Array
+from .arrays import increment
 from .linear_quadratic import LinearQuadratic
 from .matrix_equations import Lyapunov, attempt_riccati
 
@@ -54,7 +55,7 @@ class Riccati:
     def margin(self) -> float:
         """The distance of the least stable pole from instability, relative to the fastest."""
         poles, discrete = self.lyapunov.poles, self.problem.discrete
-        size = np.abs(poles - discrete).max()
+        size = np.abs(increment(poles, 1, discrete)).max()
         return float(-growth(poles, discrete).max() / (size or 1))
 
     @property

@@ -39,7 +39,9 @@ def cube_trials(dimension: int) -> Array:
 def cube_cover(dimension: int) -> Array:
     """Return points of the unit cube among which a smooth function is near its maximum."""
     side = int(2100 ** (1 / dimension))
-    side = min(side - (side % 2 == 0 and side > 2), 401)
+    if side % 2 == 0 and side > 2:  # an odd number includes the centre
+        side -= 1
+    side = min(side, 401)
     grid = np.array(list(product(np.linspace(0, 1, side), repeat=dimension))).T
     if dimension <= 2:
         return grid

@@ -72,10 +72,11 @@ def on_the_side(job: Callable[[], T]) -> Future[T]:
 def slycot_threads(size: int) -> Iterator[None]:
     """Give slycot's own pool its threads back for a large matrix; alone, it has no rival."""
     with ExitStack() as restore:
-        for pool in _blas().lib_controllers if size >= 250 and _holders else ():
-            if "slycot" in pool.filepath:
-                pool.set_num_threads(allowed_threads())
-                restore.callback(pool.set_num_threads, 1)
+        if size >= 250 and _holders:
+            for pool in _blas().lib_controllers:
+                if "slycot" in pool.filepath:
+                    pool.set_num_threads(allowed_threads())
+                    restore.callback(pool.set_num_threads, 1)
         yield
 
 

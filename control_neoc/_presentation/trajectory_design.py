@@ -8,17 +8,15 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import SynthesisError, assignments, listed, warn
+from .._errors import assignments, listed
 from .._problem.finite.manoeuvre import Cost, Manoeuvre, read_cost
 from .._problem.finite.tracking import Reference
 from .._reading.arguments import require_positive_definite, vector, weight, whole_number
 from .._trajectories.accurate.feedback import TrajectoryFeedback
-from .._trajectories.accurate.planning import first_optimum, resolved, task_of, too_large
-from .._trajectories.accurate.refining import law_along
+from .._trajectories.accurate.neighbouring import continued, stepped
+from .._trajectories.accurate.planning import first_optimum, resolved, task_of
 from .._trajectories.accurate.sampled import accurately_planned, first_parts, in_whole_samples
-from .._trajectories.accurate.task import Optimum
-from .._trajectories.accurate.variations import Variations
-from .._types import Array, Params, Tick
+from .._types import Array, Params
 from .progress import working
 from .reports.tables import as_fields
 from .trajectory_law import TrajectoryLaw
@@ -31,7 +29,7 @@ _ALIASES = {
     "constraints": "trajectory_constraints",
 }
 _OTHER_SOLVERS = ("minimize_", "solve_ivp_", "trajectory_method", "return_x", "method")
-_FIRST_STEP, _SHORTEST_STEP = 0.25, 1e-3  # shares of a homotopy's path
+_FIRST_STEP = 0.25  # of a homotopy's path
 
 
 class TrajectoryNEOC:
@@ -317,13 +315,8 @@ class TrajectoryNEOC:
     def _stepped(
         self, feedback: TrajectoryFeedback, params: Params, start: Array, kind: str
     ) -> TrajectoryLaw:
-        variations = feedback.variations
-        task = task_of(feedback.problem, params, start, variations.optimum)
-        change = _change(variations.optimum, task.start, task.theta)
-        moved = feedback.moved(law_along(variations, change), params)
-        if change.any() and (fault := too_large(moved, change)):
-            warn(f"the change is too large for one step of NEOC: {fault}; use homotopy()")
-        return self._law(moved, kind, variations.cost(change))
+        moved, cost = stepped(feedback, params, start)
+        return self._law(moved, kind, cost)
 
     def recalculate(
         self, params: Params | None = None, initial_state: ArrayLike | None = None
@@ -377,43 +370,13 @@ class TrajectoryNEOC:
         count = None if steps is None else whole_number(steps, "steps", 1)
         with working("homotopy", self._progress) as tick:
             feedback = self._feedback
-            if count != 1:
-                end, step = (1 - 1 / count, 1 / count) if count else (1.0, _FIRST_STEP)
-                feedback = accurately_planned(
-                    self._problem, self._followed(offset, start, end, step, tick)
+            if count is None:
+                return self._law(
+                    continued(feedback, offset, start, 1, _FIRST_STEP, tick), "homotopy"
                 )
-            return (
-                self._stepped(feedback, params, start, "homotopy")
-                if count
-                else self._law(feedback, "homotopy")
-            )
-
-    def _followed(
-        self, offset: Array, start: Array, end: float, longest: float, tick: Tick
-    ) -> Optimum:
-        problem, variations, position, step = self._problem, self._feedback.variations, 0.0, longest
-        while position < end:
-            tick(position, "following the path")
-            share, known = (
-                end if position + 1.01 * step >= end else position + step,
-                variations.optimum,
-            )
-            params = problem.parameters.moved(problem.parameters.nominal, share * offset)
-            task = task_of(problem, params, problem.start + share * (start - problem.start), known)
-            try:
-                guess = known.w + np.einsum(
-                    "ijk,j->ik", variations.sensitivities, _change(known, task.start, task.theta)
-                )
-                found = Variations(resolved(task, variations, guess))
-                found.require_minimum()
-                variations, position, step = found, share, min(2 * step, longest)
-            except SynthesisError as error:
-                if (step := step / 4) < _SHORTEST_STEP:
-                    raise SynthesisError(
-                        f"the path cannot be followed past {position:.1%} of the way, at "
-                        f"{problem.parameters.describe(known.task.params)}: just beyond, {error}"
-                    ) from None
-        return variations.optimum
+            if count > 1:
+                feedback = continued(feedback, offset, start, 1 - 1 / count, 1 / count, tick)
+            return self._stepped(feedback, params, start, "homotopy")
 
 
 def _first_state(states: Any, timepts: Any, initial_state: Any) -> Any:
@@ -436,7 +399,3 @@ def _read_guess(problem: Manoeuvre, guess: Any) -> tuple[Array | None, Array]:
     if states is not None:
         states = problem.signal(states, "initial_guess", plant.states)
     return states, inputs
-
-
-def _change(optimum: Optimum, start: Array, theta: Array) -> Array:
-    return np.append(start - optimum.task.start, theta - optimum.task.theta)

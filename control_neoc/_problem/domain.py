@@ -88,7 +88,7 @@ class Domain:
             return ""
         if self.samples is not None:
             few = "the law is known only near these few initial_states; give more, to cover others"
-            return few * (self.samples.shape[1] < _VERY_FEW)
+            return few if self.samples.shape[1] < _VERY_FEW else ""
         return f"a box in {len(self.scale)} states is nearly all rough noise; {_HINT}"
 
     def in_box(self, shares: Array) -> Array:

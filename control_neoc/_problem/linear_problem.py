@@ -152,7 +152,8 @@ class LinearProblem(Regulator):
         local, n = self.zeros(), len(self.plant.states)
         self._fill(local, {name: part(condition.params) for name, part in self.matrices.items()})
         local.A[n:, :n] = self.integrated
-        local.A[n:, n:] = np.eye(len(self.integrated)) * self.plant.discrete
+        if self.plant.discrete:
+            local.A[n:, n:] = np.eye(len(self.integrated))
         return local
 
     def opponent_slopes(self, point: OperatingPoint) -> Array:

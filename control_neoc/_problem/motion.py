@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._numerics.arrays import increment
 from .._numerics.steppers import Stepper, classical_step
 from .._types import Array, Params
 from .operating_point import OperatingPoint
@@ -119,7 +120,7 @@ class Motion(Flow):
     ) -> None:
         problem, n = target.problem, len(target.x)
         self.target, self.frame, self.timebase = target, frame, target.timebase
-        bias = frame.drift + self.timebase.stepping_plant * centre[:n]
+        bias = frame.drift + centre[:n] if self.timebase.stepping_plant else frame.drift
         if balanced:
             bias = problem.rates(target.params, target.x[:, None], target.u[:, None])[:, 0]
         setting = np.concatenate([centre, bias, target.u, [wraps]])[:, None]
@@ -151,7 +152,9 @@ class Motion(Flow):
 
     def _integrators(self, z: Array) -> Array:
         centre = self._centre[self._integrals]
-        return self.frame.integrator_update(self.states(z)) - self.timebase.discrete * centre
+        return increment(
+            self.frame.integrator_update(self.states(z)), centre, self.timebase.discrete
+        )
 
     def close_sample(self, z: Array, inputs: Array, following: Array) -> Array:
         """Add what the law's own states do at a sample to the states `following` z."""

@@ -124,12 +124,11 @@ class NonlinearProblem(Regulator):
         )
         du, room = -riccati.K @ run, point.authority[:, None, :, None]
         usage = (du / room).max(axis=(0, 1, 2))
-        for dx, move in zip(run[:, :n], du, strict=True) if self.constraints.names else ():
-            x, u = point.x[:, None] + 1e-4 * dx, point.u[:, None] + 1e-4 * self.picks @ move
-            usage = np.maximum(
-                usage,
-                1e4 * point.usage(self.constraints.quantities(point.params, x, u)).max(axis=0),
-            )
+        if self.constraints.names:
+            for dx, move in zip(run[:, :n], du, strict=True):
+                x, u = point.x[:, None] + 1e-4 * dx, point.u[:, None] + 1e-4 * self.picks @ move
+                slopes = 1e4 * point.usage(self.constraints.quantities(point.params, x, u))
+                usage = np.maximum(usage, slopes.max(axis=0))
         order = np.arange(steps.shape[1])
         transients = (
             run[order % (len(run) - 1) + 1, :n, order].T * _TRANSIENT / np.maximum(usage, 1)

@@ -148,13 +148,9 @@ class Regulator(ABC):
         )
         rated = limited or weighted
         if (delay or rated) and not (self.plant.discrete or self.sample_time):
-            cause = (
-                "input_delay needs"
-                if delay
-                else "input_rate_limits need"
-                if limited
-                else "input_move_weight needs"
-            )
+            cause = "input_rate_limits need" if limited else "input_move_weight needs"
+            if delay:
+                cause = "input_delay needs"
             raise ValueError(
                 f"{cause} a discrete-time plant or a sample_time, and this plant is continuous"
             )

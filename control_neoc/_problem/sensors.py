@@ -13,7 +13,7 @@ from .._errors import warn
 from .._model.calls import with_parameters
 from .._model.clock import require_time_invariant
 from .._model.model import Model
-from .._numerics.arrays import scattered
+from .._numerics.arrays import increment, scattered
 from .._reading.arguments import weight
 from .._types import Array, Params
 from .motion import Motion
@@ -81,7 +81,9 @@ class Sensors:
             alike = np.isclose(measure(x + math.tau * unit, u), y, 1e-9, 1e-9).all(axis=1)
             slopes = np.median(np.abs(measure(x + 1e-3 * unit, u) - y), axis=1) / 1e-3
             wrapping |= set(np.flatnonzero(alike & (np.abs(slopes - 1) < 1e-6)).tolist())
-            turned = rates(x + math.tau * unit, u) - self.problem.plant.discrete * math.tau * unit
+            turned = increment(
+                rates(x + math.tau * unit, u), math.tau * unit, self.problem.plant.discrete
+            )
             if alike.all() and np.allclose(turned, rates(x, u), 1e-9, 1e-9):
                 periodic.append(i)
         return np.array(sorted(wrapping), int), np.array(periodic, int)

@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import TrimError, assignments
 from .._model.model import Model
 from .._model.plant import Plant
+from .._numerics.arrays import increment
 from .._reading.arguments import vector
 from .._reading.parameters import Parameters, copied
 from .._types import Array, Params
@@ -53,7 +54,7 @@ class Trim:
     def confirm(self, jacobian: Array, state_scale: Array, input_scale: Array) -> None:
         """Check the nominal point, given the plant's Jacobian and the size of deviations."""
         params, self.input_scale, n = self.parameters.nominal, input_scale, len(self.x)
-        jacobian = jacobian - self.plant.discrete * np.eye(*jacobian.shape)
+        jacobian = increment(jacobian, np.eye(*jacobian.shape), self.plant.discrete)
         terms = np.abs(jacobian) @ np.concatenate([state_scale, input_scale])
         speed = (terms / state_scale).max() or 1
         self.row_scale, self._scale = np.maximum(terms, 1e-6 * speed * state_scale), state_scale
@@ -82,11 +83,10 @@ class Trim:
         points = x[:, None] + 0.01 * self._scale[:, None] * np.sin(phases)
         both = np.hstack([points, points + np.outer(states * self._scale, shifts)])
         rates = self.rates(params, both, np.tile(u[:, None], both.shape[1]))
-        here, there = np.split(rates - self.plant.discrete * both, 2, axis=1)
-        allowed = (
-            1e-9 * self.row_scale[:, None]
-            + 1e-12 * np.abs(both[:, len(shifts) :]) * self.plant.discrete
-        )
+        here, there = np.split(increment(rates, both, self.plant.discrete), 2, axis=1)
+        allowed = 1e-9 * self.row_scale[:, None]
+        if self.plant.discrete:  # a next state carries the rounding of the present one
+            allowed = allowed + 1e-12 * np.abs(both[:, len(shifts) :])
         return bool((np.abs(there - here) <= allowed).all())
 
     def drift(self, params: Params, x: Array, u: Array) -> Array:
@@ -194,7 +194,7 @@ class Trim:
 
     def _residuals(self, params: Params, inputs: Array) -> Array:
         held = np.tile(self.x[:, None], inputs.shape[1])
-        return self.rates(params, held, inputs) - self.plant.discrete * held
+        return increment(self.rates(params, held, inputs), held, self.plant.discrete)
 
     def _hold(self, params: Params, u: Array, residual: Array) -> tuple[Array, Array, Array]:
         """Minimise the residual by Gauss-Newton. Also return which inputs have no effect there."""

@@ -10,6 +10,7 @@ import scipy.linalg
 from .._controller.controller import Call, Controller
 from .._controller.links.filter import Filter, Sensed, by_run, triangular
 from .._errors import SynthesisError
+from .._numerics.arrays import increment
 from .._numerics.riccati import growth
 from .._types import Array
 from .plant import SimulatedPlant
@@ -99,7 +100,7 @@ class LinearLoop:
     def decay(self) -> float:
         """The slowest rate at which a mode dies away, in a sample or a unit of time."""
         rates = -growth(self.poles, bool(self.dt))
-        size = np.abs(self.poles - bool(self.dt)).max(initial=0)
+        size = np.abs(increment(self.poles, 1, bool(self.dt))).max(initial=0)
         return float(rates[np.abs(rates) > 1e-7 * size].min(initial=size or 1))
 
     def spread(self, noise_root: Array) -> Array:
@@ -173,7 +174,7 @@ def linearised(
         )
         ahead, behind = np.split(results[:, 1:], 2, axis=1)
         matrix = (ahead - behind) / (2 * steps) * np.append(sizes[rows], np.ones(m + count))
-        residual = (following - state if loop.discrete else following)[rows, 0] / sizes[rows]
+        residual = increment(following, state, loop.discrete)[rows, 0] / sizes[rows]
         return state, residual, matrix
 
     def as_loop(state: Array, matrix: Array) -> LinearLoop:
@@ -186,7 +187,7 @@ def linearised(
     if not np.isfinite(matrix).all():
         raise SynthesisError("the loop has no finite slope at its trim, so it cannot be linearised")
     for _ in range(30):
-        A = as_loop(state, matrix).closed[0] - loop.discrete * np.eye(len(rows))
+        A = increment(as_loop(state, matrix).closed[0], np.eye(len(rows)), loop.discrete)
         step = np.linalg.lstsq(A, -residual, rcond=1e-10)[0]
         if np.abs(step).max() < _AT_REST:
             break

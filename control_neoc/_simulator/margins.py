@@ -6,6 +6,7 @@ import control as ct
 import numpy as np
 from scipy.optimize import brentq
 
+from .._numerics.arrays import increment
 from .._numerics.riccati import growth
 from .._types import Array
 
@@ -97,9 +98,8 @@ def _growth(loop: ct.StateSpace, gains: Array) -> float:
     """Return how far the closed loop's worst pole is beyond the boundary, and beyond rounding."""
     through = np.linalg.solve(np.eye(len(gains)) + gains[:, None] * loop.D, gains[:, None] * loop.C)
     poles, discrete = np.linalg.eigvals(loop.A - loop.B @ through), bool(loop.dt)
-    return float(
-        growth(poles, discrete).max() - 1e-9 * np.abs(loop.A - discrete * np.eye(len(poles))).max()
-    )
+    rounding = 1e-9 * np.abs(increment(loop.A, np.eye(len(poles)), discrete)).max()
+    return float(growth(poles, discrete).max() - rounding)
 
 
 def _gain_limit(loop: ct.StateSpace, i: int, power: int) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import SynthesisError, pole_text, warn
 from .._laws.feedback import Feedback, LinearFeedback
-from .._numerics.arrays import scattered
+from .._numerics.arrays import increment, scattered
 from .._numerics.differences import jacobian
 from .._numerics.matrix_equations import Lyapunov
 from .._numerics.modes import stability_margins
@@ -68,11 +68,13 @@ class Loop:
             first = self._jacobian(z)
             for iteration in range(10):
                 matrix = self._jacobian(z) if iteration else first
-                residual = self._update(z[:, None])[:, 0] - self.discrete * z
+                residual = increment(self._update(z[:, None])[:, 0], z, self.discrete)
                 if not residual.any():
                     return z, matrix
                 try:
-                    step = np.linalg.solve(matrix - self.discrete * np.eye(len(z)), residual)
+                    step = np.linalg.solve(
+                        increment(matrix, np.eye(len(z)), self.discrete), residual
+                    )
                 except np.linalg.LinAlgError:
                     break
                 z = z - step
@@ -185,7 +187,7 @@ class Loop:
     def extremes(self, target: OperatingPoint, runs: Runs) -> Array:
         """Return the least and the greatest of each limited quantity on each run, (2, q, k)."""
         problem, by_inputs = self.problem, bool(self.problem.constraints.on_inputs.any())
-        z, firsts = runs.between(_BETWEEN // (1 + 3 * by_inputs))
+        z, firsts = runs.between(_BETWEEN // 4 if by_inputs else _BETWEEN)  # a law takes time
         x = target.states_at(z)
         with np.errstate(all="ignore"):
             inputs = self.feedback(x) if by_inputs else np.repeat(target.u[:, None], len(z.T), 1)

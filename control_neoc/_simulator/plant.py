@@ -44,10 +44,10 @@ class SimulatedPlant:
 
     def require(self, x: Array, u: Array, given: Array, outputs: bool) -> None:
         """Refuse a plant that fails at this one point."""
-        for model in [self._update, self._output] if outputs else [self._update]:
-            model.require(
-                self.params, x, u[self.wiring.inputs], given, where=lambda: "the first start"
-            )
+        arguments = self.params, x, u[self.wiring.inputs], given
+        self._update.require(*arguments, where=lambda: "the first start")
+        if outputs:
+            self._output.require(*arguments, where=lambda: "the first start")
 
     def update(self, x: Array, u: Array, given: Array) -> Array:
         return self._update.quickly(self.params, x, u[self.wiring.inputs], given)

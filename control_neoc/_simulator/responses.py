@@ -63,6 +63,18 @@ def responses(bench: Bench) -> list[Response]:
     return found
 
 
+def limit_use(bench: Bench, steps: list[Response]) -> tuple[dict[str, Array], dict[str, float]]:
+    """Return the limits of each input and quantity, and the share of its room that is used."""
+    subject, layout = bench.subject, bench.subject.controller.layout
+    names = [*(layout.inputs[j] for j in layout.controlled), *subject.limited.names]
+    limits = np.hstack([subject.input_limits, bench.bounds])
+    resting = np.append(subject.u[layout.controlled], bench.resting)
+    values = np.hstack([np.vstack([s.inputs, s.quantities]).reshape(len(names), -1) for s in steps])
+    uses = np.nanmax((values - resting[:, None]) / (limits - resting)[:, :, None], axis=(0, 2))
+    limited = np.flatnonzero(np.isfinite(limits).any(axis=0))
+    return dict(zip(names, limits.T, strict=True)), {names[j]: float(uses[j]) for j in limited}
+
+
 def _typical_start(bench: Bench) -> Array:
     """Return a deviation of the first state alone, half as large as the domain's."""
     starts = bench.subject.starts(np.random.default_rng(0), 200)

@@ -70,7 +70,7 @@ class Scenarios:
             for whole, part in zip(self._trims, trim, strict=True):
                 whole[:, runs] = part[:, None]
 
-    def draws(self, step: Any, runs: Array) -> dict[str, Array]:
+    def _draws(self, step: Any, runs: Array) -> dict[str, Array]:
         """Return the parameters and set points that were drawn for some runs in this step."""
         bench, rows = self.bench, [*self.values[step, :, runs].T, *self.signals[step, :, runs].T]
         named = zip([*bench.drawn, *bench.signals], rows, strict=True)
@@ -86,11 +86,20 @@ class Scenarios:
             return min(max(math.ceil(span), _SHORTEST), longest), period
         return _SHORTEST, span / _SHORTEST
 
-    def batches(self) -> list[Array]:
-        """Return all runs, in as many parts as memory asks for."""
-        rows = self.bench.plant.size + len(self.bench.subject.u)
-        size = max(int(_MOST_NUMBERS / (self._pace[0] * rows)), 1)
-        return [np.arange(self.count)[block] for block in blocks(self.count, size)]
+    def survey(self, tick: Tick) -> tuple[Outcomes, dict[str, Array]]:
+        """Return the outcomes of all runs, and what was drawn for the worst step of each."""
+        every, rows = np.arange(self.count), self.bench.plant.size + len(self.bench.subject.u)
+        batches = list(blocks(self.count, math.ceil(_MOST_NUMBERS / (self._pace[0] * rows))))
+        parts, worst_steps = list[Outcomes](), np.zeros(self.count, int)
+
+        def report(share: float, activity: str) -> None:
+            tick((len(parts) + share) / len(batches), activity)
+
+        for batch in batches:
+            trial = self.trial(runs=every[batch], tick=report)
+            parts.append(self.outcomes(trial))
+            worst_steps[batch] = trial.worst_step
+        return Outcomes.joined(parts), self._draws(worst_steps, every)
 
     @cached_property
     def units(self) -> Array:
@@ -144,7 +153,7 @@ class Scenarios:
         for step in range(steps):
             values, signals = self.values[step][:, runs], self.signals[step][:, runs]
             given = bench.previewed(signals), values
-            trial.set_limits(self.draws(step, runs))
+            trial.set_limits(self._draws(step, runs))
             before, good_so_far = np.full(len(runs), np.inf), ~trial.failed
             for stretch in range(
                 self._stretches[step, runs].max() if replaying else _MOST_STRETCHES

@@ -1,7 +1,9 @@
 """A controller under test, and the plant that it is put on."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
@@ -96,6 +98,13 @@ class Bench:
         """The drawn parameters at the middles of their ranges, as a column."""
         return np.array([self.params[name] for name in self.drawn], float)[:, None]
 
+    def corners(self, most: int) -> list[Array]:
+        """Return some of the corners of the drawn parameters' ranges, as columns."""
+        if not self.drawn:
+            return []
+        corners = np.array(list(product(*(self.ranges[name] for name in self.drawn))))
+        return list(corners[:: math.ceil(len(corners) / most), :, None])
+
     def previewed(self, signals: Array) -> Array:
         """Return signals that hold still, as the controller takes them."""
         return np.repeat(signals, self.subject.controller.ahead + 1, axis=0)
@@ -117,3 +126,12 @@ class Bench:
                 return linearised(self.plant, controller or subject.controller, *near)
             except WrongTrace:
                 continue
+
+    def state_offset(self, errors: Array) -> Array:
+        """Return the least offset of the states that explains those of the judged signals."""
+        subject = self.subject
+        if not subject.held:
+            return errors
+        outputs = self.linear().C[len(subject.input_scale) :, self.wiring.states] / subject.scale
+        signals = np.vstack([outputs, np.eye(len(subject.x))])
+        return np.linalg.pinv(signals[list(subject.held.values())]) @ errors

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from .._controller.links.filter import Filter, by_run
+from .._numerics.arrays import increment
 from .._problem.regulator import Regulator
 from .._problem.sensors import Sensors
 from .._problem.servo.disturbances import Disturbance, independent
@@ -30,7 +31,7 @@ def chosen_disturbances(problem: Regulator, estimated: Sequence[str]) -> list[Di
         return setpoints.disturbances
     n, at_trim = len(problem.scale), (sensors.start[:, None], problem.nominal.u[:, None])
     slopes = np.vstack([part(*at_trim)[1][..., 0] for part in sensors.model()])
-    slopes[:n, :n] -= problem.plant.discrete * np.eye(n)
+    slopes[:n, :n] = increment(slopes[:n, :n], np.eye(n), problem.plant.discrete)
     kept = np.append(~setpoints.travelling, np.ones(len(sensors.outputs), bool))
     return [setpoints.disturbances[j] for j in independent(slopes[kept], setpoints.columns[kept])]
 

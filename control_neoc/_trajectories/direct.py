@@ -151,7 +151,7 @@ def _grow(found: Extremals, starts: Array, shares: Array, few: float) -> None:
     stages, shares, growth = found.stages, shares.copy(), np.full(len(shares), _GROWTH)
     for turn in itertools.count():
         short = np.flatnonzero((shares < 1) & (growth > 1.02))
-        if short.size <= few * (turn > 3):
+        if not short.size or (turn > 3 and short.size <= few):
             break
         guess = found.paths.take(short)
         optimise(stages, guess, ROUGH._replace(iterations=3))

@@ -117,9 +117,10 @@ class ExactSolver:
             )
             for length in set(lengths.tolist())
         }
-        for length in self._parts if nominal.timebase.sampled else ():
-            fastest = np.abs(nominal.plant_poles).max() * period * length
-            self._parts[length] = max(self._parts[length], math.ceil(fastest / 1.5))
+        if nominal.timebase.sampled:
+            for length in self._parts:
+                fastest = np.abs(nominal.plant_poles).max() * period * length
+                self._parts[length] = max(self._parts[length], math.ceil(fastest / 1.5))
         with LOCK:
             self._build(table, nominal)
 

@@ -70,10 +70,10 @@ def optimise(stages: Transcription, paths: Paths, effort: Effort) -> None:
     """Improve `paths` in place. A run whose steps fall short of their promise is damped."""
     active = np.flatnonzero(np.isfinite(paths.cost))
     damping = np.full(len(paths.cost), effort.damping)
-    few = math.ceil(effort.stragglers * len(paths.cost)) + (effort.stragglers > 0)
+    few = math.ceil(effort.stragglers * len(paths.cost)) + 1 if effort.stragglers else 0
     few = min(few, len(paths.cost) // 4)
     for iteration in range(effort.iterations):
-        if len(active) <= few * (iteration > 3):
+        if not len(active) or (iteration > 3 and len(active) <= few):
             break
         before = paths.take(active)
         cost, damped = before.cost, damping[active]
@@ -139,7 +139,7 @@ def sweep(
     """
     (length, m, count), r = inputs.shape, stages.rank
     exact, diagonal = onsets is not None, r + np.arange(m)
-    kept = length * exact
+    kept = length if exact else 0
     found = Sweep(
         np.empty(inputs.shape),
         np.empty((length, m, r, count)),

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._laws.feedback import Feedback
+from .._numerics.arrays import increment
 from .._numerics.runs import HOME
 from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import Regulator
@@ -78,10 +79,14 @@ class RouteSearch:
         stepping = target.timebase.stepping_plant
         with np.errstate(divide="ignore"):
             fastest = np.abs(np.log(loop.poles) / period if period else loop.poles).max()
-        natural = np.abs(motion.stepper.poles - stepping).max() / (period if stepping else 1)
+        natural = np.abs(increment(motion.stepper.poles, 1, stepping)).max() / (
+            period if stepping else 1
+        )
         self._swing = min(np.pi / (natural + 1e-300), 2 * self._settling)
         h = max(min(0.3 / fastest, self._swing / 12), 4 * self._settling / _MOST_INTERVALS)
-        self._h = period if stepping else period * max(math.floor(h / period), 1) if period else h
+        if period:
+            h = period if stepping else period * max(math.floor(h / period), 1)
+        self._h = h
         self._h = period if period and len(starts) > len(target.x) else self._h
         self._parts = motion.parts_needed(starts, law(motion.states(starts)), self._h, 1e-3)
 

@@ -207,7 +207,8 @@ class Transcription:
             reversed(range(length)), lambda i: (parts[i], self._traced[i])
         ):
             alike = np.array(list(run))
-            for group in blocks(len(alike), max(traced * size // (_SHARED * count), 1)):
+            together = max(size // (_SHARED * count), 1) if traced else 1
+            for group in blocks(len(alike), together):
                 steps = alike[group].repeat(count)
                 columns = [np.concatenate(part[alike[group]], axis=1) for part in given]
                 pieces = [

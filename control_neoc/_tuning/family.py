@@ -115,7 +115,8 @@ class Family(ABC):
     def typical_points(self) -> Array:
         """Return a few of the test points, leaving out the first quarter, which are extreme."""
         points = self.test_points()
-        return points[:, points.shape[1] // 4 * (points.shape[1] > 2 * _TYPICAL) :][:, :_TYPICAL]
+        first = points.shape[1] // 4 if points.shape[1] > 2 * _TYPICAL else 0
+        return points[:, first : first + _TYPICAL]
 
     def neoc(self, params: Any, order: int = 1) -> Feedback:
         params, offset = self.problem.parameters.changed(params)
@@ -197,11 +198,14 @@ class Family(ABC):
         steps = [origin.differencing.steps[name] for name in self.problem.parameters.varied]
         with single_blas_thread():
             for i, j in sorted(missing, key=lambda pair: pair[0] != pair[1]):
-                direction = steps[i] * axes[i] + (i != j) * steps[j] * axes[j]
+                direction = steps[i] * axes[i]
+                if i != j:
+                    direction = direction + steps[j] * axes[j]
                 stencil = origin.differencing.along(origin.condition, direction)
                 term = origin.variation(stencil, self.slope(direction))
-                for k in (i, j) if i != j else ():
-                    term = combined(term, self._second[k, k], -(steps[k] ** 2))
+                if i != j:
+                    for k in (i, j):
+                        term = combined(term, self._second[k, k], -(steps[k] ** 2))
                 self._second[i, j] = Unknowns(*(part / (steps[i] * steps[j]) for part in term))
 
 

@@ -56,13 +56,17 @@ class Schedules(ABC):
         edges = [
             (a, b) for a, b in combinations(corners, 2) if np.count_nonzero(np.subtract(a, b)) == 1
         ]
+        paths = [(inside, corner) for corner in corners]
+        if len(corners) > 2:
+            paths += edges
         try:
             reached = {inside: self.family.local_at(self.problem.at(self.params(inside)))}
-            for start, end in [(inside, corner) for corner in corners] + edges * (len(corners) > 2):
+            for start, end in paths:
                 offset = parameters.offset(self.params(end)) - parameters.offset(self.params(start))
                 solution = reached[start]
-                for _ in range(_PIECES * offset.any()):
-                    solution = solution.followed(offset / _PIECES, no_tick)
+                if offset.any():
+                    for _ in range(_PIECES):
+                        solution = solution.followed(offset / _PIECES, no_tick)
                 reached[end] = solution
         except SynthesisError as error:
             raise Infeasible(f"the ranges cannot be scheduled: {error}") from None

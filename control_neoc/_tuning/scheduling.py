@@ -120,6 +120,14 @@ class NodeSchedule(Schedules):
     def _excess(self, point: Point, tick: Tick) -> float:
         return self._design(point, tick).excess(self.law(self.params(point)))
 
+    def _local_excess(self, point: Point) -> float:
+        try:
+            with muted():
+                return self.family.local_excess(self.law(self.params(point)))
+        except SynthesisError as error:
+            where = assignments(self.names, point)
+            raise Infeasible(f"there is no design at {where}: {error}") from None
+
     def _audit(self, tick: Tick) -> dict[Point, float]:
         """Return the extra cost at the nominal point, and at new ones that placed no node.
 
@@ -128,13 +136,8 @@ class NodeSchedule(Schedules):
         family, count = self.family, len(self.names)
         size = np.clip(_PER_CELL * count * len(self.grid.cells), _FEWEST * count**2, _MOST)
         points, found = self.grid.scattered(size, len(self._designs)), {}
-        for point in points if family.local else ():
-            try:
-                with muted():
-                    found[point] = family.local_excess(self.law(self.params(point)))
-            except SynthesisError as error:
-                where = assignments(self.names, point)
-                raise Infeasible(f"there is no design at {where}: {error}") from None
+        if family.local:
+            found = {point: self._local_excess(point) for point in points}
         for point in sorted(points, key=lambda point: -found.get(point, 0))[:count]:
             found[point] = max(found.get(point, 0), self._excess(point, tick))
         nominal = tuple(float(self.problem.parameters.nominal[name]) for name in self.names)

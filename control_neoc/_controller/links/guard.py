@@ -74,7 +74,7 @@ class Rows(NamedTuple):
         for j, (first, last, backoff) in enumerate(watched):
             count = last - first + 1
             for k in range(1, count + 1):
-                fading = (1 - k / (2 * count - 1)) * (first > delay)
+                fading = 1 - k / (2 * count - 1) if first > delay else 0.0
                 rows.append((j, first + k - 1, max(first - 1, 0), backoff * k / count, fading))
         table = np.array(rows).reshape(-1, 5).T
         return cls(int(np.count_nonzero(exact)), *table[:3].astype(int), *table[3:])

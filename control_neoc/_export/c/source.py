@@ -281,7 +281,10 @@ class _Code:
         rows, horizon, starts = tables.safety_filter[0].rows, guarding.horizon, tables.starts
         self._sizes |= {
             "METRIC": starts.metric,
-            "NX": (tables.nplant + bool(tables.time_varying), "states of the guard's model"),
+            "NX": (
+                tables.nplant + (1 if tables.time_varying else 0),
+                "states of the guard's model",
+            ),
             "Q": (len(guarding.exact), "limited quantities"),
             "POINTS": (len(horizon.lengths) + 1, "of the look ahead"),
             "ROWS": (len(rows.point), "of the projection"),

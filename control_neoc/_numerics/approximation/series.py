@@ -54,7 +54,7 @@ def fitted_series(
 
     The function is None where it has no value. `sizes` scales the entries, given some of them.
     """
-    corners = np.array(list(product([-1.0, 1.0], repeat=variables)))[:: 1 + (variables > 5) * 6]
+    corners = np.array(list(product([-1.0, 1.0], repeat=variables)))[:: 7 if variables > 5 else 1]
     places, values, tried = list[Array](), list[Array](), 0
     for degree in _DEGREES:
         words = (

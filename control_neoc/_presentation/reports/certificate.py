@@ -149,18 +149,8 @@ def certificate(
 def certify(bench: Bench, runs: int, seed: int, tick: Tick) -> Certificate:
     """Return the certificate of any controller on any plant."""
     scenarios = Scenarios(bench, whole_number(runs, "runs", 1), whole_number(seed, "seed", 0))
-    batches, parts, worst_steps = scenarios.batches(), list[Outcomes](), []
-
-    def report(share: float, activity: str) -> None:
-        tick((len(parts) + share) / len(batches), activity)
-
-    for batch in batches:
-        trial = scenarios.trial(runs=batch, tick=report)
-        parts.append(scenarios.outcomes(trial))
-        worst_steps.append(trial.worst_step)
-    found, layout = Outcomes.joined(parts), bench.subject.controller.layout
+    (found, draws), layout = scenarios.survey(tick), bench.subject.controller.layout
     starts = np.pad(found.starts, ((0, len(layout.integrated)), (0, 0)))  # integrators start at 0
-    draws = scenarios.draws(np.concatenate(worst_steps), np.arange(runs))
     labels = layout.states[: len(starts)]
     return certificate(found._replace(starts=starts), draws, labels, partial(replayed, scenarios))
 

@@ -146,9 +146,9 @@ def _limits(target: OperatingPoint, run: ct.TimeResponseData) -> Array:
     edges = unbounded(len(outputs))
     if bounds.inputs is not None:
         edges[:, len(outputs) - len(target.u) + problem.controlled] = bounds.inputs
-    for i in problem.constraints.limited if bounds.states is not None else ():
-        assert bounds.states is not None
-        edges[:, (outputs == np.array(run.x)[i]).all(axis=1)] = bounds.states[:, [i]]
+    if bounds.states is not None:
+        for i in problem.constraints.limited:
+            edges[:, (outputs == np.array(run.x)[i]).all(axis=1)] = bounds.states[:, [i]]
     return edges
 
 

@@ -95,10 +95,7 @@ def verify_estimation(bench: Bench, starts: Array | None) -> EstimationVerificat
             break
     values = np.array([bench.params.get(name, np.nan) for name in labels[n:]], float)
     truth = np.concatenate([states[bench.wiring.states], values[:, None, None] + 0 * estimates[n:]])
-    offset = trial.errors.mean(axis=1)
-    if subject.held:  # only those signals have a place to be
-        rows = bench.linear().C[len(subject.input_scale) :, bench.wiring.states] / subject.scale
-        offset = np.linalg.pinv(np.vstack([rows, np.eye(n)])[list(subject.held.values())]) @ offset
+    offset = bench.state_offset(trial.errors.mean(axis=1))
     limits = unbounded(len(truth))
     for name, bounds in zip(subject.limited.names, bench.bounds.T, strict=True):
         if name in labels:

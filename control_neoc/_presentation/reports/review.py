@@ -1,7 +1,6 @@
 """The page and the figure of a design review."""
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import control as ct
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..._errors import assignments, listed
 from ..._simulator.margins import Margins, frequencies, margins_of
-from ..._simulator.responses import Response, responses
+from ..._simulator.responses import Response, limit_use, responses
 from ..._simulator.subject import Bench
 from ..._types import Array, Tick
 from .certificate import Certificate
@@ -170,24 +169,14 @@ class Review:
 
 
 def review(bench: Bench, certificate: Certificate, tick: Tick) -> Review:
-    subject, ranges = bench.subject, [bench.ranges[name] for name in bench.drawn]
-    corners = list(product(*ranges)) if ranges else []
-    corners = corners[:: -(-len(corners) // _CORNERS) or 1]
     tick(0.9, "margins")
-    loops = [
-        bench.linear(values).transfer for values in (None, *(np.array(c)[:, None] for c in corners))
-    ]
+    corners = bench.corners(_CORNERS)
+    loops = [bench.linear(values).transfer for values in (bench.middle, *corners)]
     margins = [margins_of(loop) for loop in loops]
     worst = min(range(1, len(loops)), key=lambda k: margins[k].disk, default=0)
     tick(0.95, "step responses")
-    steps, layout = responses(bench), subject.controller.layout
-    names = [*(layout.inputs[j] for j in layout.controlled), *subject.limited.names]
-    limits = np.hstack([subject.input_limits, bench.bounds])
-    resting = np.append(subject.u[layout.controlled], bench.resting)
-    values = np.hstack(
-        [np.concatenate([each.inputs, each.quantities]).reshape(len(names), -1) for each in steps]
-    )
-    uses = np.nanmax((values - resting[:, None]) / (limits - resting)[:, :, None], axis=(0, 2))
+    steps = responses(bench)
+    limits, uses = limit_use(bench, steps)
     spans = [f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in bench.ranges.items()]
     plant = "the model" if bench.on_model else f"the plant {bench.wiring.plant.name}"
     return Review(
@@ -201,15 +190,11 @@ def review(bench: Bench, certificate: Certificate, tick: Tick) -> Review:
             }
             for s in steps
         },
-        {
-            name: float(use)
-            for name, use, ends in zip(names, uses, limits.T, strict=True)
-            if np.isfinite(ends).any()
-        },
+        uses,
         certificate,
         plant + (f", with {listed(spans)}" if spans else ""),
-        assignments(bench.drawn, corners[worst - 1]) if corners else "",
+        assignments(bench.drawn, corners[worst - 1][:, 0]) if corners else "",
         steps,
-        dict(zip(names, limits.T, strict=True)),
+        limits,
         loops,
     )

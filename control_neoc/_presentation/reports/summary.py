@@ -12,16 +12,17 @@ from .tables import as_fields
 
 def summary(family: Refinement, varied: str) -> str:
     problem, trim, samples = family.problem, family.problem.nominal, family.problem.domain.samples
-    box = _ranges(problem.own, trim.x + problem.scale * problem.domain.box)
+    if problem.covers_steps:
+        domain = "steps between the set points"
+    elif samples is None:
+        domain = _ranges(problem.own, trim.x + problem.scale * problem.domain.box)
+    else:
+        domain = f"{samples.shape[1]} initial states"
     surprise = float(family.verdict.surprise.max())
     names, count = problem.constraints.names, len(problem.constraints.limited)
     delay = problem.memory.delay
     fields = {
-        "domain": "steps between the set points"
-        if problem.covers_steps
-        else box
-        if samples is None
-        else f"{samples.shape[1]} initial states",
+        "domain": domain,
         "trim": problem.trim.where(trim.x, trim.u) if trim.x.any() or trim.u.any() else "zero",
         "set points": _ranges(
             targets.setpoints.names, np.array(list(targets.setpoints.ranges.values())).T

@@ -6,6 +6,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..._checks.following import tried_runs
 from ..._errors import assignments, listed
 from ..._model.plant import labels
 from ..._numerics.arrays import unbounded
@@ -15,7 +16,6 @@ from ..._types import Array, Params
 from .plots import Canvas
 from .tables import as_fields
 
-_OTHER_STARTS, _SPREAD = 6, 0.01  # and how far they lie from the law's own, in each state's range
 _STRAYED = 0.5  # of a state's range, by which a run has left the trajectory
 
 
@@ -88,33 +88,9 @@ class TrajectoryVerification:
 def verify_rollouts(
     feedback: TrajectoryFeedback, cost: float, params: Params, starts: Array | None
 ) -> TrajectoryVerification:
-    problem = feedback.problem
-    scale = feedback.optimum.scale[: len(problem.start), None]
-    along_the_way = starts is None
-    if starts is None:
-        shares = np.random.default_rng(0).uniform(
-            -_SPREAD, _SPREAD, (len(scale), 1 + _OTHER_STARTS)
-        )
-        starts = feedback.planned(problem.times[:1])[0] + scale * shares * (
-            np.arange(1 + _OTHER_STARTS) > 0
-        )
-    rollouts = [feedback.rollout(start, params) for start in starts.T]
-    costs = np.array(
-        [rollout.cost if np.isfinite(rollout.cost) else np.inf for rollout in rollouts]
-    )
-
-    def strayed(rollout: Rollout) -> float:
-        largest = np.abs((rollout.states - feedback.planned(rollout.times)[0]) / scale).max()
-        return float(largest) if np.isfinite(largest) else np.inf
-
-    deviations = np.array([strayed(rollout) for rollout in rollouts])
-    breaks = feedback.breaks
-    # An error at the start may have died away before the loop turns bad, so each comes again.
-    for k in range(1, len(rollouts)) if along_the_way else ():
-        first = int(breaks.searchsorted(np.interp(k, [0, len(rollouts)], breaks[[0, -1]]))) - 1
-        start = feedback.planned(breaks[[first]])[0][:, 0] + starts[:, k] - starts[:, 0]
-        deviations[k] = max(deviations[k], strayed(feedback.rollout(start, params, first)))
-    kept = np.array([not broken(problem, rollout, KEPT) for rollout in rollouts])
+    starts, rollouts, deviations = tried_runs(feedback, params, starts)
+    costs = np.array([each.cost if np.isfinite(each.cost) else np.inf for each in rollouts])
+    kept = np.array([not broken(feedback.problem, each, KEPT) for each in rollouts])
     return TrajectoryVerification(starts, costs, cost, deviations, kept, feedback, rollouts)
 
 

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._checks.verdicts import Verdict
+from ..._checks.verdicts import Verdict, hjb_residual
 from ..._errors import assignments, listed, pole_text
 from ..._laws.feedback import Feedback, opposed
 from ..._problem.constraints import SLACK
-from ..._problem.motion import Motion
 from ..._problem.operating_point import OperatingPoint
 from ..._simulator.outcomes import INFEASIBLE
 from ..._simulator.scenarios import Scenarios
@@ -125,7 +124,7 @@ def verify(
         verdict.settled & calm.settled,
         verdict.cost,
         verdict.predicted,
-        _residual(feedback, target, starts[:, ~verdict.infeasible | verdict.infeasible.all()]),
+        hjb_residual(feedback, target, starts[:, ~verdict.infeasible | verdict.infeasible.all()]),
         verdict.loop.poles,
         verdict.loop.offset(target),
         list(problem.own),
@@ -149,7 +148,7 @@ def verify_on(bench: Bench, feedback: Feedback, starts: Array) -> Verification:
         trial.settled,
         np.where(trial.settled, trial.cost, np.inf),
         feedback.value(point.problem.wrap(dx)),
-        _residual(feedback, point, starts),
+        hjb_residual(feedback, point, starts),
         linear.poles,
         linear.state[bench.wiring.states, 0] - (scenarios.starts - dx[:n])[:, 0],
         list(point.problem.own),
@@ -166,21 +165,3 @@ def limit_margins(names: list[str], clearance: Array) -> dict[str, tuple[float, 
     least = np.fmin.reduce(clearance, axis=2, initial=np.inf).T.tolist()
     rows = zip(names, least, strict=True)
     return {name: (low, high) for name, (low, high) in rows if min(low, high) < np.inf}
-
-
-def _residual(feedback: Feedback, target: OperatingPoint, z: Array) -> float:
-    motion = Motion(target, feedback.condition, target.centre)
-
-    def value(points: Array) -> Array:
-        return feedback.value(feedback.condition.deviation(motion.states(points)))
-
-    with np.errstate(all="ignore"):
-        inputs = feedback(motion.states(z))
-        motion.calibrate(z, inputs)
-        update, running = np.split(motion(z, inputs), [-1])
-        if target.timebase.discrete:
-            change = value(update) - value(z)
-        else:
-            time = 1e-5 / (np.abs(update).max(axis=0) + 1e-300)
-            change = (value(z + time * update) - value(z - time * update)) / (2 * time)
-        return float(np.sqrt(np.nansum((change + running) ** 2) / (np.nansum(running**2) or 1)))

@@ -14,7 +14,7 @@ from ..._controller.links.targeting import SHORT, Target, iterated
 from ..._errors import TrimError, listed, warn
 from ..._model.model import Model
 from ..._model.symbols import adopt
-from ..._numerics.arrays import unbounded
+from ..._numerics.arrays import increment, unbounded
 from ..._types import Array, Params
 from ..constraints import Constraints
 from .setpoints import SetPoints
@@ -104,7 +104,7 @@ class Targets:
     def _rows(self, w: Array, params: Params) -> Array:
         """Return the update, the held signals' errors, those signals, and the quantities."""
         setpoints, (x, u) = self.setpoints, np.split(w, [self._n])
-        update = self._rates(params, x, u) - setpoints.plant.discrete * x
+        update = increment(self._rates(params, x, u), x, setpoints.plant.discrete)
         held = np.concatenate([self.measure(params, x, u), x])[setpoints.rows]
         wanted = [params[name] for name in setpoints.ranges] or setpoints.resting
         errors = [row - value for row, value in zip(held, wanted, strict=True)]

@@ -128,7 +128,7 @@ def _open_loop(problem: Manoeuvre, inputs: Array) -> list[Array]:
             else:
                 far += 100 * np.ptp(times) * np.abs(update(times[0], start)).max()
                 states = solve_ivp(
-                    lambda t, x: update(t, x) * (np.abs(x).max() < far),
+                    lambda t, x: update(t, x) if np.abs(x).max() < far else 0 * x,
                     times[[0, -1]],
                     start,
                     "LSODA",

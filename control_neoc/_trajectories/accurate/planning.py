@@ -14,7 +14,7 @@ from .feedback import Rollout, TrajectoryFeedback
 from .guesses import detours, grown, plain_guesses, typical_sizes, within_clips
 from .program import solve
 from .real_time import optimum_in_real_time, stretched_task
-from .refining import LONGEST, examined, excesses, law_along, refined, unresolved
+from .refining import LONGEST, law_along, refined, unresolved
 from .rounding import WIDTH, rounded, solve_by_stages
 from .task import Nodes, Optimum, Task
 from .variations import Variations
@@ -25,9 +25,6 @@ _AS_REPORTED, _NEAR_ENOUGH = 5e-5, 1e-3  # of the cost: what is sought, and what
 _ITERATIONS = 200  # after which a problem with corners is taken to be stuck at one
 _MISJUDGED = 1e3  # a size that was wrong by this factor has spoilt the solver's tolerances
 _FEWEST, _MOST = 24, 600  # intervals of the first mesh
-# What marks a change as too large for one step, each as a share of a range:
-_PASSED, _NEWLY_CLIPPED, _DRIFTED = 0.02, 0.05, 0.3
-_RELEASED = 0.2  # of a constraint's force, which would have to pull
 
 
 def task_of(problem: Manoeuvre, params: Params, start: Array, near: Optimum | None = None) -> Task:
@@ -220,34 +217,3 @@ def broken(problem: Manoeuvre, rollout: Rollout, allowed: float) -> list[str]:
     return [
         name for name, value in zip(problem.names, excess, strict=False) if not value <= allowed
     ]
-
-
-def too_large(feedback: TrajectoryFeedback, change: Array) -> str:
-    """Say what shows that a first-order step has gone too far, if anything does."""
-    variations, names = feedback.variations, np.array(feedback.problem.names)
-    optimum, n = variations.optimum, len(variations.optimum.task.start)
-    law = law_along(variations, change)
-    if (stretch := feedback.problem.stretch) is not None:
-        wanted = law.coefficients[0, 0, 0]
-        if abs(wanted - np.clip(wanted, *stretch)) > _PASSED * optimum.task.start[0]:
-            return "a bound of final_time would become active"
-    _, defects, quantities = examined(optimum, law, optimum.task.theta + change[n:])
-    inputs = optimum.w[n:] + np.einsum("ijk,j->ik", variations.sensitivities[n:], change)
-    low, high = optimum.task.box[:, :, None]
-    free = (np.minimum(optimum.w[n:] - low, high - optimum.w[n:]) > 1e-4 * optimum.scale[n:, None])[
-        :, :-1
-    ]
-    beyond = (np.maximum(low - inputs, inputs - high) / optimum.scale[n:, None])[:, :-1]
-    # A corner that only moves is followed by clipping; a limit that was never reached is not.
-    clipped = beyond.max(axis=1) > np.where(free.all(axis=1), _NEWLY_CLIPPED, 6 * _NEWLY_CLIPPED)
-    passed = excesses(variations, quantities).max(axis=(1, 2)) > _PASSED
-    if found := [*names[: len(passed)][passed].tolist(), *names[-len(clipped) :][clipped].tolist()]:
-        return f"{listed(found)} would become active"
-    if (released := variations.released(change) > _RELEASED).any():
-        return f"{listed(names[: len(released)][released].tolist())} would stop being active"
-    drift = np.abs(np.cumsum(defects.mean(axis=2), axis=1)).max(axis=1) / optimum.scale[:n]
-    drift = drift[-len(feedback.problem.start) :]
-    if not drift.max() <= _DRIFTED:
-        worst = feedback.problem.plant.states[drift.argmax()]
-        return f"the predicted {worst} is far from obeying the plant"
-    return ""

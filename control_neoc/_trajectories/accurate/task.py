@@ -45,8 +45,9 @@ class Task(NamedTuple):
         return [w, self.theta[:, None], self.given(times)]
 
     def steps(self, scale: Array, by_theta: bool = False) -> Array:
-        sizes = np.where(self.theta, np.abs(self.theta), 1)
-        return _NUDGE * np.append(scale, sizes[: len(sizes) * by_theta])
+        if by_theta:
+            scale = np.append(scale, np.where(self.theta, np.abs(self.theta), 1))
+        return _NUDGE * scale
 
 
 class Nodes:
