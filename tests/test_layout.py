@@ -60,6 +60,17 @@ def test_no_folder_holds_much_more_than_a_dozen_files():
     assert max(len(list(path.parent.glob("[!_]*.py"))) for path in ROOT.rglob("__init__.py")) <= 13
 
 
+def test_no_two_types_share_a_name():
+    names = []
+    for path in ROOT.rglob("*.py"):
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ClassDef):
+                names.append(node.name.lstrip("_"))
+            elif isinstance(node, ast.Assign):
+                names += re.findall(r"^[A-Z][a-z]\w*$", ast.unparse(node.targets[0]))
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
 def test_one_module_binds_slycot():
     users = [p.name for p in ROOT.rglob("*.py") if any(n.startswith("slycot") for n in imports(p))]
     assert users == ["matrix_equations.py"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._trajectories.accurate.feedback import Rollout, TrajectoryFeedback
+from .._trajectories.accurate.feedback import TrajectoryFeedback, TrajectoryRun
 from .._types import Array, Params
 
 _OTHER_STARTS = 6  # beside the law's own
@@ -11,11 +11,11 @@ _SPREAD = 0.01  # of each state's range, within which they lie
 
 def tried_runs(
     feedback: TrajectoryFeedback, params: Params, given: Array | None
-) -> tuple[Array, list[Rollout], Array]:
+) -> tuple[Array, list[TrajectoryRun], Array]:
     """Return the `given` starts or else our own, their runs, and how far each run strays."""
     scale, breaks = feedback.optimum.scale[: len(feedback.problem.start), None], feedback.breaks
 
-    def strayed(rollout: Rollout) -> float:
+    def strayed(rollout: TrajectoryRun) -> float:
         largest = np.abs((rollout.states - feedback.planned(rollout.times)[0]) / scale).max()
         return float(largest) if np.isfinite(largest) else np.inf
 

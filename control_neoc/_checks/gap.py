@@ -12,11 +12,11 @@ from .._numerics.runs import HOME
 from .._numerics.sampling import quadratic_form
 from .._problem.constraints import SLACK
 from .._problem.operating_point import OperatingPoint
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._trajectories.direct import Extremals, lqr_guess, solve_from
 from .._trajectories.ilqr import Effort, through
 from .._trajectories.mesh import Accuracy, halved
-from .._trajectories.routes import Rivals, RouteSearch, has_routes
+from .._trajectories.routes import RivalGuesses, RouteSearch, has_routes
 from .._trajectories.transcription import Paths, Penalty, Transcription
 from .._types import Array
 
@@ -24,8 +24,8 @@ FINE = Accuracy(loss=2e-4, intervals=120, tail=2e-4, directions=32, refined=True
 QUICK = Accuracy(loss=2e-3, intervals=40, tail=2e-3, directions=16, refined=True)
 CRUDE = Accuracy(loss=5e-3, intervals=40, tail=3e-3, directions=16)  # tells what is possible
 _STIFF = Penalty(stiffness=1.2e6, onset=1.0)
-_NEARER = 0.3  # of the way to a start
-_UNAVOIDABLE = SLACK  # an overshoot that so stiff a penalty leaves is not a choice
+_NEARER = 0.3  # the share of each start from which a law is tried as a first guess
+_UNAVOIDABLE = SLACK  # an overshoot that is left under so stiff a penalty cannot be avoided
 
 
 class Guess(NamedTuple):
@@ -34,7 +34,7 @@ class Guess(NamedTuple):
     inputs: Array  # and for each interval
 
 
-class Direct(NamedTuple):
+class DirectSolutions(NamedTuple):
     costs: Array
     guesses: list[list[Guess]]  # the solutions that were found from each start
     S: Array  # of the cost after them
@@ -43,28 +43,28 @@ class Direct(NamedTuple):
 
 
 def optimal_costs(
-    law: Feedback, target: OperatingPoint, starts: Array, accuracy: Accuracy
+    law: Feedback, actual: OperatingPoint, starts: Array, accuracy: Accuracy
 ) -> Array:
-    return direct_solutions(law, target, starts, accuracy).costs
+    return direct_solutions(law, actual, starts, accuracy).costs
 
 
 def direct_solutions(
-    law: Feedback, target: OperatingPoint, starts: Array, accuracy: Accuracy = FINE
-) -> Direct:
+    law: Feedback, actual: OperatingPoint, starts: Array, accuracy: Accuracy = FINE
+) -> DirectSolutions:
     """Return the least cost found from each start; infinite where no run keeps the limits.
 
     The solutions are local ones, found from the runs of `law` or, if those fail, of LQR.
     """
-    problem, riccati = target.problem, solve_riccati(target.local)
+    problem, riccati = actual.problem, solve_riccati(actual.local)
     if (
         riccati
         and problem.linear
         and problem.quadratic_cost
-        and not (problem.guard_design or target.limits.inputs is not None)
+        and not (problem.guard_design or actual.limits.inputs is not None)
         and not len(problem.angles)
     ):
         costs = quadratic_form(riccati.S, problem.units[:, None] * starts)
-        return Direct(costs, [], riccati.S, np.zeros(len(costs), bool), True)
+        return DirectSolutions(costs, [], riccati.S, np.zeros(len(costs), bool), True)
     S = riccati.S if riccati else quadratic_part(law.value, problem.units)
     costs = np.where(
         np.abs(problem.fold(starts)).max(axis=0) < HOME,
@@ -72,15 +72,17 @@ def direct_solutions(
         np.nan,
     )
     causes, guesses = [], [list[Guess]() for _ in costs]
-    nearer = Loop(law, target.params, target.centre).run(target, _NEARER * starts[:, :50], True)
+    nearer = ModelLoop(law, actual.params, actual.centre).run(
+        actual, _NEARER * starts[:, :50], True
+    )
     # A law that fails even from there gives slow guesses, and so a very long mesh.
     for guide in (law, None) if nearer.settled.mean() > 0.5 else (None, law):
         # From a law that ignores a dead input, nothing shows that using it would pay.
-        wanted = np.flatnonzero(np.isnan(costs) | (target.dead_bands.any() & (guide is None)))
-        if not wanted.size or not (guide := guide or lqr_guess(target)):
+        wanted = np.flatnonzero(np.isnan(costs) | (actual.dead_bands.any() & (guide is None)))
+        if not wanted.size or not (guide := guide or lqr_guess(actual)):
             continue
         try:
-            found, (stages, paths) = _extrapolated(guide, target, starts[:, wanted], S, accuracy)
+            found, (stages, paths) = _extrapolated(guide, actual, starts[:, wanted], S, accuracy)
         except SynthesisError as cause:
             causes.append(cause)
         else:
@@ -91,32 +93,32 @@ def direct_solutions(
                 )
     if len(causes) == 2:
         raise causes[0]
-    return Direct(np.where(np.isnan(costs), np.inf, costs), guesses, S, np.isinf(costs))
+    return DirectSolutions(np.where(np.isnan(costs), np.inf, costs), guesses, S, np.isinf(costs))
 
 
-def hopeless(law: Feedback, target: OperatingPoint, starts: Array) -> Array:
+def infeasible_starts(law: Feedback, actual: OperatingPoint, starts: Array) -> Array:
     """Return from which starts not even a direct solution keeps the limits, if there are any."""
-    if not (target.problem.constraints.names and starts.size):
+    if not (actual.problem.constraints.names and starts.size):
         return np.zeros(starts.shape[1], bool)
-    return direct_solutions(law, target, starts, CRUDE).blocked
+    return direct_solutions(law, actual, starts, CRUDE).blocked
 
 
 def _extrapolated(
-    law: Feedback, target: OperatingPoint, starts: Array, S: Array, accuracy: Accuracy
+    law: Feedback, actual: OperatingPoint, starts: Array, S: Array, accuracy: Accuracy
 ) -> tuple[Array, tuple[Transcription, Paths]]:
     """Solve on a mesh and on its halves; the loss falls as the square of the intervals.
 
     The cost is infinite where the limits are in the way, and NaN where the search got lost.
     """
     effort = Effort(accuracy.loss / 50, 40)
-    if has_routes(target.problem, starts):
-        coarse = RouteSearch(law, target, starts, S, _STIFF).best(Rivals(2, 6), effort)
+    if has_routes(actual.problem, starts):
+        coarse = RouteSearch(law, actual, starts, S, _STIFF).best(RivalGuesses(2, 6), effort)
     else:
-        coarse = solve_from(law, target, starts, S, accuracy, _STIFF, effort)
-    mesh, owners = halved(coarse.stages.mesh, target.timebase.period)
+        coarse = solve_from(law, actual, starts, S, accuracy, _STIFF, effort)
+    mesh, owners = halved(coarse.stages.mesh, actual.timebase.period)
     fine = coarse
     if accuracy.refined and len(owners) > len(coarse.stages.weights):
-        stages, paths = Transcription(target, mesh, S, _STIFF), coarse.paths
+        stages, paths = Transcription(actual, mesh, S, _STIFF), coarse.paths
         later = (np.diff(owners, prepend=-1) == 0)[:, None, None]
         states = np.concatenate(
             [np.where(later, paths.middles[owners], paths.states[owners]), paths.states[-1:]]

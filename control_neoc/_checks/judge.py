@@ -11,25 +11,25 @@ from .._model.model import Model
 from .._numerics.sampling import quadratic_form
 from .._problem.motion import Motion
 from .._problem.operating_point import OperatingPoint
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._trajectories.accurate.program import solve
 from .._trajectories.accurate.refining import refined
 from .._trajectories.accurate.task import Nodes, Task
 from .._trajectories.accurate.variations import Variations
 from .._trajectories.mesh import sampled_runs
 from .._types import Array, Params, Tick
-from .gap import Direct, Guess, direct_solutions
+from .gap import DirectSolutions, Guess, direct_solutions
 
 _MOST_STATES, _MOST_STEPS = 24, 3000  # beyond either, one start takes IPOPT many seconds
 _INTERVALS, _TOLERANCE, _ITERATIONS = 40, 1e-3, 100
-_DISTINCT = 2e-3  # of its cost: a guess that costs as nearly the same leads to the same optimum
+_DISTINCT = 2e-3  # guesses whose costs differ by less than this share lead to the same optimum
 
 
 def judged_costs(
-    law: Feedback, target: OperatingPoint, starts: Array, tick: Tick
+    law: Feedback, actual: OperatingPoint, starts: Array, tick: Tick
 ) -> tuple[Array, str]:
     """Return the least cost found from each start, and who found it."""
-    direct, problem = direct_solutions(law, target, starts), target.problem
+    direct, problem = direct_solutions(law, actual, starts), actual.problem
     if direct.exact:
         return direct.costs, "the Riccati equation"
     own = "the design's own solver, not IPOPT, since "
@@ -37,7 +37,7 @@ def judged_costs(
         return direct.costs, own + f"the plant has no trace ({problem.pointwise})"
     if len(problem.own) > _MOST_STATES:
         return direct.costs, own + f"the plant has over {_MOST_STATES} states"
-    judge, costs, missed = _Judge(law, target, starts, direct), direct.costs.copy(), 0
+    judge, costs, missed = _IpoptSolver(law, actual, starts, direct), direct.costs.copy(), 0
     for k in filter(direct.guesses.__getitem__, range(len(costs))):
         tick(0.3 + 0.7 * k / len(costs), "IPOPT")
         if (cost := judge(k)) <= (1 + _DISTINCT) * costs[k]:
@@ -49,16 +49,16 @@ def judged_costs(
     )
 
 
-def _point(motion: Motion, w: Array, theta: Array, given: Array, params: Params) -> Array:
+def _stage(motion: Motion, w: Array, theta: Array, given: Array, params: Params) -> Array:
     problem, timebase = motion.problem, motion.timebase
     z, v = np.split(w, [len(problem.states)])
-    inputs = motion.target.inputs_at(v)
+    inputs = motion.actual.inputs_at(v)
     if timebase.discrete:
-        rows = motion.interval(z, inputs, timebase.period, motion.parts)
+        rows = motion.interval(z, inputs, timebase.period, motion.substeps)
         parts = [rows[: len(z)], rows[2 * len(z) :][: 1 + len(problem.constraints.names)]]
     else:
         parts = [motion.stage(z, inputs)]
-    if motion.target.steps is not None:
+    if motion.actual.steps is not None:
         parts.append(inputs[problem.controlled] - problem.memory.of(motion.states(z))[: len(v)])
     return np.concatenate(parts)
 
@@ -73,27 +73,27 @@ def _nothing(times: Array) -> Array:
     return np.zeros((0, len(times)))
 
 
-class _Judge:
+class _IpoptSolver:
     """Starts from each direct solution, and from the law's own run."""
 
     def __init__(
-        self, law: Feedback, target: OperatingPoint, starts: Array, direct: Direct
+        self, law: Feedback, actual: OperatingPoint, starts: Array, direct: DirectSolutions
     ) -> None:
-        self._law, self._starts, self._direct, problem = law, starts, direct, target.problem
-        self._motion = motion = Motion(target, target, target.centre, balanced=True)
+        self._law, self._starts, self._direct, problem = law, starts, direct, actual.problem
+        self._motion = motion = Motion(actual, actual, actual.centre, balanced=True)
         motion.calibrate(starts, law(motion.states(starts)))
-        self._runs = Loop(law, target.params, target.centre).run(target, starts)
+        self._runs = ModelLoop(law, actual.params, actual.centre).run(actual, starts)
         path = np.hstack(
-            [target.limits.quantities, *([] if target.steps is None else [target.steps])]
+            [actual.limits.quantities, *([] if actual.steps is None else [actual.steps])]
         )
-        point = Model(
-            partial(_point, motion), len(starts) + 1 + path.shape[1], "", (), True, problem.models
+        stage = Model(
+            partial(_stage, motion), len(starts) + 1 + path.shape[1], "", (), True, problem.models
         )
         final = Model(partial(_final, motion, direct.S), 1, "", batches=True)
-        box, none = target.authority / problem.input_scale, np.zeros((2, 0))
+        box, none = actual.authority / problem.input_scale, np.zeros((2, 0))
         names = [""] * (path.shape[1] + box.shape[1])
         self._task = Task(
-            point,
+            stage,
             final,
             {},
             none[0],
@@ -102,7 +102,7 @@ class _Judge:
             box,
             path,
             none,
-            target.timebase.discrete,
+            actual.timebase.discrete,
             names,
         )
 

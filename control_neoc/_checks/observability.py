@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from .._controller.links.filter import Filter, Sensed
+from .._controller.links.filter import Filter, FilterModel
 from .._errors import Infeasible, listed, warn
 from .._laws.feedback import Feedback
 from .._numerics.arrays import increment
@@ -13,14 +13,14 @@ from .._numerics.riccati import growth
 from .._problem.sensors import Sensors
 from .._types import Array
 
-_HIDDEN = 1e-7  # relative: what is left of a mode that the outputs do not see
+_HIDDEN = 1e-7  # a mode that shows in the outputs by less than this share is unobservable
 _STEPS = 30  # of a run that tries what motion reveals
 _MOST_TRIED = 60  # states; with more, only the modes that do not decay are examined
 
 
 def require_observable(sensors: Sensors, kalman: Filter, law: Feedback, starts: Array) -> None:
     """Refuse what no run reveals, unless it dies away; warn of what is hidden at rest."""
-    trim, scale, n = law.condition, sensors.scale, kalman.nplant
+    trim, scale, n = law.point, sensors.scale, kalman.nplant
     model, stepping = sensors.model(), trim.timebase.stepping_plant
     at_trim = sensors.start[:, None], trim.u[:, None]
     A = np.zeros((len(scale),) * 2)
@@ -60,10 +60,10 @@ def require_observable(sensors: Sensors, kalman: Filter, law: Feedback, starts: 
 
 
 def _shown(
-    sensors: Sensors, kalman: Filter, model: Sensed, law: Feedback, z: Array, hidden: Array
+    sensors: Sensors, kalman: Filter, model: FilterModel, law: Feedback, z: Array, hidden: Array
 ) -> Array:
     """Return how errors in the `hidden` directions move the outputs along a run."""
-    trim, n, scale = law.condition, kalman.nplant, sensors.scale
+    trim, n, scale = law.point, kalman.nplant, sensors.scale
     states, errors, rows = trim.centre + trim.problem.units * z / 2, scale[:, None] * hidden, []
     estimate = sensors.start.copy()
     with np.errstate(all="ignore"):

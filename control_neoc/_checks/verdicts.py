@@ -9,40 +9,41 @@ from .._laws.feedback import Feedback
 from .._problem.constraints import SLACK
 from .._problem.motion import Motion
 from .._problem.operating_point import OperatingPoint
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._types import Array
-from .gap import CRUDE, QUICK, hopeless, optimal_costs
+from .gap import CRUDE, QUICK, infeasible_starts, optimal_costs
 
 MISLEADING = 2.0  # a run that costs this many times its prediction is solved directly
-_SUSPECTS, _POOR = 4, 1.25  # of those runs; at this many times the optimum, one earns a warning
+_SUSPECTS = 4  # the most runs that are solved directly for that reason
+_POOR = 1.25  # a run that costs this many times the optimum earns a warning
 _GAP_RUNS = 12
 _DOUBTFUL_MEAN, _DOUBTFUL_WORST = 0.01, 0.25  # relative errors of the prediction
 
 
 class Verdict:
-    """`feedback` on the plant of `target`, from the scaled deviations `starts`."""
+    """`feedback` on the plant of `actual`, from the scaled deviations `starts`."""
 
     def __init__(
-        self, feedback: Feedback, target: OperatingPoint, starts: Array, rough: bool = False
+        self, feedback: Feedback, actual: OperatingPoint, starts: Array, rough: bool = False
     ) -> None:
-        self.feedback, self.target, self.starts = feedback, target, starts
-        problem = target.problem
+        self.feedback, self.actual, self.starts = feedback, actual, starts
+        problem = actual.problem
         for _ in range(2):  # once more if the runs show that the plant's trace is wrong
-            self.loop = Loop(feedback, target.params, near=target.centre)
-            runs = self.loop.outcome(target, starts, rough)
-            if self.loop.confirm(target, runs):
+            self.loop = ModelLoop(feedback, actual.params, near=actual.centre)
+            runs = self.loop.outcome(actual, starts, rough)
+            if self.loop.confirm(actual, runs):
                 break
         self.settled, self.cost = runs.settled, runs.cost
-        self.states = target.states_at(starts)
-        self.predicted = feedback.value(feedback.condition.deviation(self.states))
+        self.states = actual.states_at(starts)
+        self.predicted = feedback.value(feedback.point.deviation(self.states))
         self.visited = problem.fold(np.hstack([starts, runs.visited(runs.settled, 400)]))
         every = problem.fold(np.hstack([starts, *runs.states[:, :-1, runs.settled]]))
         self.span = np.array([every.min(axis=1), every.max(axis=1)])
         self.limited = bool(problem.constraints.names)
         self.extremes = np.zeros((2, 0, len(self.cost)))
         if self.limited:
-            self.extremes = self.loop.extremes(target, runs)
-        self.overshoots = target.usage(self.extremes).max(axis=0) - 1  # as shares of each room
+            self.extremes = self.loop.extremes(actual, runs)
+        self.overshoots = actual.usage(self.extremes).max(axis=0) - 1  # as shares of each room
         self.overshoot = self.overshoots.max(axis=0, initial=-1)
 
     @property
@@ -58,7 +59,7 @@ class Verdict:
     def infeasible(self) -> Array:
         """The starts from which the law breaks a state limit, and so does a direct solution."""
         result, suspects = np.zeros(len(self.cost), bool), ~(self.settled & self.within_limits)
-        result[suspects] = hopeless(self.feedback, self.target, self.starts[:, suspects])
+        result[suspects] = infeasible_starts(self.feedback, self.actual, self.starts[:, suspects])
         return result
 
     @property
@@ -67,7 +68,7 @@ class Verdict:
         return ~(self.settled & self.within_limits | self.infeasible)
 
     @property
-    def surprise(self) -> Array:
+    def cost_ratio(self) -> Array:
         """Each good run's cost, relative to its prediction; 1 for the others."""
         good = self.good
         if not good.any():
@@ -78,7 +79,7 @@ class Verdict:
     @property
     def doubtful(self) -> bool:
         """Whether a direct solution might do much better."""
-        errors = np.abs(self.surprise - 1)
+        errors = np.abs(self.cost_ratio - 1)
         return bool(
             self.failed.any() or errors.mean() > _DOUBTFUL_MEAN or errors.max() > _DOUBTFUL_WORST
         )
@@ -86,10 +87,10 @@ class Verdict:
     @cached_property
     def gaps(self) -> tuple[Array, Array]:
         """A small optimality gap, as shares: at the most suspect starts, and at typical ones."""
-        suspicion = np.where(self.failed, np.inf, np.abs(np.log(self.surprise)))
+        suspicion = np.where(self.failed, np.inf, np.abs(np.log(self.cost_ratio)))
         order = np.lexsort((np.abs(self.starts).max(axis=0), -suspicion))[: _GAP_RUNS // 2]
         runs = np.concatenate([order, np.arange(len(suspicion))[len(suspicion) // 4 :][:_GAP_RUNS]])
-        optimal = optimal_costs(self.feedback, self.target, self.starts[:, runs], QUICK)
+        optimal = optimal_costs(self.feedback, self.actual, self.starts[:, runs], QUICK)
         possible = np.isfinite(optimal) & (optimal > 0)
         gaps = np.where(possible, self.cost[runs] / np.where(possible, optimal, 1) - 1, 0)
         return gaps[: len(order)], gaps[len(order) :]
@@ -113,13 +114,13 @@ class Verdict:
 
     @property
     def _kind_of_limits(self) -> str:
-        constraints = self.target.problem.constraints
+        constraints = self.actual.problem.constraints
         return (
             "constraints" if len(constraints.names) > len(constraints.limited) else "state_limits"
         )
 
     def _region(self, chosen: Array, fate: str) -> str:
-        names = self.target.problem.own
+        names = self.actual.problem.own
         x = self.states[: len(names), chosen]
         sizes = np.abs(self.starts[:, chosen]).max(axis=0)
         ranges = zip(names, x.min(axis=1), x.max(axis=1), strict=True)
@@ -133,10 +134,11 @@ class Verdict:
     @cached_property
     def _optimal(self) -> Array:
         """The direct solutions for the runs that cost far more than predicted; else infinite."""
-        optimal, suspects = np.full(len(self.cost), np.inf), np.argsort(-self.surprise)[:_SUSPECTS]
-        if (suspects := suspects[self.surprise[suspects] > MISLEADING]).size:
+        optimal = np.full(len(self.cost), np.inf)
+        suspects = np.argsort(-self.cost_ratio)[:_SUSPECTS]
+        if (suspects := suspects[self.cost_ratio[suspects] > MISLEADING]).size:
             optimal[suspects] = optimal_costs(
-                self.feedback, self.target, self.starts[:, suspects], CRUDE
+                self.feedback, self.actual, self.starts[:, suspects], CRUDE
             )
         return optimal
 
@@ -147,12 +149,12 @@ class Verdict:
 
     def mispredictions(self, what: str) -> list[str]:
         """Say where the law costs far more than it predicts, unless it is near-optimal there."""
-        if self.target.problem.opponent:
+        if self.actual.problem.opponent:
             return self._off_saddle(what)
         if not (poor := np.flatnonzero(self.poor)).size:
             return []
         worst = poor[np.argmax(self.cost[poor] / self._optimal[poor])]
-        optimal, names = self._optimal[worst], self.target.problem.own
+        optimal, names = self._optimal[worst], self.actual.problem.own
         return [
             f"{what} costs {self.cost[worst]:.4g} where its value predicts "
             f"{self.predicted[worst]:.4g} and a direct solution takes {optimal:.4g}, from "
@@ -162,10 +164,10 @@ class Verdict:
 
     def _off_saddle(self, what: str) -> list[str]:
         """A game has no direct solution to compare with, but its runs must cost their value."""
-        errors = np.abs(np.log(self.surprise))
+        errors = np.abs(np.log(self.cost_ratio))
         if errors.max() < np.log(_POOR):
             return []
-        worst, names = errors.argmax(), self.target.problem.own
+        worst, names = errors.argmax(), self.actual.problem.own
         return [
             f"against the worst disturbance, {what} costs {self.cost[worst]:.4g} where its value "
             f"predicts {self.predicted[worst]:.4g}, from "
@@ -174,18 +176,18 @@ class Verdict:
         ]
 
 
-def hjb_residual(feedback: Feedback, target: OperatingPoint, z: Array) -> float:
+def hjb_residual(feedback: Feedback, actual: OperatingPoint, z: Array) -> float:
     """Return how far the value's change is from the running cost, relative to that cost."""
-    motion = Motion(target, feedback.condition, target.centre)
+    motion = Motion(actual, feedback.point, actual.centre)
 
     def value(points: Array) -> Array:
-        return feedback.value(feedback.condition.deviation(motion.states(points)))
+        return feedback.value(feedback.point.deviation(motion.states(points)))
 
     with np.errstate(all="ignore"):
         inputs = feedback(motion.states(z))
         motion.calibrate(z, inputs)
         update, running = np.split(motion(z, inputs), [-1])
-        if target.timebase.discrete:
+        if actual.timebase.discrete:
             change = value(update) - value(z)
         else:
             time = 1e-5 / (np.abs(update).max(axis=0) + 1e-300)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._errors import assignments, warn
 from .._types import Array, Params
-from .links.filter import Filter, Sensed, by_run, wrapped
+from .links.filter import Filter, FilterModel, by_run, wrapped
 from .links.memory import Memory
 from .links.policy import Policy
 from .links.timebase import Timebase
@@ -52,7 +52,7 @@ class Estimator(NamedTuple):
     """A filter, with the names of what it reads and of the parameters that it estimates."""
 
     kalman: Filter
-    model: Callable[[Array], Sensed]  # at the values of the signals
+    model: Callable[[Array], FilterModel]  # at the values of the signals
     outputs: Sequence[str]
     estimated: Sequence[str]
     # A measurement, the signals and any known input -> the steady state that explains them, and
@@ -311,20 +311,16 @@ class Controller:
             held = np.where(np.isfinite(applied), applied, held)
             if started.any():
                 ahead = kalman.predicted(self.estimator.model(own.signals), estimate, spread, held)
-                estimate, spread = (
-                    np.where(started, ahead[0], estimate),
-                    np.where(started, ahead[1], spread),
-                )
+                estimate = np.where(started, ahead[0], estimate)
+                spread = np.where(started, ahead[1], spread)
             if not layout.memory.delay:
                 own = self._remembering(own, held, np.ones_like(started))
         if self.estimator.settled and not started.all():
             steady, inputs = self.estimator.settled(y, present, applied)
             starting = ~started & np.isfinite(y.sum(axis=0))
             explained = starting & np.isfinite(steady.sum(axis=0))
-            estimate, held = (
-                np.where(explained, steady, estimate),
-                np.where(explained, inputs, held),
-            )
+            estimate = np.where(explained, steady, estimate)
+            held = np.where(explained, inputs, held)
             own, started = self._remembering(own, held, explained), started | starting
         else:
             started = np.ones_like(started)
@@ -361,10 +357,8 @@ class Controller:
             return np.concatenate(following._replace(estimate=change, spread=spread[self._lower]))
         if not self.applied:
             estimate, spread = kalman.predicted(model, estimate, spread, action.acting)
-        estimate, spread = (
-            estimate - kalman.start[:, None],
-            spread[self._lower] - self._first_spread,
-        )
+        estimate = estimate - kalman.start[:, None]
+        spread = spread[self._lower] - self._first_spread
         return np.concatenate(following._replace(estimate=estimate, spread=spread))
 
     def deviations(self, action: Action) -> Array:

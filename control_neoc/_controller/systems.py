@@ -87,11 +87,9 @@ class _LoopFunctions:
     """Its inputs are disturbances, any filter's noise, and signals. It calls the user's plant."""
 
     def __init__(self, controller: Controller, wiring: Wiring, scale: Array) -> None:
-        self.controller, self._own, self._plant = (
-            controller,
-            ControllerFunctions(controller),
-            wiring.plant,
-        )
+        self.controller = controller
+        self._own = ControllerFunctions(controller)
+        self._plant = wiring.plant
         self._wiring, self._n = wiring, len(wiring.plant.states)
         self._scale = wiring.spread(scale, scale.min())
         m = len(controller.layout.inputs)

@@ -8,8 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._checks.verdicts import Verdict
-from .._controller.portable.evaluator import Evaluator
-from .._controller.portable.tables import GatedLaw, Guarding, Operating, Piece, Tables, closed
+from .._controller.portable.evaluator import PortablePolicy
+from .._controller.portable.tables import (
+    GatedLaw,
+    GuardTables,
+    NodeLaw,
+    Tables,
+    TrimEntries,
+    closed,
+)
 from .._errors import warn
 from .._extremals.ranged.gated_feedback import GatedFeedback
 from .._laws.feedback import Feedback
@@ -20,20 +27,20 @@ from .._tuning.family import Family
 from .._tuning.schedules import Schedules
 from .._tuning.scheduling import Blend, NodeSchedule
 from .._types import Array, Params, Tick
-from .links import Points, guarding_of, table_of
+from .links import Probes, guarding_of, table_of
 from .pieces import PieceFeedback, extra_cost, piece_of
-from .source import Source, gated_law
+from .source import ExportSource, gated_law
 
 _PROMISED = 1e-4  # the share of extra cost beyond which the user is told
-_ALIKE = 1e-5  # of an input's range: a smaller error cannot cost more, whatever two runs show
+_ALIKE = 1e-5  # an input error below this share of its range is not worth a simulation
 _TRIM_ERROR = 1e-10  # in units of the domain, at which a Chebyshev series is long enough
-_NOTICEABLE = 1e-5  # and at which it starts to show as an offset
+_NOTICEABLE = 1e-5  # an error of the trim, in units of the domain, that starts to show as an offset
 _TRIM_TERMS = 1000
 _REGION_MARGIN = 1.1  # around the runs of the check
 
 
 def exported_law(law: Feedback, family: Family, tick: Tick) -> Tables:
-    source, pieces = Source(family, (), Grid((), ()), lambda _: law), []
+    source, pieces = ExportSource(family, (), Grid((), ()), lambda _: law), []
     if isinstance(law, GatedFeedback):
         return _exported(source, gated_law(source), tick)
     for weight, part in law.parts if isinstance(law, Blend) else [(1.0, law)]:
@@ -46,11 +53,11 @@ def exported_neoc(family: Family, ranges: Mapping[str, tuple[float, float]], tic
     """Return the first-order laws for these ranges of some varied parameters."""
     if not ranges:
         return exported_law(family.origin.law(), family, tick)
-    source = Source.over(family, ranges)
+    source = ExportSource.over(family, ranges)
     return _exported(source, law_of(source), tick)
 
 
-def law_of(source: Source) -> list[Piece] | GatedLaw:
+def law_of(source: ExportSource) -> list[NodeLaw] | GatedLaw:
     gated = isinstance(source.family.origin.law(), GatedFeedback)
     return gated_law(source) if gated else [_sloped(source.family, source)]
 
@@ -59,7 +66,9 @@ def exported_schedule(scheduling: Schedules, tick: Tick) -> Tables:
     if not isinstance(scheduling, NodeSchedule):
         ranges = dict(zip(scheduling.names, scheduling.grid.ranges.T, strict=True))
         return exported_neoc(scheduling.family, ranges, tick)
-    source = Source(scheduling.family, tuple(scheduling.names), scheduling.grid, scheduling.law)
+    source = ExportSource(
+        scheduling.family, tuple(scheduling.names), scheduling.grid, scheduling.law
+    )
     pieces = []
     for k, node in enumerate(scheduling.nodes):
         tick(0.7 * k / len(scheduling.nodes), f"node {k + 1}")
@@ -67,39 +76,37 @@ def exported_schedule(scheduling: Schedules, tick: Tick) -> Tables:
     return _exported(source, pieces, tick)
 
 
-def _sloped(node: Family, source: Source) -> Piece:
+def _sloped(node: Family, source: ExportSource) -> NodeLaw:
     """Return a design's law, with its slopes by the source's parameters."""
-    steps, direction = (
-        np.diff(source.grid.ranges, axis=0)[0] / 10,
-        node.problem.parameters.direction,
-    )
+    steps = np.diff(source.grid.ranges, axis=0)[0] / 10
+    direction = node.problem.parameters.direction
     offsets = (direction({name: step}) for name, step in zip(source.names, steps, strict=True))
     moved = (node.stepped(node.problem.nominal, offset) for offset in offsets)
     return piece_of([node.origin.law(), *moved], steps, node)
 
 
-def _exported(source: Source, law: list[Piece] | GatedLaw, tick: Tick) -> Tables:
+def _exported(source: ExportSource, law: list[NodeLaw] | GatedLaw, tick: Tick) -> Tables:
     laws, verdicts = source.checked_laws(), {}
     first = next(iter(laws.values()))
-    if any(law.condition.timebase != first.condition.timebase for law in laws.values()):
+    if any(law.point.timebase != first.point.timebase for law in laws.values()):
         raise ValueError("the sample time changes across the schedule, and a portable law has one")
     trim = (
         _trim_series(source)
         if source.names
         else Series.constant(np.concatenate(operating_of(first)), 0)
     )
-    for k, (point, own) in enumerate(laws.items()):
+    for k, (location, own) in enumerate(laws.items()):
         tick(0.7 + 0.3 * k / len(laws), "measuring")
-        verdicts[point] = Verdict(own, own.condition, source.family.test_points())
+        verdicts[location] = Verdict(own, own.point, source.family.test_points())
     guarding = guard_of(first, source.names, list(map(visited_points, verdicts.values())))
     tables = replace(tables_of(first, source, trim, law), guarding=guarding)
     return _measured(tables, verdicts, source.family)
 
 
-def operating_of(law: Feedback) -> Operating:
-    condition, problem, none = law.condition, law.condition.problem, np.zeros(0)
+def operating_of(law: Feedback) -> TrimEntries:
+    point, problem, none = law.point, law.point.problem, np.zeros(0)
     low, high = np.zeros((2, len(problem.controls))) if law.limits is None else closed(law.limits)
-    found = Operating(condition.centre, condition.u, low, high, condition.drift, *[none] * 4)
+    found = TrimEntries(point.centre, point.u, low, high, point.drift, *[none] * 4)
     if law.guard and problem.memory.rated:
         found = found._replace(rates=closed(law.guard.limits.rates).ravel())
     if law.guard and problem.constraints.names:
@@ -112,15 +119,15 @@ def operating_of(law: Feedback) -> Operating:
 
 def visited_points(verdict: Verdict) -> tuple[Params, Array, Array]:
     """Return the parameters of a check, with some of the states and inputs that it met."""
-    target, z = verdict.target, verdict.visited[:, :: max(verdict.visited.shape[1] // 100, 1)]
-    x = target.states_at(z)
-    return target.params, x[: len(target.x)], verdict.feedback(x)
+    actual, z = verdict.actual, verdict.visited[:, :: max(verdict.visited.shape[1] // 100, 1)]
+    x = actual.states_at(z)
+    return actual.params, x[: len(actual.x)], verdict.feedback(x)
 
 
 def guard_of(
-    law: Feedback, names: Sequence[str], points: Points, tabled: Any = table_of
-) -> Guarding | None:
-    problem = law.condition.problem
+    law: Feedback, names: Sequence[str], points: Probes, tabled: Any = table_of
+) -> GuardTables | None:
+    problem = law.point.problem
     if not (law.guard and problem.constraints.names):
         return None
     n = len(problem.plant.states)
@@ -135,7 +142,7 @@ def guard_of(
     )
 
 
-def _trim_series(source: Source) -> Series:
+def _trim_series(source: ExportSource) -> Series:
     """Return the trim and the limits as a series in the parameters."""
     problem = source.family.problem
     known = [problem.units, problem.picks @ problem.input_scale, *[problem.input_scale] * 2]
@@ -158,15 +165,17 @@ def _trim_series(source: Source) -> Series:
     return series
 
 
-def tables_of(law: Feedback, source: Source, trim: Series, parts: list[Piece] | GatedLaw) -> Tables:
-    condition, problem, names = law.condition, law.condition.problem, source.names
+def tables_of(
+    law: Feedback, source: ExportSource, trim: Series, parts: list[NodeLaw] | GatedLaw
+) -> Tables:
+    point, problem, names = law.point, law.point.problem, source.names
     limits = np.full((2, len(problem.controls)), np.inf) if law.limits is None else law.limits
     defaults = np.array([problem.parameters.nominal[name] for name in names], float)
     return Tables(
         states=tuple(problem.states),
         inputs=tuple(problem.plant.inputs),
         parameters=names,
-        timebase=condition.timebase,
+        timebase=point.timebase,
         controlled=problem.controlled.copy(),
         limited=np.isfinite(limits),
         angles=np.isin(np.arange(len(problem.states)), problem.angles),
@@ -180,7 +189,7 @@ def tables_of(law: Feedback, source: Source, trim: Series, parts: list[Piece] | 
         gated=parts if isinstance(parts, GatedLaw) else None,
         memory=problem.memory,
         rate_limited=np.isfinite(
-            np.inf + 0 * closed(limits) if condition.steps is None else condition.steps
+            np.inf + 0 * closed(limits) if point.steps is None else point.steps
         ),
     )
 
@@ -188,19 +197,17 @@ def tables_of(law: Feedback, source: Source, trim: Series, parts: list[Piece] | 
 def _measured(tables: Tables, verdicts: dict[tuple[float, ...], Verdict], family: Family) -> Tables:
     """Add the largest input error, and the region that the runs cover; warn of extra cost."""
     error, excess, (low, high) = 0.0, 0.0, tables.region
-    for point, own in verdicts.items():
-        portable, law = Evaluator(tables, point), own.feedback
+    for location, own in verdicts.items():
+        portable, law = PortablePolicy(tables, location), own.feedback
         z = np.hstack([own.visited, family.cover()])
-        x = law.condition.states_at(z)
+        x = law.point.states_at(z)
         wanted = law(x)
         here = float(np.linalg.norm(portable(x) - wanted, axis=0).max())
         if here > _ALIKE * np.ptp(wanted, axis=1).max():
             excess = max(excess, extra_cost(own, PieceFeedback(law, portable.deviation)))
-        error, low, high = (
-            max(error, here),
-            np.minimum(low, own.span[0]),
-            np.maximum(high, own.span[1]),
-        )
+        error = max(error, here)
+        low = np.minimum(low, own.span[0])
+        high = np.maximum(high, own.span[1])
     if excess > _PROMISED:
         loss = (
             f"costs {excess:.3%} more than its source"

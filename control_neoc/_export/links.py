@@ -8,7 +8,7 @@ import numpy as np
 
 from .._controller.links.filter import Filter
 from .._controller.links.horizon import Horizon
-from .._controller.portable.tables import Function, Guarding, Sensing, Tables
+from .._controller.portable.tables import FilterTables, GuardTables, LinkFunction, Tables
 from .._errors import warn
 from .._model.kernels import differentiated
 from .._model.model import Model
@@ -19,11 +19,11 @@ from .._numerics.threads import blocks
 from .._problem.sensors import Sensors
 from .._types import Array, Params
 
-Points = Sequence[tuple[Any, ...]]
+Probes = Sequence[tuple[Any, ...]]
 """Parameters, with states and inputs by columns, at which a table is to be right."""
 
 
-def table_of(model: Model, names: Sequence[str], points: Points) -> Table | None:
+def table_of(model: Model, names: Sequence[str], points: Probes) -> Table | None:
     """Return a model as a function of its two vectors and `names`, if it is that at the points."""
     params, *arrays = points[0]
     if not (found := model.as_table(names, params, list(map(len, arrays)))):
@@ -35,7 +35,7 @@ def table_of(model: Model, names: Sequence[str], points: Points) -> Table | None
     return found
 
 
-def function_of(model: Model, names: Sequence[str], points: Points) -> Function:
+def function_of(model: Model, names: Sequence[str], points: Probes) -> LinkFunction:
     """As `table_of`. Without a trace, return what calls the model with the same arguments."""
     params, *arrays = points[0]
     return table_of(model, names, points) or Untraced(model, names, params, list(map(len, arrays)))
@@ -74,12 +74,12 @@ class Untraced:
 def guarding_of(
     labels: Sequence[str],
     models: tuple[Model, Model],
-    tabled: Callable[[Model], Function | None],
+    tabled: Callable[[Model], LinkFunction | None],
     widths: tuple[int, int],
     bounds: Array,
     exact: Array,
     horizon: Horizon,
-) -> Guarding:
+) -> GuardTables:
     """Return a guard on the `models` of the update and the quantities, or as much as can be had.
 
     `widths` are the numbers of the models' states and of all their arguments.
@@ -96,7 +96,7 @@ def guarding_of(
     horizon = horizon._replace(last=np.where(lost, -1, horizon.last)).shortened()
     blank = partial(_blank, widths[1])
     update = update if update and len(horizon.lengths) else blank(widths[0])
-    return Guarding(
+    return GuardTables(
         tuple(labels),
         update,
         quantities or blank(len(labels)),
@@ -117,7 +117,7 @@ def sensing_of(
     tables: Tables,
     probes: tuple[Array, Array],
     strict: bool = True,
-) -> Sensing:
+) -> FilterTables:
     """Return a filter whose model takes the parameters of `tables` that it does not estimate.
 
     Unless `strict`, a model without a sound trace is called point by point.
@@ -127,7 +127,7 @@ def sensing_of(
     ends = (
         dict(zip(signals, values.tolist(), strict=True)) for values in (low, (low + high) / 2, high)
     )
-    points, found = [(sensors.params | end, *probes) for end in ends], list[Function]()
+    points, found = [(sensors.params | end, *probes) for end in ends], list[LinkFunction]()
     for model in sensors.models:
         try:
             found.append(with_slopes(model, signals, points, sensors.steps))
@@ -137,10 +137,10 @@ def sensing_of(
             found.append(
                 Untraced(model, signals, sensors.params, list(map(len, probes)), sensors.steps)
             )
-    return Sensing(tuple(sensors.outputs), tuple(sensors.estimated), kalman, *found)
+    return FilterTables(tuple(sensors.outputs), tuple(sensors.estimated), kalman, *found)
 
 
-def with_slopes(model: Model, signals: Sequence[str], points: Points, steps: Array) -> Table:
+def with_slopes(model: Model, signals: Sequence[str], points: Probes, steps: Array) -> Table:
     if not (table := table_of(model, signals, points)):
         raise ValueError(
             "a filter is exported with its model, and this one cannot be traced: "

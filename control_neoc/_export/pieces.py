@@ -1,4 +1,4 @@
-"""The law of one node as a `Piece`: exactly where it can be, and by a fit where not."""
+"""The law of one node as a `NodeLaw`: exactly where it can be, and by a fit where not."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -8,9 +8,9 @@ from typing import cast
 import numpy as np
 
 from .._checks.verdicts import Verdict
-from .._controller.portable.tables import Piece
+from .._controller.portable.tables import NodeLaw
 from .._extremals.network_feedback import NetworkFeedback
-from .._hjb.affine import Affine, Gain
+from .._hjb.affine import Affine, InputGain
 from .._hjb.equation.basis import Extended
 from .._hjb.equation.monomials import Monomials
 from .._hjb.hjb_family import HJBFamily
@@ -19,20 +19,21 @@ from .._laws.feedback import Feedback, LinearFeedback
 from .._nonlinear.refinement import Refinement
 from .._numerics.sampling import along_runs, enclosures, quadratic_form
 from .._numerics.threads import blocks
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._tuning.family import Family
 from .._types import Array
 
-_ALLOWED = 5e-5  # of extra cost: half of what is promised, since other states will be tried
+# The extra cost of a fit: half of what is promised, since other states will be tried.
+_ALLOWED = 5e-5
 _MOST_TERMS = 3000
 _RUNS, _PER_RUN = 1500, 10
 _RIDGE = 1e-13
 
 
-def piece_of(laws: Sequence[Feedback], steps: Array, family: Family) -> Piece:
+def piece_of(laws: Sequence[Feedback], steps: Array, family: Family) -> NodeLaw:
     """Return the first of `laws`, with the slopes that the others, each a step from it, show."""
     scale, first = family.problem.units, laws[0]
-    plain = Piece(np.zeros((0, len(scale))), (), 0 * scale, np.zeros((0, 2), int), np.zeros(0))
+    plain = NodeLaw(np.zeros((0, len(scale))), (), 0 * scale, np.zeros((0, 2), int), np.zeros(0))
     if all(isinstance(law, LinearFeedback) for law in laws):
         gains = [
             np.vstack([np.zeros(len(first.deviation(scale))), law.deviation(np.diag(scale)).T])
@@ -62,15 +63,15 @@ def piece_of(laws: Sequence[Feedback], steps: Array, family: Family) -> Piece:
         weights = [
             np.zeros((1 + len(scale) + len(tree), len(family.problem.controls))) for _ in laws
         ]
-        for target, law in zip(weights, laws, strict=True):
-            target[1 + len(scale) + rows] = np.transpose(
+        for actual, law in zip(weights, laws, strict=True):
+            actual[1 + len(scale) + rows] = np.transpose(
                 cast(Array, cast(ValueFeedback, law).polynomial)
             )
         return _with_weights(replace(plain, tree=tree), weights, steps)
     return _fitted(laws, steps, family, plain, exponents)
 
 
-def _with_weights(piece: Piece, weights: Sequence[Array], steps: Array) -> Piece:
+def _with_weights(piece: NodeLaw, weights: Sequence[Array], steps: Array) -> NodeLaw:
     slopes = [(moved - weights[0]) / step for moved, step in zip(weights[1:], steps, strict=True)]
     return replace(piece, weights=np.stack([weights[0], *slopes], axis=1))
 
@@ -89,7 +90,7 @@ class PieceFeedback(Feedback):
     """A portable law in the place of its source, so that the two can be compared."""
 
     def __init__(self, source: Feedback, deviation: Callable[[Array], Array]) -> None:
-        self.condition, self._source, self._deviation = source.condition, source, deviation
+        self.point, self._source, self._deviation = source.point, source, deviation
         self.limits, self.horizon = source.limits, source.horizon
 
     @property
@@ -105,7 +106,7 @@ class PieceFeedback(Feedback):
 
 def extra_cost(own: Verdict, portable: Feedback) -> float:
     """Return the share by which `portable` costs more than the law of a verdict."""
-    other, good = Verdict(portable, own.target, own.starts), own.settled & (own.cost > 0)
+    other, good = Verdict(portable, own.actual, own.starts), own.settled & (own.cost > 0)
     return float(np.mean(other.cost[good] / own.cost[good]) - 1) if good.any() else 0.0
 
 
@@ -113,14 +114,14 @@ def _fitted(
     laws: Sequence[Feedback],
     steps: Array,
     family: Refinement,
-    plain: Piece,
+    plain: NodeLaw,
     exponents: Array | None,
-) -> Piece:
+) -> NodeLaw:
     """Fit polynomials of rising degree along the law's runs, until they cost as little as it."""
     first, start, scale = laws[0], family.start, family.problem.units[:, None]
-    condition, count = first.condition, len(scale)
-    runs = Loop(first, condition.params).run(
-        condition, 1.03 * start.points(_RUNS, 300, _RUNS // 3), rough=True
+    point, count = first.point, len(scale)
+    runs = ModelLoop(first, point.params).run(
+        point, 1.03 * start.points(_RUNS, 300, _RUNS // 3), rough=True
     )
     z, measure = along_runs(runs, runs.settled, start.metric, _PER_RUN)
     z = np.hstack([z * (1 + 0.1 * start.points(len(measure), 301)), runs.starts[:, runs.settled]])
@@ -131,7 +132,7 @@ def _fitted(
     if not len(plain.reach):
         plain = replace(plain, reach=enclosures(runs, family.problem.box, [1])[0])
     wanted = np.hstack([law.deviation(scale * z).T for law in laws]) * root[:, None]
-    own, best = Verdict(first, condition, start.test_points), (np.inf, plain)
+    own, best = Verdict(first, point, start.test_points), (np.inf, plain)
     for terms in _ever_more(
         exponents, _varying(family) if exponents is not None else np.ones(count, bool)
     ):
@@ -152,7 +153,7 @@ def _fitted(
     return best[1]
 
 
-def _deviation(piece: Piece, scale: Array, dx: Array) -> Array:
+def _deviation(piece: NodeLaw, scale: Array, dx: Array) -> Array:
     return (piece.weights[:, 0].T @ piece.features(dx.reshape(len(dx), -1) / scale)).reshape(
         -1, *dx.shape[1:]
     )
@@ -161,10 +162,8 @@ def _deviation(piece: Piece, scale: Array, dx: Array) -> Array:
 def _varying(family: Refinement) -> Array:
     """Return the states on which g seems to depend. The fit is judged by its cost in any case."""
     assert isinstance(family, HJBFamily)
-    model, z = (
-        Affine(family.problem.nominal, Gain(family.features.gain.steps)),
-        family.problem.probes,
-    )
+    model = Affine(family.problem.nominal, InputGain(family.features.gain.steps))
+    z = family.problem.probes
     gain = np.nan_to_num(model.dynamics(z)[1])
     changes = [
         np.abs(np.nan_to_num(model.dynamics(z * (1 - unit_row[:, None] / 2))[1]) - gain).max()

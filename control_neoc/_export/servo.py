@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._controller.links.filter import Filter
-from .._controller.portable.tables import Function, Tables, Targeting
+from .._controller.portable.tables import LinkFunction, Tables, TargetTables
 from .._extremals.ranged.gated_feedback import GatedFeedback
 from .._laws.feedback import Feedback
 from .._lqr.lqr_solution import stabilising_solution
@@ -20,7 +20,7 @@ from .._tuning.family import Family
 from .._types import Array, Params
 from .exporting import guard_of, operating_of, tables_of
 from .links import function_of, sensing_of
-from .source import Source, gated_law, linear_law
+from .source import ExportSource, gated_law, linear_law
 
 _REGION = 3  # times the domain, which is of steps from the middle of the ranges
 
@@ -33,7 +33,7 @@ def servo_tables(
     probes: tuple[Array, Array],
 ) -> Tables:
     """`ranges` are those of the signals and then of the estimates."""
-    problem, law, source = family.problem, family.origin.law(), Source.over(family, ranges)
+    problem, law, source = family.problem, family.origin.law(), ExportSource.over(family, ranges)
     targets, nominal, n = problem.targets, problem.nominal, len(problem.scale)
     assert targets
     # The solver replaces these parts of the trim. The drift only marks what travels.
@@ -69,14 +69,14 @@ def servo_tables(
     places = np.array([source.names.index(name) for name in held] or [-1] * len(rows))
     sensed = nominal.timebase.discrete and (rows < len(sensors.outputs)).all()
     settle = _settle(sensors, tables.signals) if sensed else None
-    return replace(tables, targeting=Targeting(step, places, rows, settle))
+    return replace(tables, targeting=TargetTables(step, places, rows, settle))
 
 
 def _lqr_gain(law: Feedback) -> Array:
-    return stabilising_solution(law.condition).K
+    return stabilising_solution(law.point).K
 
 
-def _settle(sensors: Sensors, signals: list[str]) -> Function:
+def _settle(sensors: Sensors, signals: list[str]) -> LinkFunction:
     """Return a step towards the estimate that is at rest, and explains a measurement."""
     point, model = sensors.problem.nominal, sensors.model()
     start, u = sensors.start[:, None], point.u[:, None]

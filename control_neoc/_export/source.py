@@ -20,7 +20,7 @@ _GAIN_ERROR = 1e-7  # of the largest gain on each input, at which its series is 
 _GAIN_NUMBERS = 1500  # in that series; a small processor must hold them, and sum them each sample
 
 
-class Source(NamedTuple):
+class ExportSource(NamedTuple):
     """Laws over a grid of parameters, which may be none."""
 
     family: Family
@@ -29,7 +29,7 @@ class Source(NamedTuple):
     law_at: Callable[[Params], Feedback]
 
     @classmethod
-    def over(cls, family: Family, ranges: Mapping[str, Any]) -> "Source":
+    def over(cls, family: Family, ranges: Mapping[str, Any]) -> "ExportSource":
         """Return NEOC's laws. A parameter that the law takes as an input has its own range."""
         if len(ranges) > MOST_FOLLOWED and not family.problem.targets:
             raise ValueError(
@@ -38,19 +38,23 @@ class Source(NamedTuple):
         ends = [family.ranges.get(name, given) for name, given in ranges.items()]
         return cls(family, tuple(ranges), Grid.spanning(np.reshape(ends, (-1, 2)).T), family.neoc)
 
-    def __call__(self, point: Iterable[float]) -> Feedback:
-        return self.law_at(dict(zip(self.names, point, strict=True)))
+    def __call__(self, location: Iterable[float]) -> Feedback:
+        return self.law_at(dict(zip(self.names, location, strict=True)))
 
-    def _if_trimmed(self, point: Iterable[float]) -> Feedback | None:
+    def _if_trimmed(self, location: Iterable[float]) -> Feedback | None:
         try:
             with muted():
-                return self(point)
+                return self(location)
         except TrimError:
             return None
 
     def checked_laws(self) -> dict[tuple[float, ...], Feedback]:
         """Return those at the grid's checkpoints that have a trim."""
-        return {point: law for point in self.grid.checkpoints if (law := self._if_trimmed(point))}
+        return {
+            location: law
+            for location in self.grid.checkpoints
+            if (law := self._if_trimmed(location))
+        }
 
     def series(
         self,
@@ -66,7 +70,7 @@ class Source(NamedTuple):
         return fitted_series(value, len(self.names), sizes, tolerance, terms)
 
 
-def gain_series(source: Source, gain: Callable[[Any], Array]) -> Series:
+def gain_series(source: ExportSource, gain: Callable[[Any], Array]) -> Series:
     """Return a gain, which is some function of the law, as one on the scaled deviations."""
     problem = source.family.problem
     m, n = len(problem.controls), len(problem.units)
@@ -82,14 +86,14 @@ def gain_series(source: Source, gain: Callable[[Any], Array]) -> Series:
     )[0]
 
 
-def gated_law(source: Source) -> GatedLaw:
+def gated_law(source: ExportSource) -> GatedLaw:
     family, names = source.family, source.names
     law = family.origin.law() if names else source(())
     assert isinstance(law, GatedFeedback)
-    frame, (first, *later), n = law.frame, law.basis.layers, len(law.condition.centre)
+    structure, (first, *later), n = law.structure, law.basis.layers, len(law.point.centre)
     inputs, biases = np.zeros((len(first), len(names))), first[:, -1].copy()
     for name, column, place in zip(
-        frame.names, first[:, n:-1].T, frame.place(law.condition), strict=True
+        structure.names, first[:, n:-1].T, structure.place(law.point), strict=True
     ):
         if name in names:
             inputs[:, names.index(name)] = column
@@ -102,7 +106,7 @@ def gated_law(source: Source) -> GatedLaw:
     return GatedLaw(network, gain, np.stack([weights, *slopes]).transpose(2, 0, 1))
 
 
-def linear_law(source: Source, gain: Callable[[Any], Array]) -> GatedLaw:
+def linear_law(source: ExportSource, gain: Callable[[Any], Array]) -> GatedLaw:
     """Return a law that is a gain alone, with no network and no saturation."""
     m, n = len(source.family.problem.controls), len(source.family.problem.units)
     network = GatedNetwork((), np.zeros((n, n)), np.zeros(m))

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._controller.links.memory import MOST_REMEMBERED, Memory
 from .._controller.links.timebase import Timebase
-from .._controller.portable.evaluator import Evaluator
-from .._controller.portable.tables import Piece, Tables
+from .._controller.portable.evaluator import PortablePolicy
+from .._controller.portable.tables import NodeLaw, Tables
 from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
 from .._tuning.schedules import MOST_PARAMETERS
@@ -22,12 +22,12 @@ from .stored_links import (
     filter_entries,
     gated_entries,
     guard_entries,
-    read_course,
     read_filter,
     read_gated,
     read_guard,
     read_series,
     read_target,
+    read_trajectory,
     series_entries,
     target_entries,
 )
@@ -90,8 +90,11 @@ def _entries(tables: Tables) -> dict[str, Any]:
     entries["links"] = np.array([name for name, link in links.items() if link], str)
     entries |= guard_entries(tables.guarding) if tables.guarding else {}
     entries |= filter_entries(tables.sensing) if tables.sensing else {}
-    if course := tables.time_varying:
-        entries |= {"course_breaks": course.breaks, "course_coefficients": course.coefficients}
+    if trajectory := tables.time_varying:
+        entries |= {
+            "course_breaks": trajectory.breaks,
+            "course_coefficients": trajectory.coefficients,
+        }
     return entries
 
 
@@ -142,10 +145,8 @@ def _tables(read: Reader) -> Tables:
     if version > 1:  # which added these; the rest of version 1 means what it did
         memory = Memory(m, int(read("delay", "i")), bool(read("rated", "b")))
         rate_limited, links = read("rate_limited", "b", 2, m), read("links", "U", None).tolist()
-    timebase, nplant = (
-        _timebase(str(read("time", "U")), float(read("dt", "f"))),
-        integrated.shape[1],
-    )
+    timebase = _timebase(str(read("time", "U")), float(read("dt", "f")))
+    nplant = integrated.shape[1]
     require(memory.delay >= 0 and memory.size <= MOST_REMEMBERED, "delay")
     require(timebase.discrete or not memory.size, "delay")
     require(memory.rated or not rate_limited.any(), "rate_limited")
@@ -193,7 +194,7 @@ def _tables(read: Reader) -> Tables:
         sensing=read_filter(read, version, nplant, len(inputs), parameters, period)
         if "filter" in links
         else None,
-        time_varying=read_course(read, n, m) if timed else None,
+        time_varying=read_trajectory(read, n, m) if timed else None,
         gated=read_gated(read, n, m, count) if "gated" in links else None,
     )
     if "target" in links:
@@ -204,7 +205,7 @@ def _tables(read: Reader) -> Tables:
     require(tables.region[0] <= tables.region[1], "region")
     require(tables.trim.coefficients.shape[1] == tables.starts.x, "trim")
     with np.errstate(all="ignore"):
-        law = Evaluator.nominal(tables)
+        law = PortablePolicy.nominal(tables)
         require(np.less(*law.limits), "trim")
         if tables.guarding:
             (low, high), resting = law.guard.limits.quantities, law.operating.resting
@@ -239,7 +240,7 @@ def _grid(read: Reader, count: int) -> Grid:
     return grid
 
 
-def _piece(read: Reader, prefix: str, depth: int, n: int, outputs: tuple[int, int]) -> Piece:
+def _piece(read: Reader, prefix: str, depth: int, n: int, outputs: tuple[int, int]) -> NodeLaw:
     require(0 <= depth <= MOST_LAYERS, "depths")
     layers: list[Array] = []
     for i in range(depth):
@@ -250,7 +251,7 @@ def _piece(read: Reader, prefix: str, depth: int, n: int, outputs: tuple[int, in
     require(ordered & (factors >= 0) & (factors < n), f"{prefix}tree")
     require((fade := read(f"{prefix}fade", "f", n)) >= 0, f"{prefix}fade")
     features = 1 + n + (len(layers[-1]) if layers else 0) + len(tree)
-    return Piece(
+    return NodeLaw(
         read(f"{prefix}reach", "f", None, n),
         tuple(layers),
         fade,

@@ -9,7 +9,14 @@ from .._controller.links.filter import Filter
 from .._controller.links.horizon import Horizon
 from .._controller.links.targeting import ITERATIONS
 from .._controller.links.time_varying import TimeVaryingLaw
-from .._controller.portable.tables import Function, GatedLaw, Guarding, Sensing, Tables, Targeting
+from .._controller.portable.tables import (
+    FilterTables,
+    GatedLaw,
+    GuardTables,
+    LinkFunction,
+    Tables,
+    TargetTables,
+)
 from .._model.table import DOT, NUMBER, OPERATIONS, Table
 from .._numerics.approximation.gated_network import GatedNetwork
 from .._numerics.approximation.series import Series
@@ -20,6 +27,8 @@ MOST_WORK = 2_000_000  # scalar operations of a model, in one look ahead or one 
 _MOST_OPERATIONS = 200_000
 _MOST_POINTS, _MOST_ROWS, _MOST_POWERS = 200, 1000, 8
 _MOST_ORDER = 100  # of a Chebyshev series
+# The keys are the file's own, and stay as they are when a name in the code changes.
+_HORIZON = ("lengths", "parts", "first", "last", "backoff", "easing")
 _TABLE = ("operands", "numbers", "terms", "results")
 _FILTER = (
     "start",
@@ -33,7 +42,7 @@ _FILTER = (
 )
 
 
-def _table_entries(prefix: str, table: Function) -> dict[str, Any]:
+def _table_entries(prefix: str, table: LinkFunction) -> dict[str, Any]:
     assert isinstance(table, Table)
     names, codes = np.unique(np.array(table.operations, str), return_inverse=True)
     entries = {"names": names, "codes": codes} | {name: getattr(table, name) for name in _TABLE}
@@ -63,46 +72,50 @@ def _table(read: Reader, prefix: str, width: int, size: int, calls: int) -> Tabl
     return Table(width, tuple(names[code] for code in codes), operands, numbers, terms, results)
 
 
-def guard_entries(guarding: Guarding) -> dict[str, Any]:
+def guard_entries(guarding: GuardTables) -> dict[str, Any]:
     own = {
         "names": np.array(guarding.names, str),
         "bounded": guarding.bounded,
         "exact": guarding.exact,
         "margins": guarding.margins,
     }
-    entries = {f"guard_{name}": value for name, value in (own | guarding.horizon._asdict()).items()}
+    own |= dict(zip(_HORIZON, guarding.horizon, strict=True))
+    entries = {f"guard_{name}": value for name, value in own.items()}
     entries |= _table_entries("guard_update", guarding.update)
     return entries | _table_entries("guard_quantities", guarding.quantities)
 
 
-def read_guard(read: Reader, version: int, nstates: int, others: int) -> Guarding:
+def read_guard(read: Reader, version: int, nstates: int, others: int) -> GuardTables:
     """`others` counts the model's arguments after its states."""
     names, lengths = read("guard_names", "U", None).tolist(), read("guard_lengths", "f", None)
-    q, parts = len(names), read("guard_parts", "i", len(lengths))
+    q, substeps = len(names), read("guard_parts", "i", len(lengths))
     first, last = (read(f"guard_{name}", "i", q) for name in ("first", "last"))
     require(0 < q <= _MOST_ROWS, "guard_names")
     require(len(lengths) <= _MOST_POINTS and (lengths > 0).all(), "guard_lengths")
-    require((parts > 0) & (parts <= MOST_WORK), "guard_parts")
+    require((substeps > 0) & (substeps <= MOST_WORK), "guard_parts")
     require((first >= 0) & (first <= _MOST_POINTS), "guard_first")
     require((last >= -1) & (last <= len(lengths)), "guard_last")
     require((last - first + 1).clip(0).sum() <= _MOST_ROWS, "guard_last")
     require(np.abs(backoff := read("guard_backoff", "f", q)) < 1, "guard_backoff")
-    require(parts.sum() * nstates <= MOST_WORK, "guard_parts")
+    require(substeps.sum() * nstates <= MOST_WORK, "guard_parts")
     margins = read("guard_margins", "f", q) if version > 2 else np.zeros(q)
     require(margins >= 0, "guard_margins")
-    return Guarding(
+    return GuardTables(
         tuple(names),
-        _table(read, "guard_update", nstates + others, nstates, 4 * int(parts.sum())),
+        _table(read, "guard_update", nstates + others, nstates, 4 * int(substeps.sum())),
         _table(read, "guard_quantities", nstates + others, q, len(lengths) + 1),
         read("guard_bounded", "b", 2, q),
         read("guard_exact", "b", q),
-        Horizon(lengths, parts, first, last, backoff, read("guard_easing", "b", 1)),
+        Horizon(lengths, substeps, first, last, backoff, read("guard_easing", "b", 1)),
         margins,
     )
 
 
-def filter_entries(sensing: Sensing) -> dict[str, Any]:
-    entries = {f"filter_{name}": getattr(sensing.filter, name) for name in _FILTER}
+def filter_entries(sensing: FilterTables) -> dict[str, Any]:
+    entries = {
+        f"filter_{name}": getattr(sensing.filter, "substeps" if name == "parts" else name)
+        for name in _FILTER
+    }
     entries |= {f"filter_{k}": np.array(getattr(sensing, k), str) for k in ("outputs", "estimated")}
     entries |= _table_entries("filter_update", sensing.update)
     return entries | _table_entries("filter_measure", sensing.measure)
@@ -115,12 +128,12 @@ def read_filter(
     ninputs: int,
     parameters: tuple[str, ...],
     period: float,
-) -> Sensing:
+) -> FilterTables:
     outputs, estimated = (read(f"filter_{k}", "U", None).tolist() for k in ("outputs", "estimated"))
     require(len(set(estimated) & set(parameters)) == len(estimated), "filter_estimated")
-    size, count, parts = nplant + len(estimated), len(outputs), int(read("filter_parts", "i"))
+    size, count, substeps = nplant + len(estimated), len(outputs), int(read("filter_parts", "i"))
     require(count, "filter_outputs")
-    require(0 < parts * size <= MOST_WORK // 100, "filter_parts")
+    require(0 < substeps * size <= MOST_WORK // 100, "filter_parts")
     kalman = Filter(
         read("filter_start", "f", size),
         read("filter_start_root", "f", size, size),
@@ -128,7 +141,7 @@ def read_filter(
         read("filter_noise_root", "f", count, count),
         read("filter_ranges", "f", 2, len(estimated)),
         period,
-        parts,
+        substeps,
     )
     if version > 2:
         for name, length in (("wrapping", count), ("periodic", nplant)):
@@ -140,12 +153,12 @@ def read_filter(
     require(np.diag(kalman.noise_root) > 0, "filter_noise_root")
     require(kalman.ranges[0] <= kalman.ranges[1], "filter_ranges")
     width = nplant + ninputs + len(parameters)
-    update = _table(read, "filter_update", width, nplant * (size + 1), parts)
+    update = _table(read, "filter_update", width, nplant * (size + 1), substeps)
     measure = _table(read, "filter_measure", width, count * (size + 1), 1)
-    return Sensing(tuple(outputs), tuple(estimated), kalman, update, measure)
+    return FilterTables(tuple(outputs), tuple(estimated), kalman, update, measure)
 
 
-def read_course(read: Reader, n: int, m: int) -> TimeVaryingLaw:
+def read_trajectory(read: Reader, n: int, m: int) -> TimeVaryingLaw:
     breaks = read("course_breaks", "f", None)
     require(len(breaks) > 1 and (np.diff(breaks) > 0).all(), "course_breaks")
     coefficients = read("course_coefficients", "f", len(breaks) - 1, None, n + m + m * n)
@@ -189,13 +202,13 @@ def read_gated(read: Reader, n: int, m: int, count: int) -> GatedLaw:
     return GatedLaw(network, read_series(read, "gated_gain", count, m * n), weights)
 
 
-def target_entries(targeting: Targeting) -> dict[str, Any]:
+def target_entries(targeting: TargetTables) -> dict[str, Any]:
     entries = {"target_setpoints": targeting.setpoints, "target_outputs": targeting.outputs}
     entries |= _table_entries("target_step", targeting.step)
     return entries | (_table_entries("target_settle", targeting.settle) if targeting.settle else {})
 
 
-def read_target(read: Reader, tables: Tables) -> Targeting:
+def read_target(read: Reader, tables: Tables) -> TargetTables:
     setpoints, sensing = read("target_setpoints", "i", None), tables.sensing
     outputs, count = read("target_outputs", "i", len(setpoints)), len(tables.parameters)
     require((setpoints >= -1) & (setpoints < count), "target_setpoints")
@@ -207,4 +220,4 @@ def read_target(read: Reader, tables: Tables) -> Targeting:
         require((outputs >= 0) & (outputs < len(sensing.outputs)), "target_outputs")
         width, size = n + inputs + count + len(sensing.outputs), len(sensing.filter.start) + 1
         settle = _table(read, "target_settle", width, size, ITERATIONS)
-    return Targeting(step, setpoints, outputs, settle)
+    return TargetTables(step, setpoints, outputs, settle)

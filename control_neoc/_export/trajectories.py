@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from .._controller.links.memory import Memory
-from .._controller.portable.tables import Operating, Tables, closed
+from .._controller.portable.tables import Tables, TrimEntries, closed
 from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
 from .._trajectories.accurate.feedback import TrajectoryFeedback
@@ -28,7 +28,7 @@ def exported_feedback(feedback: TrajectoryFeedback) -> Tables:
     n, m, scale = len(states), len(inputs), optimum.scale[: len(states)]
     low, high = feedback.box
     box = np.array([low, np.maximum(high, np.nextafter(low, np.inf))])  # a file needs room
-    operating = Operating._make([0 * scale, np.zeros(m), *closed(box), 0 * scale, *[none] * 4])
+    operating = TrimEntries._make([0 * scale, np.zeros(m), *closed(box), 0 * scale, *[none] * 4])
     guarding = None
     if path_guard := feedback.path_guard:
         limits, timed = path_guard.limits, np.vstack([states, times])

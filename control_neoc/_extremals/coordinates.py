@@ -7,10 +7,10 @@ from .._types import Array
 from .samples import Samples
 
 MOST_COORDINATES = 12  # inputs of the network; more need more runs than there is time for
-_FADE = 6  # times the deviation at which LQR saturates: where a law that jumps forgets LQR
-_NEAR_TRIM = 0.07  # of a typical start: where the law of a large plant does so
+_FADE = 6  # a law with jumps fades LQR out at this many times the deviation that saturates it
+_NEAR_TRIM = 0.07  # the law of a large plant fades LQR out at this share of a typical start
 _SHARPNESS = 2  # the usual size of the network's inputs; at 1, it is slow to learn corners
-_HELD = 0.98  # of the cost, by the directions that the network of a large plant sees
+_HELD = 0.98  # the share of the cost that lies in the directions which a large plant's network sees
 _COSTLIEST, _MOST_GAINS = (3, 10), 6  # of those; with more, it learns its runs by heart
 
 

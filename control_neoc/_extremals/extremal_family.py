@@ -22,12 +22,14 @@ from .neighbours import Neighbours
 from .ranged.learner import RangedLearner, suits_exact_runs
 from .rounds import Learned, Rounds
 
-_FEW_FAILURES = 0.006  # of the test states; a single corner is not worth another round
-_EDGE = 0.99  # of the way out; from further in, any failure is
-_DOUBTFUL_LOSS, _DOUBTFUL_VALUE = 0.01, 0.15  # from either, a small direct solution is run
+# The share of test states that may fail at the domain's edge without another round.
+_FEW_FAILURES = 0.006
+_EDGE = 0.99  # a test state is at the edge from this share of the way out
+_DOUBTFUL_LOSS = 0.01  # a gap above which a small direct solution is run
+_DOUBTFUL_VALUE = 0.15  # a relative error of the predicted cost above which one is run too
 _POOR = 0.03  # a mean gap that earns a warning
 _SHORTEST = 1 / 300  # of the time that LQR takes to settle: a continuous guard's least look ahead
-_TESTED = 2.5  # spans to either side, at which NEOC is tried first
+_TESTED = 2.5  # NEOC is first tried this many usual changes to either side
 
 
 class _GivenLaw(Feedback):
@@ -36,10 +38,10 @@ class _GivenLaw(Feedback):
     is_linear = False
 
     def __init__(self, law: Callable[[Array], Array], lqr: Feedback) -> None:
-        self.condition, self._law, self._lqr = lqr.condition, law, lqr
+        self.point, self._law, self._lqr = lqr.point, law, lqr
 
     def deviation(self, dx: Array) -> Array:
-        z = dx.reshape(len(dx), -1) / self.condition.problem.units[:, None]
+        z = dx.reshape(len(dx), -1) / self.point.problem.units[:, None]
         return self._law(z).reshape(-1, *dx.shape[1:])
 
     def value(self, dx: Array) -> Array:
@@ -60,11 +62,9 @@ class ExtremalFamily(Refinement):
         tick: Tick,
         ranges: dict[str, Array] | None = None,
     ) -> None:
-        self.tol, self._ranges = (
-            tol,
-            _first_few(
-                (start.problem.targets.ranges if start.problem.targets else {}), ranges or {}
-            ),
+        self.tol = tol
+        self._ranges = _first_few(
+            (start.problem.targets.ranges if start.problem.targets else {}), ranges or {}
         )
         self.start, self.local, self.problem = start, start.local, start.problem
         nominal = start.problem.nominal
@@ -83,7 +83,7 @@ class ExtremalFamily(Refinement):
         if self._ranges or (not initial_law and suits_exact_runs(start)):
             grid = Grid.spanning(np.reshape(list(self._ranges.values()), (-1, 2)).T)
             self.learned = RangedLearner(start, tuple(self._ranges), grid, clipped).run(tol, tick)
-            self.verdict = self.check(self.learned.frame.law(nominal, self.learned.unknowns))
+            self.verdict = self.check(self.learned.structure.law(nominal, self.learned.unknowns))
         else:
             self._search(
                 Rounds(
@@ -142,11 +142,9 @@ class ExtremalFamily(Refinement):
 
     def _design_guard(self) -> Horizon | None:
         """Give the problem its guard, if it needs one; return the least look ahead."""
-        problem, poles, period = (
-            self.problem,
-            self.start.poles,
-            self.problem.nominal.timebase.period,
-        )
+        problem = self.problem
+        poles = self.start.poles
+        period = self.problem.nominal.timebase.period
         if not (problem.constraints.names or problem.memory.rated):
             return None
         slowest = -(np.log(np.abs(poles)) / period if period else poles.real).max()
@@ -175,7 +173,7 @@ class ExtremalFamily(Refinement):
 
     def _judged(self, learned: Learned) -> tuple[Learned, Verdict]:
         def law(horizon: Horizon | None) -> Feedback:
-            return learned.frame._replace(horizon=horizon).law(
+            return learned.structure._replace(horizon=horizon).law(
                 self.problem.nominal, learned.unknowns
             )
 
@@ -183,7 +181,7 @@ class ExtremalFamily(Refinement):
         if self.problem.constraints.names and (runs := learned.extremals):
             known = runs.starts, runs.paths.cost, runs.overshoot
             horizon = chosen_horizon(law, self.problem.nominal, *known)
-        return learned._replace(frame=learned.frame._replace(horizon=horizon)), self.check(
+        return learned._replace(structure=learned.structure._replace(horizon=horizon)), self.check(
             law(horizon)
         )
 
@@ -199,7 +197,7 @@ class ExtremalFamily(Refinement):
 
     def _suspected_gap(self) -> float:
         """Return the search's own figure, or that of a small direct solution if it is in doubt."""
-        unexplained = np.abs(np.log(self.verdict.surprise)).mean() > _DOUBTFUL_VALUE
+        unexplained = np.abs(np.log(self.verdict.cost_ratio)).mean() > _DOUBTFUL_VALUE
         doubtful = self.audited > _DOUBTFUL_LOSS or unexplained
         if self.learned.audited or not doubtful:
             return self.audited
@@ -211,7 +209,7 @@ class ExtremalFamily(Refinement):
         inputs = f"a few directions of the {n} states" if n > MOST_COORDINATES else "all states"
         inputs += f" and of {listed(list(self._ranges))}" if self._ranges else ""
         return {
-            "basis": f"LQR plus {learned.frame.size} learned functions of {inputs}",
+            "basis": f"LQR plus {learned.structure.size} learned functions of {inputs}",
             "stopped": learned.stop,
             "samples": f"{learned.runs} extremals in {len(self.history)} rounds",
             "routes": "the law jumps between them, and NEOC moves the jumps only roughly"
@@ -219,10 +217,10 @@ class ExtremalFamily(Refinement):
             else "",
         }
 
-    def solve(self, condition: OperatingPoint, tick: Tick) -> Solution:
-        self.problem.warn_of_kinks(condition)
+    def solve(self, point: OperatingPoint, tick: Tick) -> Solution:
+        self.problem.warn_of_kinks(point)
         tick(0.1, "neighbouring extremals")
-        return self.origin.at(condition)
+        return self.origin.at(point)
 
 
 def _first_few(own: dict[str, Array], given: dict[str, Array]) -> dict[str, Array]:

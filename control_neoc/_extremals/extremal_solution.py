@@ -16,7 +16,7 @@ from .._tuning.solution import Solution, Unknowns, combined
 from .._types import Array, Tick
 from .neighbours import Neighbours
 from .samples import TrainingData
-from .slopes import Nudge
+from .slopes import ParameterChange
 
 
 class ExtremalSolution(NonlinearSolution):
@@ -25,9 +25,9 @@ class ExtremalSolution(NonlinearSolution):
     def __init__(
         self, neighbours: Neighbours, local: LQRSolution, weights: Unknowns | None = None
     ) -> None:
-        assert isinstance(local.condition, NonlinearPoint)
+        assert isinstance(local.point, NonlinearPoint)
         self.neighbours, self.local = neighbours, local
-        self.condition, self.differencing = local.condition, local.differencing
+        self.point, self.differencing = local.point, local.differencing
         weights = weights or neighbours.refit(local, self._data)
         self.unknowns = weights._replace(K=local.riccati.K, S=local.riccati.S)
 
@@ -42,34 +42,30 @@ class ExtremalSolution(NonlinearSolution):
         """Free the memory of the sweep, which can be repeated."""
         vars(self).pop("_data", None)
 
-    def at(self, condition: OperatingPoint) -> "ExtremalSolution":
-        """Return the exact solution at another condition."""
-        parameters, neighbours = condition.problem.parameters, self.neighbours
-        local = LQRSolution(condition, stabilising_solution(condition), self.differencing)
-        moved = parameters.offset(condition.params).any() or parameters.fixed_changes(
-            condition.params
-        )
+    def at(self, point: OperatingPoint) -> "ExtremalSolution":
+        """Return the exact solution at another operating point."""
+        parameters, neighbours = point.problem.parameters, self.neighbours
+        local = LQRSolution(point, stabilising_solution(point), self.differencing)
+        moved = parameters.offset(point.params).any() or parameters.fixed_changes(point.params)
         return ExtremalSolution(neighbours, local, None if moved else neighbours.unknowns)
 
     def variation(
         self, stencil: Stencil[OperatingPoint], first: Unknowns | None = None
     ) -> Unknowns:
         """The second coefficient is that of the parabola through exact solutions a span away."""
-        neighbours, offset = self.neighbours, self.condition.problem.parameters.offset
-        direction = (
-            offset(stencil.samples[2].params) - offset(self.condition.params)
-        ) / stencil.step
-        names, targets = self.condition.problem.parameters.varied, self.condition.problem.targets
-        known = [*neighbours.frame.names, *(targets.ranges if targets else ())]
+        neighbours, offset = self.neighbours, self.point.problem.parameters.offset
+        direction = (offset(stencil.samples[2].params) - offset(self.point.params)) / stencil.step
+        names, targets = self.point.problem.parameters.varied, self.point.problem.targets
+        known = [*neighbours.structure.names, *(targets.ranges if targets else ())]
         if not direction[~np.isin(names, known)].any():  # the basis itself follows these
             term = self.local.variation(stencil, first)
             return term._replace(value=0 * self.unknowns.value, law=0 * self.unknowns.law)
         t = 1 / np.abs(direction / neighbours.spans).max()
         if not first:
-            nudge, prior = Nudge(self.local, stencil, t), neighbours.slope(direction)
+            change, prior = ParameterChange(self.local, stencil, t), neighbours.slope(direction)
             if neighbours.jumps:  # du/dp would undo what runs at other parameters have taught
-                return prior._replace(K=nudge.slope.K, S=nudge.slope.S)
-            return nudge.solved(self._data, neighbours.frame, self.unknowns, prior)
+                return prior._replace(K=change.slope.K, S=change.slope.S)
+            return change.solved(self._data, neighbours.structure, self.unknowns, prior)
         term = self.local.variation(stencil, first)
         bend = self._bend(t * direction, 2) if stencil.change else neighbours.slope(0 * direction)
         return term._replace(value=bend.value / (2 * t**2), law=bend.law / (2 * t**2))
@@ -85,7 +81,7 @@ class ExtremalSolution(NonlinearSolution):
 
     def _beside(self, offset: Array) -> "ExtremalSolution":
         try:
-            return self.at(self.differencing.moved(self.condition, offset, strict=True))
+            return self.at(self.differencing.moved(self.point, offset, strict=True))
         except ValueError as error:
             raise SynthesisError(str(error)) from None
 
@@ -96,15 +92,15 @@ class ExtremalSolution(NonlinearSolution):
         """The fit's slope involves its residual, so each step is corrected; only the last shows."""
         return self._beside(steps * increment)
 
-    def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "ExtremalSolution":
-        return ExtremalSolution(self.neighbours, self.local.trial(condition, unknowns), unknowns)
+    def trial(self, point: OperatingPoint, unknowns: Unknowns) -> "ExtremalSolution":
+        return ExtremalSolution(self.neighbours, self.local.trial(point, unknowns), unknowns)
 
     def corrected(self, precision: float) -> "ExtremalSolution":
-        return self.at(self.condition)
+        return self.at(self.point)
 
     def relative(self, change: Unknowns, other: Solution) -> float:
-        moved = self.extrapolated(self.condition, None, change)
+        moved = self.extrapolated(self.point, None, change)
         return self.distance(moved, self.law()) / (self.largest(self.inputs(other.law())) or 1)
 
-    def feedback(self, condition: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
-        return self.neighbours.frame.feedback(condition, terms)
+    def feedback(self, point: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
+        return self.neighbours.structure.feedback(point, terms)

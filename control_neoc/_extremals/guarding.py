@@ -9,21 +9,21 @@ from .._laws.feedback import Feedback
 from .._problem.constraints import SLACK
 from .._problem.guard_design import GuardDesign
 from .._problem.operating_point import OperatingPoint
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._types import Array
 
-_PRESSING = -0.02  # of its room: a run that comes this near a limit says something of the guard
+_PRESSING = -0.02  # only runs that come within this share of its room of a limit test the guard
 _ROUNDING = 1e-5  # of its room, by which an exact run may pass a limit that it keeps
 _MOST_RUNS = 150
 _SEEN = SLACK / 4  # an overshoot that counts against a look ahead
-_AFFORDABLE = 1e-4  # of the mean cost, that a longer and so safer look ahead may add
+_AFFORDABLE = 1e-4  # the share of the mean cost that a longer, and so safer, look ahead may add
 _MOST_BACKOFF = 3e-3
 _INDIRECT = 3  # points at which a limit behind an integrator is watched, if no run nears it
 
 
 def chosen_horizon(
     law: Callable[[Horizon], Feedback],
-    target: OperatingPoint,
+    actual: OperatingPoint,
     starts: Array,
     optimal: Array,
     overshoot: Array,
@@ -33,14 +33,14 @@ def chosen_horizon(
     A held input is too cautious over a long one, and may even lose a run. The optimal runs from
     `starts` cost `optimal`, and pass their limits by `overshoot`.
     """
-    guard_design: GuardDesign = target.problem.guard_design
+    guard_design: GuardDesign = actual.problem.guard_design
     pressing = np.flatnonzero((overshoot > _PRESSING) & (overshoot < _ROUNDING))
     if not pressing.size or not (guard_design.horizon(1).last >= 0).any():
         return guard_design.horizon(np.where(guard_design.direct, 1, _INDIRECT))
     share, pressing = pressing.size / len(overshoot), pressing[:_MOST_RUNS]
     starts, optimal, trials = starts[:, pressing], optimal[pressing], []
     for count in guard_design.options:
-        cost, overshoots = _trial(law(guard_design.horizon(count)), target, starts)
+        cost, overshoots = _trial(law(guard_design.horizon(count)), actual, starts)
         price = share * np.minimum(cost / optimal - 1, 1).mean()
         faults = np.sqrt((overshoots.clip(_SEEN, 0.05) - _SEEN) / SLACK).sum(axis=1)
         trials.append((count, price, faults, overshoots))
@@ -55,9 +55,9 @@ def chosen_horizon(
     return guard_design.horizon(counts[best], np.clip(1.5 * left, 0, _MOST_BACKOFF))
 
 
-def _trial(law: Feedback, target: OperatingPoint, starts: Array) -> tuple[Array, Array]:
+def _trial(law: Feedback, actual: OperatingPoint, starts: Array) -> tuple[Array, Array]:
     """Return each run's cost, and by what share of its room it passes each limit."""
-    loop = Loop(law, target.params, target.centre)
-    runs = loop.run(target, starts, rough=target.timebase.discrete)
-    overshoots = target.usage(loop.extremes(target, runs)).max(axis=0) - 1
+    loop = ModelLoop(law, actual.params, actual.centre)
+    runs = loop.run(actual, starts, rough=actual.timebase.discrete)
+    overshoots = actual.usage(loop.extremes(actual, runs)).max(axis=0) - 1
     return runs.cost, np.nan_to_num(overshoots, nan=1)

@@ -4,13 +4,13 @@ import numpy as np
 
 from .._laws.feedback import Feedback
 from .._nonlinear.refinement import NEAR, Start
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._types import Array
 from .coordinates import MOST_COORDINATES
 
 _TRIED = 4  # runs for each start that is wanted; a third as many for a large plant
 _NEAR_LIMIT = 0.97  # of a limit's room, from where a run counts as hard
-_PAST = 0.01  # of it, beyond which a run has nothing to teach
+_PAST = 0.01  # beyond a limit by this share of its room, a run has nothing to teach
 _SCATTER = 0.1  # of each state's usual size; runs crowd on thin sets, and say nothing beside them
 
 
@@ -19,8 +19,8 @@ def hard_starts(start: Start, law: Feedback, seed: int, count: int, failing: Arr
 
     The starts in `failing` are known to be ones from which a better law would succeed.
     """
-    problem, condition, rng = start.problem, law.condition, np.random.default_rng(seed)
-    n = len(condition.x)
+    problem, point, rng = start.problem, law.point, np.random.default_rng(seed)
+    n = len(point.x)
     many = len(problem.own) > MOST_COORDINATES
     tried = start.points(count * _TRIED // (3 if many else 1), 1000 + seed, count)
     known = count // 2 if failing.size else 0
@@ -28,12 +28,12 @@ def hard_starts(start: Start, law: Feedback, seed: int, count: int, failing: Arr
         tried[:, -known:] = rng.choice(failing, known, axis=1) * rng.uniform(
             0.93, 1, (len(tried), known)
         )
-    runs = Loop(law, condition.params).run(condition, tried, rough=True)
+    runs = ModelLoop(law, point.params).run(point, tried, rough=True)
     predicted = law.value(problem.wrap(problem.units[:, None] * tried)) + 1e-300
     badness = np.abs(np.log(np.clip(runs.cost / predicted, 0.5, 2)))
     inside = np.ones((len(runs.states), len(badness)), bool)
-    if condition.room.states is not None:
-        room = (condition.room.states / problem.scale)[:, :, None]
+    if point.room.states is not None:
+        room = (point.room.states / problem.scale)[:, :, None]
         usage = (runs.states[:, None, :n] / room).max(axis=(1, 2))
         inside = np.logical_and.accumulate(usage <= 1 + _PAST)
         worst = np.fmax.reduce(usage)
@@ -55,9 +55,9 @@ def hard_starts(start: Start, law: Feedback, seed: int, count: int, failing: Arr
         states = states + _SCATTER * (
             sizes + np.abs(states).mean(axis=1, keepdims=True)
         ) * rng.normal(size=states.shape) * rng.uniform(size=count)
-    if condition.room.states is not None:
+    if point.room.states is not None:
         states[:n] = states[:n].clip(*room)
     if problem.memory.size:
-        reach = np.tile(condition.authority / problem.input_scale, problem.memory.depth)
+        reach = np.tile(point.authority / problem.input_scale, problem.memory.depth)
         states[n:] = states[n:].clip(*reach[:, :, None])
     return np.where(np.abs(states).max(axis=0) > NEAR, states, tried[:, chosen])

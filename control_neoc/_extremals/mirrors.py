@@ -26,23 +26,23 @@ class Mirror(NamedTuple):
     def image(self, samples: Samples) -> Samples:
         signed, order = self.inputs, np.abs(self.inputs)
         maps = dict.fromkeys(["z", "nearby"], self.states.astype(np.float32))
-        maps |= dict.fromkeys(["demand", "side", "normal", "turn"], signed)
-        maps |= dict.fromkeys(["weight", "slope_weight", "turn_weight"], order)
+        maps |= dict.fromkeys(["demand", "side", "normal", "nearby_change"], signed)
+        maps |= dict.fromkeys(["weight", "slope_weight", "nearby_weight"], order)
         maps["slopes"] = scipy.linalg.block_diag(signed, 1)
         return samples._replace(**{name: getattr(samples, name) @ T for name, T in maps.items()})
 
-    def holds(self, condition: OperatingPoint, z: Array, v: Array) -> bool:
+    def holds(self, point: OperatingPoint, z: Array, v: Array) -> bool:
         """Compare the plant, the cost and every limit at these rows with those at their images."""
-        problem = condition.problem
-        motion = Motion(condition, condition, condition.centre, balanced=True)
-        ranges = [condition.authority, *([] if condition.steps is None else [condition.steps])]
+        problem = point.problem
+        motion = Motion(point, point, point.centre, balanced=True)
+        ranges = [point.authority, *([] if point.steps is None else [point.steps])]
         edges = np.array(ranges).clip(-1e100, 1e100) / problem.input_scale
         if not np.allclose(np.sort(edges @ self.inputs, axis=1), edges, _ALIKE, 0):
             return False
 
         def seen(z: Array, v: Array, back: Array) -> list[Array]:
-            inputs = condition.u[:, None] + (problem.picks * problem.input_scale) @ v.T
-            rows, usage = motion(z.T, inputs), condition.usage(motion.watched(z.T, inputs))
+            inputs = point.u[:, None] + (problem.picks * problem.input_scale) @ v.T
+            rows, usage = motion(z.T, inputs), point.usage(motion.watched(z.T, inputs))
             return [back @ rows[:-1], rows[-1], np.sort(usage, axis=0)]
 
         v = v.clip(*edges[0])
@@ -57,22 +57,22 @@ class Mirror(NamedTuple):
             )
 
 
-def with_images(samples: Samples, conditions: Sequence[OperatingPoint]) -> list[Samples]:
-    """Return the samples, and their images under what holds there at all `conditions`."""
+def with_images(samples: Samples, points: Sequence[OperatingPoint]) -> list[Samples]:
+    """Return the samples, and their images under what holds there at all `points`."""
     few = slice(None, None, max(len(samples.z) // _POINTS, 1))
     z, v = samples.z[few].astype(float), samples.demand[few]
     mirrors = [
         mirror
-        for mirror in _candidates(conditions[0])
-        if all(mirror.holds(condition, z, v) for condition in conditions)
+        for mirror in _candidates(points[0])
+        if all(mirror.holds(point, z, v) for point in points)
     ]
     return [samples, *(mirror.image(samples) for mirror in mirrors[:_MOST])]
 
 
-def _candidates(condition: OperatingPoint) -> list[Mirror]:
+def _candidates(point: OperatingPoint) -> list[Mirror]:
     """Return flips of coupled states, with each input sent to the one that acts as its image."""
-    problem, found = condition.problem, []
-    local = condition.plain.scaled(problem.scale, problem.input_scale)
+    problem, found = point.problem, []
+    local = point.plain.scaled(problem.scale, problem.input_scale)
     shapes, same = local.B / (np.linalg.norm(local.B, axis=0) + 1e-300), np.eye(len(local.R))
     for flips in candidate_flips(local):
         signs = 1 - 2 * flips

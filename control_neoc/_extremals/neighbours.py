@@ -12,7 +12,7 @@ from .._problem.operating_point import OperatingPoint
 from .._trajectories.direct import ROUGH, Extremals, solve_from
 from .._trajectories.ilqr import Effort
 from .._trajectories.neighbourhood import Neighbourhood
-from .._trajectories.routes import Rivals, RouteSearch, has_routes
+from .._trajectories.routes import RivalGuesses, RouteSearch, has_routes
 from .._tuning.solution import Unknowns, combined
 from .._types import Array
 from .rounds import ACCURACY, EFFORT, PENALTY, Learned
@@ -30,11 +30,11 @@ class Neighbours:
 
     def __init__(self, start: Start, learned: Learned) -> None:
         assert start.local
-        self.problem, self.frame, self.unknowns = start.problem, learned.frame, learned.unknowns
-        self._start, self._count = (
-            start,
-            min(max(_MOST_NUMBERS // len(self.problem.states), 24), _MOST_RUNS),
-        )
+        self.problem = start.problem
+        self.structure = learned.structure
+        self.unknowns = learned.unknowns
+        self._start = start
+        self._count = min(max(_MOST_NUMBERS // len(self.problem.states), 24), _MOST_RUNS)
         if learned.extremals:
             chosen = np.linspace(0, learned.extremals.starts.shape[1] - 1, self._count)
             self._extremals = learned.extremals.take(np.unique(chosen.astype(int)))
@@ -45,10 +45,8 @@ class Neighbours:
     def _extremals(self) -> Extremals:
         """Where the law was fitted to exact runs, these are only solved for if they are needed."""
         nominal, count = self.problem.nominal, self._count // 2
-        law, starts = (
-            self.frame.law(nominal, self.unknowns),
-            self._start.points(count, 98, count // 6),
-        )
+        law = self.structure.law(nominal, self.unknowns)
+        starts = self._start.points(count, 98, count // 6)
         found = solve_from(law, nominal, starts, self._local.riccati.S, ACCURACY, PENALTY, EFFORT)
         return found.take(np.flatnonzero(found.arrived & (found.overshoot < RECOVERABLE)))
 
@@ -60,27 +58,29 @@ class Neighbours:
         return change
 
     def data(self, local: LQRSolution) -> TrainingData:
-        """Return the extremals at a condition, which depend on nothing else that was asked."""
-        condition, parameters, extremals = local.condition, self.problem.parameters, self._extremals
-        offset = parameters.offset(condition.params)
+        """Return the extremals at an operating point. They do not depend on earlier calls."""
+        point, parameters, extremals = local.point, self.problem.parameters, self._extremals
+        offset = parameters.offset(point.params)
         distance = np.abs(offset / self.spans).max(initial=0)
-        if self.jumps and condition is not self.problem.nominal:
-            law = self.frame.law(condition, self._predicted(local))
+        if self.jumps and point is not self.problem.nominal:
+            law = self.structure.law(point, self._predicted(local))
             search = RouteSearch(
-                law, condition, extremals.starts, local.riccati.S, extremals.stages.penalty
+                law, point, extremals.starts, local.riccati.S, extremals.stages.penalty
             )
-            extremals = search.best(Rivals(pushed=1, fresh=0), EFFORT, 1.6 * extremals.duration)
-        elif condition is not self.problem.nominal:
+            extremals = search.best(
+                RivalGuesses(pushed=1, fresh=0), EFFORT, 1.6 * extremals.duration
+            )
+        elif point is not self.problem.nominal:
             for k in range(1, math.ceil(distance - 0.3)):
                 waypoint = self.problem.at(
                     parameters.moved(parameters.nominal, k * offset / distance)
                 )
                 extremals = _moved(extremals, waypoint, stabilising_solution(waypoint).S, ROUGH)
-            extremals = _moved(extremals, condition, local.riccati.S, _EFFORT)
+            extremals = _moved(extremals, point, local.riccati.S, _EFFORT)
         return TrainingData(Neighbourhood(extremals), local.input_curvature)
 
     def _predicted(self, local: LQRSolution) -> Unknowns:
-        offset = self.problem.parameters.offset(local.condition.params)
+        offset = self.problem.parameters.offset(local.point.params)
         first_order = combined(self.unknowns, self.slope(offset), 1)
         return first_order._replace(K=local.riccati.K, S=local.riccati.S)
 
@@ -90,17 +90,17 @@ class Neighbours:
     @cached_property
     def _bias(self) -> Unknowns:
         """How a fit to these few extremals differs from the nominal law, which had more."""
-        condition, local = self.problem.nominal, self._local
-        settled = _moved(self._extremals, condition, local.riccati.S, _EFFORT)
+        point, local = self.problem.nominal, self._local
+        settled = _moved(self._extremals, point, local.riccati.S, _EFFORT)
         data = TrainingData(Neighbourhood(settled), local.input_curvature)
         return combined(self._fitted(local, data), self.unknowns, -1)
 
     def _fitted(self, local: LQRSolution, data: TrainingData) -> Unknowns:
         """Return the weights near NEOC's that fit these extremals best."""
         fit, samples, problem = self._predicted(local), data.samples, self.problem
-        features = self.frame.features(local.condition, samples.z * problem.units)
+        features = self.structure.features(local.point, samples.z * problem.units)
         for _ in range(_PASSES if len(samples.z) else 0):
-            errors = samples.errors(self.frame.law(local.condition, fit))
+            errors = samples.errors(self.structure.law(local.point, fit))
             errors[:, :-1] = samples.binding(errors[:, :-1])
             scale = problem.input_scale[:, None]
             plain, curved = features
@@ -109,11 +109,11 @@ class Neighbours:
         return fit
 
 
-def _moved(extremals: Extremals, condition: OperatingPoint, S: Array, effort: Effort) -> Extremals:
-    moved = extremals.moved(restaged(extremals.stages, condition, S), effort)
+def _moved(extremals: Extremals, point: OperatingPoint, S: Array, effort: Effort) -> Extremals:
+    moved = extremals.moved(restaged(extremals.stages, point, S), effort)
     if moved.arrived.mean() < 0.5:
         raise SynthesisError(
-            f"most optimal runs cannot be followed to {condition.description}; make a new "
+            f"most optimal runs cannot be followed to {point.description}; make a new "
             "design for these parameters, or a schedule()"
         )
     return moved

@@ -19,7 +19,7 @@ from .._tuning.solution import Unknowns, column
 from .._types import Array
 
 
-class Frame(NamedTuple):
+class LawStructure(NamedTuple):
     """All of a law but its weights."""
 
     basis: Network  # a function of dx
@@ -38,8 +38,8 @@ class Frame(NamedTuple):
     def feedback(self, point: OperatingPoint, terms: Terms) -> "NetworkFeedback":
         return NetworkFeedback(point, terms, self)
 
-    def law(self, condition: OperatingPoint, unknowns: Unknowns) -> "NetworkFeedback":
-        return NetworkFeedback(condition, partial(column, [unknowns]), self)
+    def law(self, point: OperatingPoint, unknowns: Unknowns) -> "NetworkFeedback":
+        return NetworkFeedback(point, partial(column, [unknowns]), self)
 
     def features(self, point: OperatingPoint, dx: Array) -> tuple[Array, Array]:
         """Return the bases of the value and of the law, at the rows of dx."""
@@ -53,17 +53,17 @@ class LearnedFeedback(Feedback):
 
     laborious = True
 
-    def __init__(self, condition: OperatingPoint, terms: Terms, frame: Any) -> None:
-        self.condition, self._terms, self.frame = condition, terms, frame
-        self.basis, self.horizon = frame.basis, frame.horizon
+    def __init__(self, point: OperatingPoint, terms: Terms, structure: Any) -> None:
+        self.point, self._terms, self.structure = point, terms, structure
+        self.basis, self.horizon = structure.basis, structure.horizon
 
     @cached_property
     def limits(self) -> Array | None:
-        condition = self.condition
-        if not self.frame.clipped:
-            return condition.limits.inputs
-        levels = condition.u[condition.problem.controlled] + condition.authority
-        return levels if condition.limits.inputs is None else levels.clip(*condition.limits.inputs)
+        point = self.point
+        if not self.structure.clipped:
+            return point.limits.inputs
+        levels = point.u[point.problem.controlled] + point.authority
+        return levels if point.limits.inputs is None else levels.clip(*point.limits.inputs)
 
     @property
     def is_linear(self) -> bool:

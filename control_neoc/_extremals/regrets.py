@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._laws.feedback import Feedback
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._types import Array
 from .samples import Samples, TrainingData
 
-KEPT = 0.01  # of its room, by which a run may pass a limit and still show that it can be kept
-_BLUNDER = 0.2  # of its cost: the most that one run counts for
+KEPT = 0.01  # a run that passes a limit by less than this share of its room shows it can be kept
+_BLUNDER = 0.2  # the largest regret that one run counts for
 _STRAGGLERS = 0.1  # so small a share of runs that do not settle is run again, with patience
 _BEATEN = -0.02  # a regret that shows an extremal to be on a poor route
-_MOST_EMPHASIS = 10  # times a run's own weight, that its regret may add
+_MOST_EMPHASIS = 10  # a run's regret adds at most this many times its own weight
 
 
 class KnownRuns(NamedTuple):
-    """What is kept of a round's extremals at one condition."""
+    """What is kept of a round's extremals at one operating point."""
 
     samples: Samples
     runs: Array  # of each point
@@ -32,16 +32,16 @@ class KnownRuns(NamedTuple):
 
     def regrets(self, law: Feedback) -> Array:
         """Return the share by which the law costs more from each start, or passes a limit."""
-        target, regrets = law.condition, np.zeros(len(self.cost))
+        actual, regrets = law.point, np.zeros(len(self.cost))
         if not (chosen := np.flatnonzero(np.isfinite(self.cost))).size:
             return regrets
-        loop, starts = Loop(law, target.params), self.starts[:, chosen]
-        runs = loop.run(target, starts, rough=True)
+        loop, starts = ModelLoop(law, actual.params), self.starts[:, chosen]
+        runs = loop.run(actual, starts, rough=True)
         gaps = runs.cost / self.cost[chosen] - 1
         if 0 < (lost := np.flatnonzero(~runs.settled)).size <= _STRAGGLERS * len(chosen):
-            gaps[lost] = loop.run(target, starts[:, lost]).cost / self.cost[chosen[lost]] - 1
-        if target.problem.constraints.names:
-            beyond = target.usage(loop.extremes(target, runs)).max(axis=(0, 1)) - 1
+            gaps[lost] = loop.run(actual, starts[:, lost]).cost / self.cost[chosen[lost]] - 1
+        if actual.problem.constraints.names:
+            beyond = actual.usage(loop.extremes(actual, runs)).max(axis=(0, 1)) - 1
             gaps += np.maximum(beyond - KEPT, 0)
         regrets[chosen] = np.fmin(gaps, _BLUNDER)
         return regrets
@@ -57,5 +57,5 @@ class KnownRuns(NamedTuple):
         return samples._replace(
             weight=kept * more * samples.weight,
             slope_weight=kept * samples.slope_weight,
-            turn_weight=kept * samples.turn_weight,
+            nearby_weight=kept * samples.nearby_weight,
         )

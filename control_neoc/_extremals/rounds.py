@@ -18,17 +18,17 @@ from .._trajectories.direct import Extremals, solve_from
 from .._trajectories.ilqr import Effort
 from .._trajectories.mesh import Accuracy
 from .._trajectories.neighbourhood import Neighbourhood
-from .._trajectories.routes import Rivals, RouteSearch, has_routes
+from .._trajectories.routes import RivalGuesses, RouteSearch, has_routes
 from .._trajectories.transcription import VAST, Penalty
 from .._tuning.solution import Iteration, Unknowns, column, combined
 from .._types import Array, Tick
 from .coordinates import coordinates, fading
 from .hard_starts import hard_starts
 from .mirrors import with_images
-from .network_feedback import Frame
+from .network_feedback import LawStructure
 from .regrets import KEPT, KnownRuns
 from .samples import RECOVERABLE, Samples, TrainingData
-from .slopes import Nudge, spans
+from .slopes import ParameterChange, spans
 from .training import Learner
 
 EFFORT = Effort(1e-4, 15, 0.03)
@@ -37,21 +37,22 @@ ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
 PENALTY = Penalty(stiffness=1.2e6, onset=0.999)
 _RUNS = (64, 200, 300, 450, 600, 800, 900)  # in each round, up to the budget
 _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last round takes more
-_LAST, _SLIGHT = 2.2, 3e-4  # times as many, unless the gap is already this small
+_LAST = 2.2  # the last round takes this many times as many steps
+_SLIGHT = 3e-4  # a gap so small that the last round needs no extra steps
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
-_HARD = 0.4  # of a round's starts, which lie on and beside the worst runs
+_HARD = 0.4  # the share of a round's starts that lie on and beside the worst runs
 # The gap, in tolerances, at which a round is the last. The third gains most, since it doubles the
 # runs; and only a very easy law learns du/dp from the second round alone.
 _NEAR_ENOUGH = (0, 0.5, 3, 2, 2, 2, 2)
-_SHIFT = 0.7  # of a span, at which half the runs of a law with jumps are solved
+_SHIFT = 0.7  # for a law with jumps, half the runs are solved this share of a usual change away
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
-_UNDERFIT = 0.5  # of the gap on fresh starts: a loss on known ones that calls for more units
+_UNDERFIT = 0.5  # units are added if the loss on known runs is this share of the gap on fresh ones
 _EXACT = 1e-12  # a gap that is rounding
-_FAR_OFF = 1.0  # extremals from guesses with such a gap are too rough to keep for long
+_FAR_OFF = 1.0  # the first round's runs are dropped later if its guesses had a gap above this
 
 
 class Learned(NamedTuple):
-    frame: Any  # a `Frame` or a `GatedFrame`
+    structure: Any  # a `LawStructure` or a `GatedStructure`
     unknowns: Unknowns
     slopes: list[Unknowns]  # by each parameter, as the network learned them
     extremals: Extremals | None  # the last ones, from which the neighbouring ones are found
@@ -70,8 +71,9 @@ class Rounds:
         self._law, self._clipped, self._horizon = first, clipped, horizon
         self._routes = has_routes(start.problem, start.test_points)
         self._fade, self._spans = fading(start, self._routes), spans(start)
-        self._nudges = [
-            Nudge(start.local, *pair) for pair in zip(start.stencils, self._spans, strict=True)
+        self._changes = [
+            ParameterChange(start.local, *pair)
+            for pair in zip(start.stencils, self._spans, strict=True)
         ]
         self._learner: Learner | None = None
         self._records: list[KnownRuns] = []
@@ -100,17 +102,17 @@ class Rounds:
                 stop = (
                     f"budget of {len(_RUNS)} rounds spent: before the last, the gap was {gap:.3%}"
                 )
-            frame, (unknowns, *slopes) = self._learn(
+            structure, (unknowns, *slopes) = self._learn(
                 round(steps * (_LAST if stop and gap > _SLIGHT else 1)), gap, tol, report
             )
             if stop:
                 return Learned(
-                    frame, unknowns, slopes, extremals, tuple(self._history), stop, self._runs
+                    structure, unknowns, slopes, extremals, tuple(self._history), stop, self._runs
                 )
 
     def _learn(
         self, steps: int, gap: float, tol: float, tick: Callable[[], None]
-    ) -> tuple[Frame, list[Unknowns]]:
+    ) -> tuple[LawStructure, list[Unknowns]]:
         problem, history, local = self._problem, self._history, self._local.unknowns
         if len(history) == 2 and history[0].change > _FAR_OFF:
             del self._records[0], self._regrets[0]
@@ -124,7 +126,7 @@ class Rounds:
         if self._learner is None:
             gains = [
                 local.K,
-                *(s * n.slope.K for s, n in zip(self._spans, self._nudges, strict=True)),
+                *(s * n.slope.K for s, n in zip(self._spans, self._changes, strict=True)),
             ]
             inputs = coordinates(samples, self._start, gains)
             self._learner = Learner(inputs, len(problem.controls), len(self._spans))
@@ -139,12 +141,15 @@ class Rounds:
         heads = heads / np.append(1, self._spans)[:, None, None]
         found = [
             part._replace(law=head[:-1] * problem.input_scale[:, None], value=head[-1])
-            for part, head in zip([local, *(n.slope for n in self._nudges)], heads, strict=True)
+            for part, head in zip([local, *(n.slope for n in self._changes)], heads, strict=True)
         ]
-        self._fit = frame, unknowns = Frame(basis, self._clipped, self._horizon), found[0]
+        self._fit = structure, unknowns = (
+            LawStructure(basis, self._clipped, self._horizon),
+            found[0],
+        )
         self._slopes = found[1:]
-        self._law = frame.law(problem.nominal, unknowns)
-        return frame, found
+        self._law = structure.law(problem.nominal, unknowns)
+        return structure, found
 
     def _faded(self, z: Array) -> Array:
         """Return the rows of z as the linear terms see them."""
@@ -160,7 +165,7 @@ class Rounds:
         here, nearby = (self._linear(z, local.K) for z in (samples.z, samples.z + samples.nearby))
         errors = samples.errors(LinearFeedback(self._problem.nominal, partial(column, [local])))
         wanted = np.column_stack([samples.demand - here, -errors[:, -1]])
-        return samples._replace(turn=samples.turn - (nearby - here)), wanted
+        return samples._replace(nearby_change=samples.nearby_change - (nearby - here)), wanted
 
     def _solve(self, count: int, failing: Array) -> tuple[Extremals, float]:
         """Add a round's data. Return its extremals, and the law's gap on the typical ones."""
@@ -175,7 +180,11 @@ class Rounds:
             starts[:, typical:] = hard_starts(start, law, seed, count - typical, failing)
         S, nominal = self._local.riccati.S, problem.nominal
         if self._routes:
-            rivals = Rivals(pushed=1, fresh=0) if self._learner else Rivals(pushed=0, fresh=3)
+            rivals = (
+                RivalGuesses(pushed=1, fresh=0)
+                if self._learner
+                else RivalGuesses(pushed=0, fresh=3)
+            )
             search = RouteSearch(law, nominal, starts, S, PENALTY, seed)
             extremals = search.best(rivals, EFFORT, self._duration)
         else:
@@ -207,19 +216,19 @@ class Rounds:
 
     def _law_at(self, offset: Array) -> tuple[Feedback, Unknowns]:
         """Return NEOC's law `offset` spans away."""
-        (frame, unknowns), moves = self._fit, offset * self._spans
+        (structure, unknowns), moves = self._fit, offset * self._spans
         if not moves.any():
             return self._law, unknowns
         for slope, move in zip(self._slopes, moves, strict=True):
             unknowns = combined(unknowns, slope, move)
-        condition = self._local.differencing.moved(self._problem.nominal, moves)
-        return frame.law(condition, unknowns), unknowns
+        point = self._local.differencing.moved(self._problem.nominal, moves)
+        return structure.law(point, unknowns), unknowns
 
     def _displaced(self, offset: Array, starts: Array, seed: int) -> KnownRuns:
         """Return u `offset` spans away, since du/dp cannot show how the jumps of a law move."""
         law, unknowns = self._law_at(offset)
-        search = RouteSearch(law, law.condition, starts, unknowns.S, PENALTY, seed)
-        found = search.best(Rivals(pushed=1, fresh=0), EFFORT, self._duration)
+        search = RouteSearch(law, law.point, starts, unknowns.S, PENALTY, seed)
+        found = search.best(RivalGuesses(pushed=1, fresh=0), EFFORT, self._duration)
         found = found.take(np.flatnonzero(found.arrived & (found.overshoot < RECOVERABLE)))
         data = TrainingData(Neighbourhood(found), self._local.input_curvature)
         samples = data.samples
@@ -236,10 +245,10 @@ class Rounds:
 
     def _taught(self, data: TrainingData) -> Samples:
         """Return u and du/dx at the data's points, and du/dp once there is a law."""
-        samples = data.turned(self._rng)
+        samples = data.with_state_slopes(self._rng)
         slopes = np.zeros((len(samples.z), len(self._spans), samples.demand.shape[1] + 1))
-        for j, nudge in enumerate(self._nudges if self._learner else ()):
-            slopes[:, j] = self._spans[j] * nudge.demands(data, *self._fit)
+        for j, change in enumerate(self._changes if self._learner else ()):
+            slopes[:, j] = self._spans[j] * change.demands(data, *self._fit)
         known = np.isfinite(slopes.sum(axis=(1, 2))) & bool(self._learner)
         return samples._replace(
             z=samples.z.astype(np.float32),

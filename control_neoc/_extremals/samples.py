@@ -22,18 +22,16 @@ from .._types import Array
 RECOVERABLE = 0.1  # runs that must pass a limit by less than this show how to get back
 _LESSER = 0.003  # the weight of such a run, beside 1 for a run that keeps its limits
 _SLIGHT = 0.003  # of a limit's room: the overshoot at which a run's weight has fallen to a half
-_SPENT = 3e-6  # of a run's cost; what follows is LQR, which the law is there by construction
-_CONVERGED = 3e-4  # of its cost: a run that could save more says little of its neighbours
-_MARGIN = 0.5  # of its reach: the most by which the law is asked to go past a bound that binds
-_MOST_PRESSURE = 10  # margins, beyond which a point's weight stops growing
-_STIFFEST = 100  # times the usual curvature; more lets a few points at a limit rule a fit
-_FELT = 2  # times the usual curvature, at most, in a law's expected gap: its runs avoid the rest
-_TOUCHING = 3e-3  # of a limit's room, short of it, from where the guard is in charge
-_LEANING = 0.05  # of its reach: how far past that the law is asked to go
-_NEARBY, _LINEAR = (
-    0.04,
-    0.05,
-)  # of a state's size, and of an input's reach: how far du/dx is trusted
+_SPENT = 3e-6  # a run is learned until this share of its cost is left; LQR is right from there on
+_CONVERGED = 3e-4  # a run that could still save this share of its cost gives no reliable slopes
+_MARGIN = 0.5  # the law is asked to go up to this share of an input's reach past an active bound
+_MOST_PRESSURE = 10  # a point's weight grows with its bound's multiplier, up to this many margins
+_STIFFEST = 100  # the cap on a point's curvature, over the usual; else a few points rule the fit
+_FELT = 2  # the same cap when a gap is estimated, since a law's own runs avoid stiffer points
+_TOUCHING = 3e-3  # within this share of its room from a limit, the guard decides the input
+_LEANING = 0.05  # the law is asked to push against the guard by this share of an input's reach
+_NEARBY = 0.04  # du/dx is sampled over a move of this share of a state's size
+_LINEAR = 0.05  # the move is shortened if it changes an input by more than this share of its reach
 
 
 class Samples(NamedTuple):
@@ -50,8 +48,8 @@ class Samples(NamedTuple):
     slope_weight: Array
     offset: Array  # (points, parameters): in spans, from the nominal parameters to the point's
     nearby: Array  # a small move of z
-    turn: Array  # what du/dx makes of that move
-    turn_weight: Array
+    nearby_change: Array  # what du/dx makes of that move
+    nearby_weight: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Samples"]) -> "Samples":
@@ -59,7 +57,7 @@ class Samples(NamedTuple):
 
     def errors(self, law: Feedback) -> Array:
         """Return those of a law's scaled demand, and of the logarithm of its value."""
-        problem = law.condition.problem
+        problem = law.point.problem
         dx = (self.z * problem.units).T
         value = np.log((law.value(dx) + 1e-3 * self.to_go) / (1.001 * self.to_go))
         return np.column_stack([law.deviation(dx).T / problem.input_scale - self.demand, value])
@@ -96,7 +94,7 @@ class TrainingData:
             self.cost = cost = paths.cost - stages.penalties(paths).sum(axis=0)
             self._unfinished = np.abs(near.sweep.expected) / (_CONVERGED * cost)
             trusted = trusted / (1 + self._unfinished / 10)
-            usual = curvature[:, None] * h / (stages.condition.timebase.period or 1)
+            usual = curvature[:, None] * h / (stages.point.timebase.period or 1)
             self._weight = usual * trusted / (cost + 0.02 * np.median(cost))
             sound = np.isfinite(self._z.sum(axis=1) + (self._stiffness * self._weight).sum(axis=1))
             self._kept = sound & trusted.astype(bool) & (self._to_go > _SPENT * cost)
@@ -110,13 +108,11 @@ class TrainingData:
     def samples(self) -> Samples:
         pressure, side, z = map(self._rows, (self._pressure, self._side, self._z))
         inputs, to_go = map(self._rows, (self._near.pressed_runs.paths.inputs, self._to_go))
-        normal, margin = (
-            guard_normals(self.stages.condition, z, inputs) * (side == 0),
-            self._margin[:, 0],
-        )
+        normal = guard_normals(self.stages.point, z, inputs) * (side == 0)
+        margin = self._margin[:, 0]
         normal /= np.linalg.norm(normal, axis=1, keepdims=True) + 1e-300
         demand = inputs + side * margin * pressure / (1 + pressure)
-        # Where the guard is in charge, the penalty's stiffness is its business, not the law's.
+        # Where the guard decides the input, the penalty's curvature must not weight the fit.
         stiffness = np.where(normal.any(axis=1, keepdims=True), 1, self._rows(self._stiffness))
         weight = self._rows(self._weight) * stiffness
         unfinished = self._unfinished[self.runs, None]
@@ -137,9 +133,9 @@ class TrainingData:
 
     def shortfall(self, law: Feedback, runs: Array) -> float:
         """Return the share of cost that a law's errors add, over the chosen runs."""
-        problem, condition, samples = self.stages.problem, self.stages.condition, self.samples
+        problem, point, samples = self.stages.problem, self.stages.point, self.samples
         chosen = runs[self.runs]
-        u = law(self.stages.motion.states(samples.z[chosen].T)) - condition.u[:, None]
+        u = law(self.stages.motion.states(samples.z[chosen].T)) - point.u[:, None]
         inputs, pressure, weight, stiffness = (
             self._rows(part)[chosen]
             for part in (
@@ -158,7 +154,7 @@ class TrainingData:
         )
         return float(np.nansum(losses) / max(runs.sum(), 1))
 
-    def turned(self, rng: np.random.Generator) -> Samples:
+    def with_state_slopes(self, rng: np.random.Generator) -> Samples:
         """Return the samples with du/dx along a random move, where the law is smooth."""
         stages, samples = self.stages, self.samples
         if stages.problem.constraints.names:  # a limit ahead makes a corner that du/dx cannot show
@@ -170,11 +166,13 @@ class TrainingData:
             moves, changes = map(self._rows, self._near.response(moves))
             shares = 1 / np.maximum(np.abs(changes / self._reach).max(axis=1) / _LINEAR, 1)
         smooth = np.isfinite(shares + moves.sum(axis=1))
-        nearby, turn = (np.where(smooth, shares * part.T, 0).T for part in (moves, changes))
+        nearby, nearby_change = (
+            np.where(smooth, shares * part.T, 0).T for part in (moves, changes)
+        )
         return samples._replace(
             nearby=nearby.astype(np.float32),
-            turn=turn,
-            turn_weight=samples.slope_weight * smooth[:, None] * (samples.side == 0),
+            nearby_change=nearby_change,
+            nearby_weight=samples.slope_weight * smooth[:, None] * (samples.side == 0),
         )
 
     def change(self, stages: Transcription, law: Feedback, moved_law: Feedback) -> Array:
@@ -184,7 +182,7 @@ class TrainingData:
         """
         own, pressed_runs, samples = self._near.pressed_runs, self._near.moved(stages), self.samples
         with np.errstate(all="ignore"):
-            # The demand follows the pressure, so that it leaves a bound when that does.
+            # The demand follows the bound's multiplier, and so leaves the bound when that is zero.
             pressed = (
                 np.abs(self._side) * (pressed_runs.pressures - own.pressures) / (1 + self._pressure)
             )
@@ -203,7 +201,7 @@ def guard_normals(point: OperatingPoint, z: Array, inputs: Array) -> Array:
     direct = design.direct & (not problem.pointwise)
     direct &= problem.constraints.on_inputs | (point.steps is None)
     guard = design.guard(point, None, design.horizon(direct.astype(int)))
-    if not len(guard.safety_filter.rows.point):
+    if not len(guard.safety_filter.rows.ahead):
         return 0 * inputs
     x = (point.centre + problem.units * z).T
     u = (point.u[problem.controlled] + problem.input_scale * inputs).T

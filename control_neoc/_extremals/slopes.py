@@ -9,14 +9,16 @@ from .._problem.operating_point import OperatingPoint
 from .._trajectories.transcription import Transcription
 from .._tuning.solution import Unknowns, combined
 from .._types import Array
-from .network_feedback import Frame
+from .network_feedback import LawStructure
 from .samples import Samples, TrainingData
 
-_SPAN = 0.2  # of a parameter, or of the problem if that moves more: a usual change
+_SPAN = 0.2  # a usual change: this share of a parameter, or less if the problem is very sensitive
 _NUDGE = 0.3  # of a stencil's step; over less, the differences of a large plant are noisy
-_WILD, _TAINTED = 10, 0.1  # input ranges in a span, which is no slope; and a run's share of those
+_WILD = 10  # a du/dp that moves an input by this many ranges in a usual change is no derivative
+_TAINTED = 0.1  # a run with this share of such points is left out
 _RIDGE = 1e-4  # relative; the learned functions are far from independent
-_ORDINARY, _OUTLIER = 0.97, 3  # a point with so many times that quantile of the losses counts half
+_ORDINARY = 0.97  # the quantile of the losses that stands for an ordinary one
+_OUTLIER = 3  # a point with this many times that loss counts half
 
 
 def spans(start: Start, share: float = _SPAN) -> Array:
@@ -30,27 +32,27 @@ def spans(start: Start, share: float = _SPAN) -> Array:
     return np.array(moves)
 
 
-def restaged(stages: Transcription, condition: OperatingPoint, S: Array) -> Transcription:
-    """Return the same mesh and penalty at another condition."""
-    mesh, before = stages.mesh, stages.condition.timebase.period
+def restaged(stages: Transcription, point: OperatingPoint, S: Array) -> Transcription:
+    """Return the same mesh and penalty at another operating point."""
+    mesh, before = stages.mesh, stages.point.timebase.period
     if before:
-        mesh = mesh._replace(times=mesh.times * (condition.timebase.period / before))
-    return Transcription(condition, mesh, S, stages.penalty)
+        mesh = mesh._replace(times=mesh.times * (point.timebase.period / before))
+    return Transcription(point, mesh, S, stages.penalty)
 
 
-class Nudge:
+class ParameterChange:
     """A very small step along a stencil, over which the neighbouring extremals are linear."""
 
     def __init__(self, local: LQRSolution, stencil: Stencil[OperatingPoint], span: float) -> None:
         self._span = span  # a usual change, in the stencil's units
         self._local, self._stencil, self.slope = local, stencil, local.variation(stencil)
 
-    def demands(self, data: TrainingData, frame: Frame, unknowns: Unknowns) -> Array:
+    def demands(self, data: TrainingData, structure: LawStructure, unknowns: Unknowns) -> Array:
         """Return the slopes that the weights must give the law and its value, at each point.
 
         They are NaN along a run that has no derivative, as where too many limits bind at once.
         """
-        here, stages = self._local.condition, data.stages
+        here, stages = self._local.point, data.stages
         if not self._stencil.change:
             return np.zeros((len(data.samples.z), len(unknowns.law) + 1))
         offset = here.problem.parameters.offset
@@ -59,7 +61,7 @@ class Nudge:
         moved = unknowns._replace(
             K=unknowns.K + step * self.slope.K, S=unknowns.S + step * self.slope.S
         )
-        laws = frame.law(here, unknowns), frame.law(there, moved)
+        laws = structure.law(here, unknowns), structure.law(there, moved)
         slopes = data.change(restaged(stages, there, moved.S), *laws) / step
         wild = ~(self._span * np.abs(slopes[:, :-1]).max(axis=1) <= _WILD)
         wild |= ~np.isfinite(slopes[:, -1])
@@ -69,15 +71,15 @@ class Nudge:
         return slopes
 
     def solved(
-        self, data: TrainingData, frame: Frame, unknowns: Unknowns, prior: Unknowns
+        self, data: TrainingData, structure: LawStructure, unknowns: Unknowns, prior: Unknowns
     ) -> Unknowns:
         """Return the unknowns' slopes. Where the runs leave them free, they are the `prior`'s."""
-        samples, scale = data.samples, self._local.condition.problem.input_scale[:, None]
-        point = self._local.condition
-        plain, curved = frame.features(point, samples.z * point.problem.units)
+        samples, scale = data.samples, self._local.point.problem.input_scale[:, None]
+        point = self._local.point
+        plain, curved = structure.features(point, samples.z * point.problem.units)
         given = np.column_stack([curved @ (prior.law / scale).T, plain @ prior.value])
         # A run whose du/dp is wild gives NaN. No error there keeps the prior.
-        errors = np.nan_to_num(given - self.demands(data, frame, unknowns))
+        errors = np.nan_to_num(given - self.demands(data, structure, unknowns))
         change = correction(samples, plain, curved, errors, samples.slope_weight, scale)
         return combined(prior, change, 1)._replace(K=self.slope.K, S=self.slope.S)
 

@@ -15,20 +15,22 @@ from .._numerics.approximation.network import Layer, Network
 from .._types import Array
 from .samples import Samples
 
-_BATCH, _DRAWN = 256, 50  # points in a step, and steps' worth of them drawn at a time
-_TURNED = 128  # of those points, at which du/dx is fitted too
-_TURN_WEIGHT = 100  # of an error in the change over a small move, beside one in the law
+_BATCH = 256  # points in a step
+_DRAWN = 50  # steps whose points are drawn together
+_WITH_NEARBY = 128  # points of a step at which du/dx is fitted too
+_NEARBY_WEIGHT = 100  # the weight of an error in du/dx, relative to one in u
 _PROBE = 0.02  # the network's slope at the trim is a central difference over this, while it learns
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 40  # steps between updates of the eigenvectors, at first
 _REWEIGH = 1000  # steps between looks at the errors of all points; more, if those are very many
 _WARM_UP = 60  # steps
-_RATE, _CALMING = 0.009, 0.3  # for a thousand steps; it falls as this power of their number
+_RATE = 0.009  # the learning rate, for a round of a thousand steps
+_CALMING = 0.3  # the rate falls as this power of the number of steps
 _WIDTHS = (32, 32, 32, 48)  # depth follows corners better than width, at the same cost
 _WIDER, _WIDEST = 12, 56
 _OUTLIER = 15  # times the usual loss; beyond, a point counts in proportion to its error
-_WILD = 0.75  # the power that takes the place of a square root, for an outlier among the slopes
-_SLOPE_WEIGHT = 0.3  # of an error in NEOC's law a span away, beside one in the nominal law
+_WILD = 0.75  # the power that damps an outlier among the slopes; for the law's it is 0.5
+_SLOPE_WEIGHT = 0.3  # the weight of an error in du/dp over a usual change, relative to one in u
 _VALUE_WEIGHT = 1e-2  # the value only informs, so it must not take the basis from the law
 
 
@@ -44,11 +46,11 @@ class _Batch(NamedTuple):
     offsets: Array
     nearby: Array  # `a` and `faded` a little way off
     faded_nearby: Array
-    turns: Array  # by how much the law should differ there
-    turn_weights: Array
+    nearby_changes: Array  # by how much the law should differ there
+    nearby_weights: Array
 
 
-class _Points:
+class _PointTable:
     """All points, held so that one look-up finds all that is known of each."""
 
     def __init__(self, points: _Batch) -> None:
@@ -118,11 +120,11 @@ class Learner:
             weights[:, -1] = self._rng.uniform(-1, 1, after)
             weights[: len(old)] = np.insert(old, [-1] * (before + 1 - old.shape[1]), 0, axis=1)
             self._layers.append(_Preconditioned(weights))
-        self._values = [  # each layer's inputs: a batch, part of it aside, probes about the trim
-            np.ones((layer.weights.shape[1], _BATCH + _TURNED + 2 * r + 1), np.float32)
+        self._values = [  # each layer's inputs: a batch, nearby points, probes about the trim
+            np.ones((layer.weights.shape[1], _BATCH + _WITH_NEARBY + 2 * r + 1), np.float32)
             for layer in self._layers
         ]
-        self._values[0][:-1, _BATCH + _TURNED :] = (
+        self._values[0][:-1, _BATCH + _WITH_NEARBY :] = (
             _PROBE * np.c_[np.eye(r), -np.eye(r), np.zeros(r)]
         )
         self._roots = [np.empty_like(values[:-1]) for values in self._values[1:]]
@@ -167,10 +169,10 @@ class Learner:
             offsets=_unless_zero(samples.offset.T),
             nearby=self._coordinates @ beside.T,
             faded_nearby=self._coordinates @ faded(beside).T,
-            turns=samples.turn.T,
-            turn_weights=_TURN_WEIGHT * samples.turn_weight.T / (chance * total),
+            nearby_changes=samples.nearby_change.T,
+            nearby_weights=_NEARBY_WEIGHT * samples.nearby_weight.T / (chance * total),
         )
-        table, usual, size, drawn = _Points(points), 1.0, _DRAWN * _BATCH, chance
+        table, usual, size, drawn = _PointTable(points), 1.0, _DRAWN * _BATCH, chance
         between = _REWEIGH * math.ceil(2 * len(chance) / (_REWEIGH * _BATCH))
         rate = _RATE * (1000 / max(steps, 1)) ** _CALMING
         for first in range(0, steps, _DRAWN):
@@ -186,16 +188,16 @@ class Learner:
                 pull, errors = self._pull(outputs, batch, usual)
                 pull *= amend
                 loss = float(np.vdot(pull[: self._m], errors[: self._m])) / (self._m * _BATCH)
-                twist = self._twist(outputs, batch, usual) * amend[:_TURNED]
+                slope_pull = self._state_slope_pull(outputs, batch, usual) * amend[:_WITH_NEARBY]
                 outputs[:, :_BATCH], outputs[:, _BATCH:] = pull, 0
-                outputs[: self._m, _BATCH:] = twist
-                outputs[: self._m, :_TURNED] -= twist
+                outputs[: self._m, _BATCH:] = slope_pull
+                outputs[: self._m, :_WITH_NEARBY] -= slope_pull
                 usual += 0.05 * (loss + 1e-20 - usual)
                 pace = min((step + 1) / _WARM_UP, 1, 1.3 * max(1 - step / steps, 0) + 0.002)
                 self._backward(outputs / math.sqrt(usual), linear, rate * pace)
         return float(usual * total * len(weight))
 
-    def _chances(self, table: _Points, chance: Array, usual: float) -> Array:
+    def _chances(self, table: _PointTable, chance: Array, usual: float) -> Array:
         """Most points are soon right, so those that still pull on the fit are drawn more."""
         rows = np.resize(np.arange(len(chance)), -(-len(chance) // _BATCH) * _BATCH)
         pulls = np.hstack(
@@ -225,19 +227,20 @@ class Learner:
             weighted[head] += offset * weighted[:m]
         return weighted, errors
 
-    def _twist(self, outputs: Array, batch: _Batch, usual: float) -> Array:
+    def _state_slope_pull(self, outputs: Array, batch: _Batch, usual: float) -> Array:
         """Return the derivative of the loss in du/dx, by the law a little way off."""
-        errors = outputs[: self._m, _BATCH:] - outputs[: self._m, :_TURNED]
-        errors -= batch.turns[:, :_TURNED]
-        weighted = batch.turn_weights[:, :_TURNED] * errors
+        errors = outputs[: self._m, _BATCH:] - outputs[: self._m, :_WITH_NEARBY]
+        errors -= batch.nearby_changes[:, :_WITH_NEARBY]
+        weighted = batch.nearby_weights[:, :_WITH_NEARBY] * errors
         return weighted * (1 + weighted * errors / (_OUTLIER * usual)) ** -_WILD
 
     def _forward(self, batch: _Batch) -> tuple[Array, Array]:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""
         values, r = self._values, len(batch.a)
-        size = _BATCH + _TURNED
-        values[0][:-1, :_BATCH], values[0][:-1, _BATCH:size] = batch.a, batch.nearby[:, :_TURNED]
-        faded = np.concatenate([batch.faded, batch.faded_nearby[:, :_TURNED]], axis=1)
+        size = _BATCH + _WITH_NEARBY
+        values[0][:-1, :_BATCH] = batch.a
+        values[0][:-1, _BATCH:size] = batch.nearby[:, :_WITH_NEARBY]
+        faded = np.concatenate([batch.faded, batch.faded_nearby[:, :_WITH_NEARBY]], axis=1)
         hidden = zip(self._layers, pairwise(values), self._roots, strict=False)
         for layer, (before, after), root in hidden:
             sums = np.dot(layer.weights, before, out=after[:-1])

@@ -13,7 +13,7 @@ from .._errors import SynthesisError, assignments
 from .._numerics.arrays import unbounded
 from .._reading.logs import Log
 from .._types import Array
-from .predictor import Path, Predictor, Record
+from .predictor import Prediction, Predictor, Record
 
 _SPEEDS = 1.0, 0.03, 1e-3  # of the filters, in units of drift
 _UNSTABLE = 5  # the logarithm of a growth over one record, with which a simulation is no use
@@ -57,7 +57,7 @@ class Identification:
             )
         self._records = list(map(Record.of, self._logs, steps))
 
-    def _resolve(self, estimate: Estimate, paths: list[Path] | None = None) -> None:
+    def _resolve(self, estimate: Estimate, paths: list[Prediction] | None = None) -> None:
         """Make the steps short enough for the plant's poles along some paths, or at the starts."""
         predictor, states = self._predictor, estimate.starts
         rows = np.array([np.append(estimate.values, each.known[0]) for each in self._records])
@@ -73,24 +73,22 @@ class Identification:
         usual = np.median(np.concatenate([np.diff(log.t) for log in self._logs]))
         self._cut(min(_REACH / max(fastest, 1e-300), 2 * usual))
 
-    def paths(self, values: Array, starts: Array) -> list[Path]:
+    def paths(self, values: Array, starts: Array) -> list[Prediction]:
         each = zip(self._records, starts, self._gains, strict=True)
         return [self._predictor.path(record, x, values, gains) for record, x, gains in each]
 
-    def errors(self, paths: list[Path]) -> Array:
+    def errors(self, paths: list[Prediction]) -> Array:
         """Return what was measured less what was predicted, by rows, with NaN in the gaps."""
         each = zip(paths, self._records, strict=True)
         return self.measured - np.vstack([path.outputs[record.samples] for path, record in each])
 
-    def slopes(self, paths: list[Path]) -> Array:
+    def slopes(self, paths: list[Prediction]) -> Array:
         """Return those of the predictions by the parameters, and then by each record's start."""
         count, n, first = len(self._predictor.names), paths[0].states.shape[1], 0
         whole = np.zeros((*self.measured.shape, count + n * len(paths)))
         for k, (path, record) in enumerate(zip(paths, self._records, strict=True)):
-            own, found = (
-                whole[first:][: len(record.samples)],
-                self._predictor.slopes(path, record.samples),
-            )
+            own = whole[first:][: len(record.samples)]
+            found = self._predictor.slopes(path, record.samples)
             own[..., :count], own[..., count + k * n :][..., :n] = found[..., n:], found[..., :n]
             first += len(own)
         return whole
@@ -113,7 +111,7 @@ class Identification:
     def _improved(self, estimate: Estimate, tolerance: float) -> Estimate:
         """Minimise the weighted errors, with the filter's gains and the weights held."""
         seen, count = np.isfinite(self.measured), len(estimate.values)
-        latest: list[Path] = []
+        latest: list[Prediction] = []
 
         def residuals(unknowns: Array) -> Array:
             latest[:] = self.paths(unknowns[:count], unknowns[count:].reshape(len(self._logs), -1))
@@ -147,7 +145,7 @@ class Identification:
         converged = found.success or (noise <= _FLOOR * self.spread).all()
         return Estimate(values, starts, noise, estimate.speed, bool(converged))
 
-    def _is_unstable(self, path: Path) -> bool:
+    def _is_unstable(self, path: Prediction) -> bool:
         few = slice(None, None, len(path.states) // _EXAMINED + 1)
         radii = _radii(self._predictor.local(path.states[few], path.rows[few])[0])
         return bool(few.step * np.log(np.maximum(radii, 1)).sum() > _UNSTABLE)
@@ -213,7 +211,7 @@ class Identification:
             "nearer, or bounds, or estimate fewer parameters"
         )
 
-    def _is_accurate(self, estimate: Estimate, paths: list[Path]) -> bool:
+    def _is_accurate(self, estimate: Estimate, paths: list[Prediction]) -> bool:
         """Return whether steps of half the length predict the same. If not, they are kept."""
         if self._predictor.plant.discrete:
             return True

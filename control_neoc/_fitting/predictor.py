@@ -47,7 +47,7 @@ class Record(NamedTuple):
         return cls(np.column_stack([times, h, log.u.T.repeat(steps, axis=0)]), y, samples)
 
 
-class Path(NamedTuple):
+class Prediction(NamedTuple):
     states: Array  # by rows, before each correction
     outputs: Array
     rows: Array  # what else each step was given
@@ -113,11 +113,11 @@ class Predictor:
         measured = np.where(np.isnan(record.y), 0, record.y)  # a gap has no gain, and no weight
         return np.hstack([np.tile(values, (len(measured), 1)), record.known, measured, *more])
 
-    def path(self, record: Record, start: Array, values: Array, gains: Array | None) -> Path:
+    def path(self, record: Record, start: Array, values: Array, gains: Array | None) -> Prediction:
         n = self._n
         gains = np.zeros((len(record.y), n * self._p)) if gains is None else gains
         results = self._predict(start, rows := self._rows(record, values, gains))
-        return Path(np.vstack([start, results[:-1, :n]]), results[:, n:], rows)
+        return Prediction(np.vstack([start, results[:-1, :n]]), results[:, n:], rows)
 
     def gains(
         self, record: Record, start: Array, values: Array, noise: Array, speed: float
@@ -140,7 +140,7 @@ class Predictor:
         slopes = self._open.jacobian(self.params, steps, states.T, known.T)[1]
         return slopes[:, : self._n], slopes[:, self._n :]
 
-    def slopes(self, path: Path, samples: Array) -> Array:
+    def slopes(self, path: Prediction, samples: Array) -> Array:
         """Return those of the outputs at these rows, (k, outputs, states + parameters)."""
         n, steps, found = self._n, _NUDGE * self.sizes, []
         S, (i, j) = np.eye(n, len(steps)), np.indices((n, n))
@@ -158,7 +158,7 @@ class Predictor:
             S = along[-1]
         return np.concatenate(found)
 
-    def confirm(self, path: Path) -> bool:
+    def confirm(self, path: Prediction) -> bool:
         """Return whether the traces agree with the plant's own functions along a path."""
         few = np.linspace(0, len(path.states) - 1, 48).astype(int)
         x, (u, given) = path.states[few].T, self.arguments(path.rows[few].T)

@@ -14,18 +14,18 @@ from .._types import Array
 from .equation.hamiltonian import Hamiltonian
 
 
-class Gain(NamedTuple):
+class InputGain(NamedTuple):
     """How g is found."""
 
     steps: Array  # in each player's inputs, over which the plant is affine
     constant: bool = False  # g is taken at the trim
 
 
-def affine_gain(condition: NonlinearPoint) -> Gain:
-    """Return the steps that suit `condition`, or raise `NotAffine`."""
-    (response, magnitude), problem = condition.probed, condition.problem
+def affine_gain(point: NonlinearPoint) -> InputGain:
+    """Return the steps that suit `point`, or raise `NotAffine`."""
+    (response, magnitude), problem = point.probed, point.problem
     names = [problem.plant.inputs[j] for j in problem.players]
-    return Gain(affine_steps(response, condition.input_reach, magnitude, names))
+    return InputGain(affine_steps(response, point.input_reach, magnitude, names))
 
 
 class Affine:
@@ -34,12 +34,12 @@ class Affine:
     In a game the inputs end with the opponent's, whose squares count as negative.
     """
 
-    def __init__(self, condition: OperatingPoint, gain: Gain) -> None:
-        assert isinstance(condition, NonlinearPoint)
-        self.condition, self.gain, problem = condition, gain, condition.problem
-        self._scale, self._trim = problem.scale[:, None], condition.x[:, None]
-        moves = np.eye(len(condition.u))[problem.players] * gain.steps[:, None]
-        self.probe_inputs = condition.u + np.vstack([0 * condition.u, moves])
+    def __init__(self, point: OperatingPoint, gain: InputGain) -> None:
+        assert isinstance(point, NonlinearPoint)
+        self.point, self.gain, problem = point, gain, point.problem
+        self._scale, self._trim = problem.scale[:, None], point.x[:, None]
+        moves = np.eye(len(point.u))[problem.players] * gain.steps[:, None]
+        self.probe_inputs = point.u + np.vstack([0 * point.u, moves])
         self.controls = slice(len(problem.controls))
         self.signs = np.full((len(moves), 1), -1.0)
         self.signs[self.controls] = 1
@@ -47,15 +47,15 @@ class Affine:
     @cached_property
     def _weight(self) -> Array:
         """R, and then gamma**2 for any opponent."""
-        if not (opponent := self.condition.problem.opponent):
-            return self.condition.R
-        price = self.condition.gamma**2 * np.eye(len(opponent.indices))
-        return scipy.linalg.block_diag(self.condition.R, price)
+        if not (opponent := self.point.problem.opponent):
+            return self.point.R
+        price = self.point.gamma**2 * np.eye(len(opponent.indices))
+        return scipy.linalg.block_diag(self.point.R, price)
 
     @cached_property
     def room(self) -> Array | None:
         """The limits of du, if there are any. An opponent has none."""
-        if (own := self.condition.room.inputs) is None:
+        if (own := self.point.room.inputs) is None:
             return None
         room = unbounded(len(self.signs))
         room[:, self.controls] = own
@@ -77,12 +77,10 @@ class Affine:
 
     def _scaled_rates(self, dx: Array, inputs: Array) -> Array:
         """Return dz/dt, as (n, inputs, points), under each row of `inputs`."""
-        condition, states = self.condition, self._trim + dx
+        point, states = self.point, self._trim + dx
         if len(inputs) > 1:
             states = np.concatenate([states] * len(inputs), axis=1)
-        rates = condition.problem.rates(
-            condition.params, states, inputs.T.repeat(dx.shape[1], axis=1)
-        )
+        rates = point.problem.rates(point.params, states, inputs.T.repeat(dx.shape[1], axis=1))
         rates /= self._scale
         return rates.reshape(len(dx), len(inputs), -1)
 
@@ -101,7 +99,7 @@ class Affine:
         return drift - self._at_trim[0], self.trim_gain
 
     def state_cost(self, z: Array) -> Array:
-        return self.condition.state_cost(self._scale * z)
+        return self.point.state_cost(self._scale * z)
 
     def hamiltonian(self, z: Array, saturated: bool = False) -> Hamiltonian:
         room, (drift, gain) = self.room, self.dynamics(z)

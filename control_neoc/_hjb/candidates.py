@@ -11,26 +11,26 @@ from .._nonlinear.refinement import NEAR, Start
 from .._numerics.runs import Runs, integrate
 from .._numerics.sampling import quadratic_form
 from .._types import Array
-from .affine import Affine, Gain
+from .affine import Affine, InputGain
 from .equation.hamiltonian import Hamiltonian
 from .equation.projection import Fit
 from .scheme import Scheme
 
-Policy = Callable[[Array, Array], Array]
+WhitenedLaw = Callable[[Array, Array], Array]
 """Scaled deviations, and g at them -> the whitened input v."""
 
 _TOLERANCE = 5e-5  # of the runs; candidates share most of the error, so it cancels
 _TIE = 1e-5  # relative costs closer than this are within the integration error
 _HOPELESS = 30  # times a rival's cost: a run is abandoned there
 _FAILURE = 2.0  # a run that fails counts as e**2 times as costly as one that settles
-_FREE = 1e-7  # of the costliest run; a cost below this is rounding, and compares as this
+_FREE = 1e-7  # a cost below this share of the costliest run's is rounding, and is raised to it
 
 
 @dataclass(frozen=True)
 class Candidate:
     """A law, and how it fared from the test states. The user's initial law has no scheme."""
 
-    policy: Policy
+    policy: WhitenedLaw
     cost: Array  # infinite where it does not settle
     scheme: Scheme | None = None
     fit: Fit = field(default_factory=lambda: Fit(np.zeros(0)))
@@ -65,21 +65,21 @@ def best(candidates: Sequence[Candidate]) -> Candidate:
     return result
 
 
-class Simulator:
-    """Simulates policies on the nominal problem."""
+class CandidateTester:
+    """Runs candidate laws on the affine model, whose g they share, at the nominal point."""
 
-    def __init__(self, start: Start, gain: Gain) -> None:
-        self.problem, self.condition, self.gain = start.problem, start.problem.nominal, gain
-        self.model, self.has_lqr = Affine(self.condition, gain), start.local is not None
+    def __init__(self, start: Start, gain: InputGain) -> None:
+        self.problem, self.point, self.gain = start.problem, start.problem.nominal, gain
+        self.model, self.has_lqr = Affine(self.point, gain), start.local is not None
         self.S, self.poles, self.metric = start.S, start.poles, start.metric
         self.starts, self.points = start.test_points, start.points
 
-    def under(self, policy: Policy, z: Array) -> Hamiltonian:
+    def under(self, policy: WhitenedLaw, z: Array) -> Hamiltonian:
         """Return the data of the loop that `policy` closes, which has no inputs left."""
         rates = self.rate(policy, z)
         return Hamiltonian(rates[:-1], np.zeros((0, *z.shape)), rates[-1])
 
-    def rate(self, policy: Policy, z: Array) -> Array:
+    def rate(self, policy: WhitenedLaw, z: Array) -> Array:
         model, room = self.model, self.model.room
         drift, gain = model.dynamics(z)
         v = policy(z, gain)
@@ -96,14 +96,14 @@ class Simulator:
         return np.linalg.inv(self.model.whitening)
 
     def run(
-        self, policy: Policy, starts: Array, tolerance: float, ceiling: Array | float = np.inf
+        self, policy: WhitenedLaw, starts: Array, tolerance: float, ceiling: Array | float = np.inf
     ) -> Runs:
         # Without LQR, costs may be unbounded near the trim; in a game, they also fall again.
         if self.problem.opponent or not self.has_lqr:
             ceiling = np.inf
         return integrate(partial(self.rate, policy), starts, self.poles, tolerance, ceiling, NEAR)
 
-    def _cost(self, policy: Policy, ceiling: Array | float) -> Array:
+    def _cost(self, policy: WhitenedLaw, ceiling: Array | float) -> Array:
         runs = self.run(policy, self.starts, _TOLERANCE, ceiling)
         cost = runs.cost + quadratic_form(self.S, runs.ends)
         return np.maximum(cost, _FREE * np.max(cost[runs.settled], initial=0))
@@ -148,7 +148,7 @@ class Simulator:
             states = 0.03 * states
             failed = ~self.run(start.policy, states, 1e-4).settled
         if failed.any():
-            x = self.condition.x + self.problem.scale * states[:, failed.argmax()]
+            x = self.point.x + self.problem.scale * states[:, failed.argmax()]
             raise SynthesisError(
                 "the initial law is not admissible: it does not bring the state home from "
                 f"{assignments(self.problem.states, x)}. Give an initial_law that stabilises "

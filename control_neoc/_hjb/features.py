@@ -13,14 +13,14 @@ from .._numerics.sampling import quadratic_form
 from .._problem.operating_point import OperatingPoint
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array
-from .affine import Affine, Gain
+from .affine import Affine, InputGain
 from .equation.symmetry import invariant_under
 
 
 @dataclass(frozen=True)
 class Features:
     flips: Array  # (count, n): sign changes that leave the value function alone
-    gain: Gain
+    gain: InputGain
     linear_quadratic: bool
 
     def implies(self, other: "Features") -> bool:
@@ -42,24 +42,24 @@ def neighbours(nominal: OperatingPoint, differencing: ParameterSteps) -> list[Op
     for size in (15, 0.5):
         try:
             found = [differencing.moved(nominal, sign * size * generic) for sign in (1, -1)]
-            if all(np.isfinite(condition.local.Z).all() for condition in found):
+            if all(np.isfinite(point.local.Z).all() for point in found):
                 return found
         except (ValueError, ArithmeticError):
             continue
     return []
 
 
-def detect(conditions: Sequence[OperatingPoint], gain: Gain, z: Array) -> Features:
-    """Return what holds at all of `conditions`, at the scaled deviations z."""
-    first, problem = conditions[0], conditions[0].problem
+def detect(points: Sequence[OperatingPoint], gain: InputGain, z: Array) -> Features:
+    """Return what holds at all of `points`, at the scaled deviations z."""
+    first, problem = points[0], points[0].problem
     local = first.saddle.scaled(problem.scale, first.saddle.input_units())
     flips = candidate_flips(local)
     constant = linear_quadratic = True
-    for condition in conditions:
-        model, room = Affine(condition, Gain(gain.steps)), condition.room.inputs
+    for point in points:
+        model, room = Affine(point, InputGain(gain.steps)), point.room.inputs
         data = model.hamiltonian(z)
         inside = data.defined()
-        local = condition.local.scaled(problem.scale, condition.local.input_units())
+        local = point.local.scaled(problem.scale, point.local.input_units())
         constant &= _close(data.gain[..., inside], model.trim_gain)
         linear_quadratic &= _close(data.drift, local.A @ z)
         linear_quadratic &= _close(data.cost, quadratic_form(local.Q, z))
@@ -68,7 +68,7 @@ def detect(conditions: Sequence[OperatingPoint], gain: Gain, z: Array) -> Featur
         if len(flips):
             flips = flips[invariant_under(flips, model.hamiltonian, z[:, inside])]
     return Features(
-        flips.reshape(-1, len(z)), Gain(gain.steps, constant), constant and linear_quadratic
+        flips.reshape(-1, len(z)), InputGain(gain.steps, constant), constant and linear_quadratic
     )
 
 

@@ -14,8 +14,8 @@ from .._problem.operating_point import OperatingPoint
 from .._tuning.homotopy import arrive
 from .._tuning.solution import Solution
 from .._types import Tick
-from .affine import Affine, Gain, affine_gain
-from .candidates import Simulator
+from .affine import Affine, InputGain, affine_gain
+from .candidates import CandidateTester
 from .equation.least_squares import LeastSquares
 from .equation.monomials import Monomials
 from .features import detect, neighbours
@@ -45,19 +45,19 @@ class HJBFamily(Refinement):
     name = "hjb"
     origin: HJBSolution
 
-    def __init__(self, start: Start, options: Options, gain: Gain, tick: Tick) -> None:
+    def __init__(self, start: Start, options: Options, gain: InputGain, tick: Tick) -> None:
         self.start, self.options, self.local = start, options, start.local
         self.problem = problem = start.problem
-        conditions = [problem.nominal, *neighbours(problem.nominal, start.differencing)]
-        for condition in conditions[1:]:
-            assert isinstance(condition, NonlinearPoint)
-            affine_gain(condition)
+        points = [problem.nominal, *neighbours(problem.nominal, start.differencing)]
+        for point in points[1:]:
+            assert isinstance(point, NonlinearPoint)
+            affine_gain(point)
         z = problem.wide_probes
-        self.features = detect(conditions, gain, z)
+        self.features = detect(points, gain, z)
         while True:
             origin = self._search(tick)
             z = np.hstack([z, self.verdict.visited])
-            assumed, self.features = self.features, detect(conditions, gain, z)
+            assumed, self.features = self.features, detect(points, gain, z)
             if self.features.holds_of(assumed):
                 break
         self._seen = z
@@ -69,15 +69,13 @@ class HJBFamily(Refinement):
     def _search(self, tick: Tick) -> HJBSolution:
         start = self.start
         found = synthesise(
-            start, Simulator(start, self.features.gain), self.options, self.features, tick
+            start, CandidateTester(start, self.features.gain), self.options, self.features, tick
         )
         scheme, fit, lqr = found.chosen.scheme, found.chosen.fit, found.lqr
         assert scheme
-        self.basis, self.flips, self.history = (
-            scheme.projection.basis,
-            found.flips,
-            tuple(fit.history),
-        )
+        self.basis = scheme.projection.basis
+        self.flips = found.flips
+        self.history = tuple(fit.history)
         self.first_law, self.stop = found.start, "; ".join([found.stop, *found.refusals])
         self.against_lqr = None
         if lqr and not self.problem.opponent:
@@ -108,24 +106,22 @@ class HJBFamily(Refinement):
 
     def objections(self, verdict: Verdict) -> list[str]:
         """Compare the plant with its control-affine model wherever the runs went."""
-        problem, target, z = self.problem, verdict.target, verdict.visited
-        model = Affine(target, Gain(self.features.gain.steps))
-        x = target.x[:, None] + problem.scale[:, None] * z
+        problem, actual, z = self.problem, verdict.actual, verdict.visited
+        model = Affine(actual, InputGain(self.features.gain.steps))
+        x = actual.x[:, None] + problem.scale[:, None] * z
         with np.errstate(all="ignore"):
             u, (drift, gain) = verdict.feedback(x), model.dynamics(z)
-            v = np.linalg.solve(model.whitening, (u - target.u[:, None])[problem.players])
+            v = np.linalg.solve(model.whitening, (u - actual.u[:, None])[problem.players])
             modelled = drift + np.einsum("jip,jp->ip", gain, v)
-            actual = (problem.rates(target.params, x, u) - target.drift[:, None]) / problem.scale[
-                :, None
-            ]
-            departure = np.abs(actual - modelled).max(axis=0)
+            rates = problem.rates(actual.params, x, u) - actual.drift[:, None]
+            departure = np.abs(rates / problem.scale[:, None] - modelled).max(axis=0)
             departure[np.isnan(departure)] = np.inf
         usual = np.median(np.abs(modelled[:, : len(verdict.cost)]).max(axis=0))
         if not departure.max() > _DEPARTURE * usual:
             return []
         worst = departure.argmax()
         return [
-            f"with {target.description}, the law asks for "
+            f"with {actual.description}, the law asks for "
             f"{assignments(problem.plant.inputs, u[:, worst])} at "
             f"{assignments(problem.states, x[:, worst])}, which the plant clips or does not answer "
             'linearly; give its limits as input_limits, use method="extremals", or shrink '
@@ -141,38 +137,38 @@ class HJBFamily(Refinement):
             )
         return found
 
-    def solve(self, condition: OperatingPoint, tick: Tick) -> Solution:
-        assert isinstance(condition, NonlinearPoint)
-        self.problem.warn_of_kinks(condition)
+    def solve(self, point: OperatingPoint, tick: Tick) -> Solution:
+        assert isinstance(point, NonlinearPoint)
+        self.problem.warn_of_kinks(point)
         parameters, gain = self.problem.parameters, self.features.gain
-        steps = affine_gain(condition).steps
+        steps = affine_gain(point).steps
         features = detect(
-            [condition], Gain(np.where(steps < gain.steps / 4, steps, gain.steps)), self._seen
+            [point], InputGain(np.where(steps < gain.steps / 4, steps, gain.steps)), self._seen
         )
         if not features.implies(self.features):
             warn(
-                f"the basis may lack terms that the problem needs at {condition.description}, "
+                f"the basis may lack terms that the problem needs at {point.description}, "
                 "where it is less symmetric or less linear; make a new design, or name the "
                 "parameter in vary"
             )
-        offset, lost = parameters.offset(condition.params), ""
+        offset, lost = parameters.offset(point.params), ""
         alike = (
             features.gain.constant >= gain.constant and (features.gain.steps == gain.steps).all()
         )
-        if offset.any() and alike and not parameters.fixed_changes(condition.params):
+        if offset.any() and alike and not parameters.fixed_changes(point.params):
             # The equations have other solutions, and only the path keeps to the nominal one's.
             try:
-                return arrive(self, condition, offset, tick)
+                return arrive(self, point, offset, tick)
             except SynthesisError as error:
                 lost = f". Nor does a path lead there: {error}"
-        return self._solve_directly(condition, gain if alike else Gain(features.gain.steps), lost)
+        return self._solve_directly(point, gain if alike else InputGain(features.gain.steps), lost)
 
-    def _solve_directly(self, condition: OperatingPoint, gain: Gain, lost: str) -> Solution:
+    def _solve_directly(self, point: OperatingPoint, gain: InputGain, lost: str) -> Solution:
         origin, local, scheme = self.origin, None, replace(self.origin.scheme, gain=gain)
         if origin.local:
-            local = LQRSolution(condition, stabilising_solution(condition), origin.differencing)
-        start = HJBSolution(scheme, condition, origin.unknowns.value, local, origin.differencing)
-        remedy = f"at {condition.description}; make a new design for these parameters"
+            local = LQRSolution(point, stabilising_solution(point), origin.differencing)
+        start = HJBSolution(scheme, point, origin.unknowns.value, local, origin.differencing)
+        remedy = f"at {point.description}; make a new design for these parameters"
         try:
             with np.errstate(all="ignore"):
                 solution = start.corrected(1e-9)

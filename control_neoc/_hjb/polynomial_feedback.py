@@ -11,7 +11,7 @@ from .._problem.nonlinear_problem import NonlinearPoint
 from .._problem.operating_point import OperatingPoint
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params
-from .affine import Affine, Gain
+from .affine import Affine, InputGain
 from .equation.basis import Extended, Functions
 from .equation.monomials import Monomials
 
@@ -25,15 +25,15 @@ class ValueFeedback(Feedback):
 
     def __init__(
         self,
-        condition: OperatingPoint,
+        point: OperatingPoint,
         terms: Terms,
         basis: Functions,
-        gain: Gain,
+        gain: InputGain,
         centre: NonlinearPoint,
         offset: Array | None,
         differencing: ParameterSteps,
     ) -> None:
-        self.condition, self._terms, self.basis = condition, terms, basis
+        self.point, self._terms, self.basis = point, terms, basis
         self._gain, self._centre = gain, centre
         self._offset, self._differencing, self._scale = offset, differencing, centre.problem.scale
 
@@ -49,14 +49,14 @@ class ValueFeedback(Feedback):
         if offset is None or not offset.any():
             return [Affine(centre, self._gain)], np.array([total])
         t = (0.02 if len(terms) == 2 else 0.3) * self._differencing.step(centre, offset)
-        conditions = [self._differencing.moved(centre, sign * t * offset) for sign in (-1, 1)]
+        points = [self._differencing.moved(centre, sign * t * offset) for sign in (-1, 1)]
         odd = sum(terms[:-1]) / (2 * t)
         even = total / 2 if len(terms) == 2 else terms[0] / (2 * t**2)
         weights = [even - odd, even + odd]
         if len(terms) == 3:
-            conditions.append(centre)
+            points.append(centre)
             weights.append(total - 2 * even)
-        models = [Affine(condition, self._gain) for condition in conditions]
+        models = [Affine(point, self._gain) for point in points]
         return models, np.array(weights)
 
     @cached_property
@@ -81,7 +81,7 @@ class ValueFeedback(Feedback):
         """The plant's arguments for one state, and the map from rates times gradients to du."""
         models = self._parts[0]
         inputs, mixings = [m.probe_inputs for m in models], [m.mixing[m.controls] for m in models]
-        owners = [model.condition for model in models for _ in inputs[0]]
+        owners = [model.point for model in models for _ in inputs[0]]
         mixing = np.repeat(np.hstack(mixings), len(self._scale), axis=1)
         mixing /= np.tile(self._scale, len(owners))
         return (
@@ -126,7 +126,7 @@ class ValueFeedback(Feedback):
     @cached_property
     def _opponent(self) -> tuple[Affine, Callable[[Array], Array]]:
         weights = np.array([sum(self._terms("value"))])
-        return Affine(self.condition, self._gain), self.basis.gradient_function(weights)
+        return Affine(self.point, self._gain), self.basis.gradient_function(weights)
 
     def worst_disturbance(self, dx: Array) -> Array:
         """Return the opponent's best answer to this law's value."""

@@ -18,7 +18,7 @@ from .._problem.operating_point import OperatingPoint
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.solution import Solution, Unknowns
 from .._types import Array
-from .affine import Affine, Gain
+from .affine import Affine, InputGain
 from .equation.basis import Extended, Functions
 from .equation.hamiltonian import Hamiltonian, continuous_points
 from .equation.least_squares import LeastSquares
@@ -32,7 +32,7 @@ class Scheme:
     """Everything that is held fixed when the parameters change."""
 
     projection: Projection
-    gain: Gain
+    gain: InputGain
     saturated: bool = False  # the input limits are inside the equation, not only on the law
     reach: Array | None = None  # how far from the trim the law follows the polynomial
 
@@ -47,11 +47,11 @@ class Scheme:
         """Whether the quadratic part of V is the Riccati solution."""
         return len(self.projection.free) < self.projection.basis.size
 
-    def sample(self, condition: OperatingPoint) -> Hamiltonian:
-        return Affine(condition, self.gain).hamiltonian(self.projection.points, self.saturated)
+    def sample(self, point: OperatingPoint) -> Hamiltonian:
+        return Affine(point, self.gain).hamiltonian(self.projection.points, self.saturated)
 
-    def data(self, condition: OperatingPoint) -> Hamiltonian:
-        return self.sample(condition).silenced()
+    def data(self, point: OperatingPoint) -> Hamiltonian:
+        return self.sample(point).silenced()
 
     def pin(self, weights: Array, S: Array) -> Array:
         """Return `weights` with the quadratic part z'S z."""
@@ -67,14 +67,14 @@ class HJBSolution(NonlinearSolution):
     def __init__(
         self,
         scheme: Scheme,
-        condition: OperatingPoint,
+        point: OperatingPoint,
         weights: Array,
         local: LQRSolution | None,
         differencing: ParameterSteps,
         solver: Solver | None = None,
     ) -> None:
-        assert isinstance(condition, NonlinearPoint)
-        self.scheme, self.condition = scheme, condition
+        assert isinstance(point, NonlinearPoint)
+        self.scheme, self.point = scheme, point
         self.differencing, self._solver = differencing, solver
         self.local = local if scheme.pinned else None
         self.unknowns = self._joined(weights, self.local.unknowns if self.local else None)
@@ -82,12 +82,12 @@ class HJBSolution(NonlinearSolution):
     def _joined(self, weights: Array, local: Unknowns | None) -> Unknowns:
         if not local:
             return Unknowns(value=weights)
-        scale = self.condition.problem.scale
+        scale = self.point.problem.scale
         return local._replace(value=self.scheme.pin(weights, local.S * np.outer(scale, scale)))
 
     @cached_property
     def data(self) -> Hamiltonian:
-        return self.scheme.data(self.condition)
+        return self.scheme.data(self.point)
 
     @property
     def residual(self) -> float:
@@ -116,14 +116,14 @@ class HJBSolution(NonlinearSolution):
         term.value[projection.free] = -self._solver(right)
         return term
 
-    def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "HJBSolution":
-        local = self.local.trial(condition, unknowns) if self.local else None
-        return HJBSolution(self.scheme, condition, unknowns.value, local, self.differencing)
+    def trial(self, point: OperatingPoint, unknowns: Unknowns) -> "HJBSolution":
+        local = self.local.trial(point, unknowns) if self.local else None
+        return HJBSolution(self.scheme, point, unknowns.value, local, self.differencing)
 
     def corrected(self, precision: float) -> "HJBSolution":
         local = self.local.corrected(1e-12) if self.local else None
         rebuilt = partial(
-            HJBSolution, self.scheme, self.condition, local=local, differencing=self.differencing
+            HJBSolution, self.scheme, self.point, local=local, differencing=self.differencing
         )
         start = rebuilt(self.unknowns.value)
         if not len(self.scheme.projection.free):
@@ -143,8 +143,6 @@ class HJBSolution(NonlinearSolution):
             projection.change(change.value, solution.unknowns.value) for solution in (self, other)
         )
 
-    def feedback(self, condition: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
+    def feedback(self, point: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
         basis, gain = self.scheme.functions, self.scheme.gain
-        return ValueFeedback(
-            condition, terms, basis, gain, self.condition, offset, self.differencing
-        )
+        return ValueFeedback(point, terms, basis, gain, self.point, offset, self.differencing)

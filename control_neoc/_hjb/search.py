@@ -8,8 +8,8 @@ import numpy as np
 from .._errors import SynthesisError
 from .._numerics.sampling import quadratic_form
 from .._types import Array, Tick
-from .affine import Gain
-from .candidates import Candidate, Simulator, best
+from .affine import InputGain
+from .candidates import Candidate, CandidateTester, best
 from .equation.basis import Functions
 from .equation.least_squares import LeastSquares
 from .equation.monomials import Monomials
@@ -29,32 +29,32 @@ _GROWTH = 0.9  # refit while the failures fall below this share of what they wer
 _PROMISE = 1e-3  # or once, if the runs that do settle are this much cheaper
 _HARM = 1.02  # a run this much costlier makes a tighter trusted region worth a try
 _SERIOUS = 1.5  # and one this much costlier leaves a poor start for the next fit
-_UNMOVED = 4e-3  # a fit that converges this near costs the same, to the square of that
+_UNMOVED = 4e-3  # a fit that converges by a smaller relative change is not simulated again
 _PRECISION = 1e-9  # of the final fit; its derivatives are only as good
 
 
-def lqr_candidate(simulator: Simulator, basis: Monomials) -> Candidate:
+def lqr_candidate(tester: CandidateTester, basis: Monomials) -> Candidate:
     """Return LQR as a scheme on `basis` with nothing left to fit."""
-    measure = quadratic_form(simulator.metric, simulator.starts) ** -2.0
+    measure = quadratic_form(tester.metric, tester.starts) ** -2.0
     scheme = Scheme(
-        LeastSquares(basis, np.zeros(0, int), simulator.starts, measure),
-        Gain(simulator.gain.steps, True),
+        LeastSquares(basis, np.zeros(0, int), tester.starts, measure),
+        InputGain(tester.gain.steps, True),
     )
-    fit = Fit(scheme.pin(np.zeros(basis.size), simulator.S))
-    return simulator.candidate(scheme, fit, None, converged=True)
+    fit = Fit(scheme.pin(np.zeros(basis.size), tester.S))
+    return tester.candidate(scheme, fit, None, converged=True)
 
 
 class Search:
     """Improves on `incumbent`. Bases that hold all of `quadratic` have those terms pinned."""
 
     def __init__(
-        self, simulator: Simulator, quadratic: Monomials | None, incumbent: Candidate, tick: Tick
+        self, tester: CandidateTester, quadratic: Monomials | None, incumbent: Candidate, tick: Tick
     ) -> None:
-        self.simulator, self.quadratic, self.tick = simulator, quadratic, tick
+        self.tester, self.quadratic, self.tick = tester, quadratic, tick
         self.incumbent = self._latest = incumbent
         self.stop = "nothing to fit"  # why `raise_degree` last stopped
         self.refusals: list[str] = []  # the bases that could not be fitted, and why
-        self._sampler, self._robust = Sampler(simulator), False
+        self._sampler, self._robust = Sampler(tester), False
 
     def raise_degree(
         self, bases: Iterable[Functions], limit: str, saturated: bool = False
@@ -84,9 +84,7 @@ class Search:
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.incumbent is previous else 0
             # Cost hardly sees errors at the corners, so while it is cheap the residual counts too.
-            refinable = (
-                basis.size <= _CHEAP_TERMS / 2 and self.simulator.condition.limits.inputs is None
-            )
+            refinable = basis.size <= _CHEAP_TERMS / 2 and self.tester.point.limits.inputs is None
             rough = refinable and candidates[-1].fit.history[-1].residual > _SMALL_RESIDUAL
             exact = candidates[-1].fit.history[-1].residual < _FINE_RESIDUAL and not setbacks
             enough = (
@@ -118,22 +116,20 @@ class Search:
 
     def _attempt(self, basis: Functions, saturated: bool) -> Candidate:
         """Fit with the weighting that won last time, and with the other if that may pay."""
-        simulator, incumbent = self.simulator, self.incumbent
+        tester, incumbent = self.tester, self.incumbent
         samples = self._sampler.draw(basis, incumbent, self._latest)
         projection = LeastSquares(basis, self._free(basis), samples.points, samples.measure)
-        scheme, weights = (
-            Scheme(projection, simulator.gain, saturated),
-            np.zeros(basis.size),
-        )
+        scheme = Scheme(projection, tester.gain, saturated)
+        weights = np.zeros(basis.size)
         if scheme.pinned:
-            weights = scheme.pin(weights, simulator.S)
+            weights = scheme.pin(weights, tester.S)
         if not len(projection.free):
-            return simulator.candidate(scheme, Fit(weights), incumbent, converged=True)
+            return tester.candidate(scheme, Fit(weights), incumbent, converged=True)
         candidates: dict[bool, Candidate] = {}
         with np.errstate(all="ignore"):
             # The incumbent's own cost is a start on the stabilising branch of the equation.
-            loop = simulator.under(incumbent.policy, samples.points).silenced()
-            weights, data = projection.newton_step(loop, weights), scheme.data(simulator.condition)
+            loop = tester.under(incumbent.policy, samples.points).silenced()
+            weights, data = projection.newton_step(loop, weights), scheme.data(tester.point)
             for robust in (self._robust, not self._robust):
                 variant = projection.sharing_table()
                 fit = variant.approach(data, weights, samples.damping if robust else None)
@@ -159,7 +155,7 @@ class Search:
         for reach in samples.reaches if isinstance(scheme.projection.basis, Monomials) else [None]:
             reaching = replace(scheme, reach=reach)
             candidates.insert(
-                0, self.simulator.candidate(reaching, fit, self.incumbent, converged=False)
+                0, self.tester.candidate(reaching, fit, self.incumbent, converged=False)
             )
             if not (candidates[0].cost > _HARM * self.incumbent.cost).any():
                 break
@@ -173,10 +169,8 @@ class Search:
     def finish(self, candidates: list[Candidate], lqr: Candidate | None = None) -> Candidate:
         """Return the candidate that is still the best once converged, and no worse than `lqr`."""
         self.tick(0.85, "converging")
-        candidates, cause = (
-            [lqr, *candidates] if lqr else list(candidates),
-            "no basis could be fitted",
-        )
+        candidates = [lqr, *candidates] if lqr else list(candidates)
+        cause = "no basis could be fitted"
         while candidates:
             candidate = best([t for t in candidates if not lqr or _no_worse(t, lqr)])
             if candidate.converged:
@@ -194,12 +188,12 @@ class Search:
         scheme = candidate.scheme
         assert scheme
         with np.errstate(all="ignore"):
-            data = scheme.data(self.simulator.condition)
+            data = scheme.data(self.tester.point)
             fit = scheme.projection.solve(data, candidate.fit.weights, _PRECISION)
         moved = sum(step.change for step in fit.history)
         fit.history[:0] = candidate.fit.history
         known = candidate.cost if moved < _UNMOVED else None
-        return self.simulator.candidate(scheme, fit, candidate, converged=True, cost=known)
+        return self.tester.candidate(scheme, fit, candidate, converged=True, cost=known)
 
 
 def _no_worse(candidate: Candidate, lqr: Candidate) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._nonlinear.refinement import Start
 from .._types import Array, Tick
-from .candidates import Candidate, Simulator
+from .candidates import Candidate, CandidateTester
 from .equation.basis import Functions, GivenFunctions
 from .equation.monomials import Monomials
 from .features import Features
@@ -27,9 +27,9 @@ class Synthesis:
 
 
 def synthesise(
-    start: Start, simulator: Simulator, options: Options, features: Features, tick: Tick
+    start: Start, tester: CandidateTester, options: Options, features: Features, tick: Tick
 ) -> Synthesis:
-    problem, flips = simulator.problem, features.flips
+    problem, flips = tester.problem, features.flips
     polynomials = wanted = Polynomials(start.importance, flips, False, options.quick)
     if options.galerkin:  # only on a symmetric box would the other terms vanish by themselves
         lopsided = np.abs(problem.box.sum(axis=0)) > 1e-6
@@ -37,25 +37,25 @@ def synthesise(
             start.importance, flips[~flips[:, lopsided].any(axis=1)], galerkin=True
         )
     basis = _requested_basis(options, wanted, problem.scale)
-    quadratic = polynomials.complete(2) if simulator.has_lqr else None
-    lqr = lqr_candidate(simulator, quadratic) if quadratic else None
-    first = simulator.given(options.initial_law) if options.initial_law else lqr
+    quadratic = polynomials.complete(2) if tester.has_lqr else None
+    lqr = lqr_candidate(tester, quadratic) if quadratic else None
+    first = tester.given(options.initial_law) if options.initial_law else lqr
     assert first
     if first is not lqr:
-        simulator.require_admissible(first, everywhere=options.galerkin or not lqr)
+        tester.require_admissible(first, everywhere=options.galerkin or not lqr)
     origin = "LQR" if first is lqr else "given"
-    search = Search(simulator, quadratic, first, tick)
+    search = Search(tester, quadratic, first, tick)
     exact = features.linear_quadratic and problem.nominal.limits.inputs is None
     if options.galerkin:
         if first.failures:
             origin = "a least-squares design, since LQR does not stabilise the domain"
             search.raise_degree(polynomials.increasing(), polynomials.limit)
-            simulator.require_admissible(search.incumbent, everywhere=True)
+            tester.require_admissible(search.incumbent, everywhere=True)
         larger = () if features.linear_quadratic else wanted.increasing(11)
         bases = [basis] if basis else [wanted.complete(2), *larger]
-        chosen = policy_iteration(simulator, bases, search.incumbent)
+        chosen = policy_iteration(tester, bases, search.incumbent)
     elif exact and isinstance(basis, Monomials) and quadratic and basis.contains(quadratic):
-        chosen = lqr_candidate(simulator, basis)
+        chosen = lqr_candidate(tester, basis)
     elif basis:
         search.raise_degree(polynomials.increasing(options.degree or 0), polynomials.limit)
         chosen = search.finish(search.fit(basis))
@@ -66,7 +66,7 @@ def synthesise(
             else search.raise_degree(polynomials.increasing(), polynomials.limit)
         )
         R = problem.nominal.R
-        if simulator.saturates(search.incumbent) and np.count_nonzero(R) == len(R):
+        if tester.saturates(search.incumbent) and np.count_nonzero(R) == len(R):
             bases = list(polynomials.increasing())  # the lowest degrees cannot follow a limit
             candidates += search.raise_degree(
                 bases[min(2, len(bases) - 1) :], polynomials.limit, saturated=True

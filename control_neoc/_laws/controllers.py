@@ -38,26 +38,24 @@ class Tracking:
     """Supplies a law applied to x - xd around ud, which are the signals. The limits stay."""
 
     def __init__(self, feedback: Feedback, trim: TrimColumns | None = None) -> None:
-        self._feedback, self.trim, self.deviation = (
-            feedback,
-            trim or feedback.trim,
-            feedback.deviation,
-        )
+        self._feedback = feedback
+        self.trim = trim or feedback.trim
+        self.deviation = feedback.deviation
 
     def __call__(self, values: Array, call: Call) -> "Tracking":
-        point, problem = self._feedback.condition, self._feedback.condition.problem
+        point, problem = self._feedback.point, self._feedback.point.problem
         xd, ud = np.split(values, [len(point.x)])
         states = [xd, np.zeros((len(problem.integrated), len(xd.T))), *[ud] * problem.memory.depth]
         trim = TrimColumns(np.vstack(states), point.held[:, None] + problem.picks @ ud, 0 * xd)
         return Tracking(self._feedback, trim)
 
     def restrained(self, x: Array, demand: Array) -> Array:
-        point = self._feedback.condition
+        point = self._feedback.point
         return self._feedback.restrained(point.centre[:, None] + point.deviation(x), demand)
 
 
 def frozen(law: Feedback) -> Controller:
-    point = law.condition
+    point = law.point
     at_origin = point.problem.linear and not (point.x.any() or point.u.any())
     linear = law.is_linear and at_origin and not len(point.problem.angles)
     return Controller(layout_of(point), Frozen(law), linear=linear)
@@ -65,16 +63,14 @@ def frozen(law: Feedback) -> Controller:
 
 def tracker(law: Feedback, name: str | None) -> Any:
     """Return the controller with the signals of `ct.create_statefbk_iosystem`."""
-    problem, plant, n = law.condition.problem, law.condition.problem.plant, len(law.condition.x)
+    problem, plant, n = law.point.problem, law.point.problem.plant, len(law.point.x)
     signals = [*labels("xd", n), *labels("ud", len(problem.controls))]
-    layout = layout_of(law.condition)._replace(moving=np.zeros(n, bool))
+    layout = layout_of(law.point)._replace(moving=np.zeros(n, bool))
     controller = Controller(layout, Tracking(law), signals)
     functions = ControllerFunctions(
         controller, np.roll(np.arange(len(signals) + n), n), problem.controlled
     )
-    measured = (
-        plant.outputs if plant.outputs and _outputs_are_states(law.condition) else plant.states
-    )
+    measured = plant.outputs if plant.outputs and _outputs_are_states(law.point) else plant.states
     names = {
         "inputs": [*signals, *measured],
         "outputs": problem.controls,

@@ -19,16 +19,16 @@ Terms = Callable[[str], list[Array]]
 
 
 class Feedback(ABC):
-    """A law about the trim of `condition`. It takes one state, (n,), or many, (n, k)."""
+    """A law about the trim of `point`. It takes one state, (n,), or many, (n, k)."""
 
-    condition: OperatingPoint
+    point: OperatingPoint
     horizon: Horizon | None = None  # without one, only the limits on the inputs are kept
     laborious = False  # whether its design has loaded CasADi, which may then speed up its runs
 
     @property
     def is_linear(self) -> bool:
         """Whether the law is du = -K dx, with nothing to clip or wrap."""
-        return self.limits is None and not (len(self.condition.problem.angles) or self.guard)
+        return self.limits is None and not (len(self.point.problem.angles) or self.guard)
 
     @abstractmethod
     def deviation(self, dx: Array) -> Array:
@@ -44,24 +44,22 @@ class Feedback(ABC):
 
     def __call__(self, x: Array) -> Array:
         """Return all of the plant's inputs."""
-        condition = self.condition
-        dx = condition.deviation(x)
+        point = self.point
+        dx = point.deviation(x)
         demand = self.deviation(dx).T + self._trim
         if self.guard:  # which sees an angle as the law does
-            seen = (dx.T + condition.centre).T if len(condition.problem.angles) else x
+            seen = (dx.T + point.centre).T if len(point.problem.angles) else x
             controls = self.restrained(seen, demand.T).T
         elif (limits := self.limits) is not None:
             controls = np.minimum(np.maximum(demand, limits[0]), limits[1])
         else:
             controls = demand
-        return (controls.dot(condition.problem.picks.T) + condition.held).T
+        return (controls.dot(point.problem.picks.T) + point.held).T
 
     @cached_property
     def trim(self) -> TrimColumns:
-        condition = self.condition
-        return TrimColumns(
-            condition.centre[:, None], condition.u[:, None], condition.drift[:, None]
-        )
+        point = self.point
+        return TrimColumns(point.centre[:, None], point.u[:, None], point.drift[:, None])
 
     def narrowed(self, margins: Array) -> "Feedback":
         """Return this law with a guard that keeps these margins from its limits."""
@@ -76,7 +74,7 @@ class Feedback(ABC):
         """
         if not self.horizon:
             return self
-        other, guard_design = copy.copy(self), self.condition.problem.guard_design
+        other, guard_design = copy.copy(self), self.point.problem.guard_design
         other.horizon = guard_design.horizon(guard_design.direct * 1)
         vars(other).pop("guard", None)
         return other
@@ -85,8 +83,8 @@ class Feedback(ABC):
         """Return the controlled inputs nearest to `demand` that keep the limits."""
         if not self.guard:
             return demand if self.limits is None else demand.T.clip(*self.limits).T
-        columns, memory = x.reshape(len(x), -1), self.condition.problem.memory
-        plant = columns[: len(self.condition.x)]
+        columns, memory = x.reshape(len(x), -1), self.point.problem.memory
+        plant = columns[: len(self.point.x)]
         return self.guard(plant, memory.of(columns), demand.reshape(len(demand), -1)).reshape(
             demand.shape
         )
@@ -94,25 +92,25 @@ class Feedback(ABC):
     @cached_property
     def limits(self) -> Array | None:
         """The range of each controlled input."""
-        return self.condition.limits.inputs
+        return self.point.limits.inputs
 
     @cached_property
     def guard(self) -> Guard | None:
-        guard_design = self.condition.problem.guard_design
+        guard_design = self.point.problem.guard_design
         if not guard_design:
             return None
-        return guard_design.guard(self.condition, self.limits, self.horizon)
+        return guard_design.guard(self.point, self.limits, self.horizon)
 
     @cached_property
     def _trim(self) -> Array:
-        return self.condition.u[self.condition.problem.controlled]
+        return self.point.u[self.point.problem.controlled]
 
 
 class LinearFeedback(Feedback):
     """du = -K dx."""
 
-    def __init__(self, condition: OperatingPoint, terms: Terms) -> None:
-        self.condition, self._terms = condition, terms
+    def __init__(self, point: OperatingPoint, terms: Terms) -> None:
+        self.point, self._terms = point, terms
 
     @cached_property
     def K(self) -> Array:
@@ -140,7 +138,7 @@ class Opposed(Feedback):
     """A game as it is played: `law` has the controlled inputs, and `rival` the opponent's."""
 
     def __init__(self, law: Feedback, rival: Feedback) -> None:
-        self.condition, self._law, self._rival = law.condition, law, rival
+        self.point, self._law, self._rival = law.point, law, rival
 
     def deviation(self, dx: Array) -> Array:
         return self._law.deviation(dx)
@@ -152,12 +150,12 @@ class Opposed(Feedback):
         return self._rival.worst_disturbance(dx)
 
     def __call__(self, x: Array) -> Array:
-        opponent = self.condition.problem.opponent
+        opponent = self.point.problem.opponent
         assert opponent
-        w = self.worst_disturbance(self._rival.condition.deviation(x))
+        w = self.worst_disturbance(self._rival.point.deviation(x))
         return self._law(x) + opponent.picks @ w
 
 
 def opposed(law: Feedback, rival: Feedback | None = None) -> Feedback:
     """Return a law against the worst disturbance of `rival`, or its own; outside a game, alone."""
-    return Opposed(law, rival or law) if law.condition.problem.opponent else law
+    return Opposed(law, rival or law) if law.point.problem.opponent else law

@@ -14,7 +14,7 @@ from .._numerics.sampling import ball_points
 from .._numerics.stencil import Stencil
 from .._problem.linear_problem import LinearProblem
 from .._problem.operating_point import OperatingPoint
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._tuning.family import Family
 from .._tuning.parameter_steps import ParameterSteps
 from .._types import Array, Params, Tick, no_tick
@@ -41,10 +41,10 @@ class LQRFamily(Family):
             self._dynamics_slopes.append(data.Z)
         super().__init__(problem, self.local, slopes)
 
-    def _solved(self, condition: OperatingPoint) -> Riccati:
-        self.problem.warn_of_kinks(condition)
-        riccati = stabilising_solution(condition, self.method)
-        for j in np.flatnonzero(condition.dead_bands)[:1]:
+    def _solved(self, point: OperatingPoint) -> Riccati:
+        self.problem.warn_of_kinks(point)
+        riccati = stabilising_solution(point, self.method)
+        for j in np.flatnonzero(point.dead_bands)[:1]:
             warn(
                 f"{self.problem.controls[j]} has no effect at the trim, only further away, as with "
                 "a dead zone or a quantiser; the gain does not use it, but NonlinearNEOC can"
@@ -90,11 +90,11 @@ class LQRFamily(Family):
             )
         return slopes
 
-    def solve(self, condition: OperatingPoint, tick: Tick) -> LQRSolution:
-        return LQRSolution(condition, self._solved(condition), self.local.differencing)
+    def solve(self, point: OperatingPoint, tick: Tick) -> LQRSolution:
+        return LQRSolution(point, self._solved(point), self.local.differencing)
 
-    def local_at(self, condition: OperatingPoint) -> LQRSolution:
-        return self.solve(condition, no_tick)
+    def local_at(self, point: OperatingPoint) -> LQRSolution:
+        return self.solve(point, no_tick)
 
     def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "LQRFamily":
         return LQRFamily(self.problem.about(params, sizes), self.method)
@@ -106,12 +106,12 @@ class LQRFamily(Family):
         return self.local.excess(feedback)
 
     def blend(
-        self, condition: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
+        self, point: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
     ) -> Feedback:
-        return LinearFeedback(condition, partial(_weighted_terms, parts))
+        return LinearFeedback(point, partial(_weighted_terms, parts))
 
     def review(self, feedback: Feedback, what: str) -> None:
-        Loop(feedback, feedback.condition.params).warn_if_unstable(what)
+        ModelLoop(feedback, feedback.point.params).warn_if_unstable(what)
 
     def test_points(self) -> Array:
         return self.problem.padded(ball_points(len(self.problem.own), 64))
@@ -122,7 +122,7 @@ class LQRFamily(Family):
         return self.problem.padded(radii * directions / np.linalg.norm(directions, axis=0))
 
     def input_error(self, feedback: Feedback, reference: Feedback) -> float:
-        trim = reference.condition
+        trim = reference.point
         bias = np.linalg.norm(feedback(trim.centre) - trim.u)
         return self.origin.distance(feedback, reference) + float(bias)
 

@@ -19,29 +19,29 @@ from .._types import Array
 from .games import is_saddle, least_gamma, saddle_point
 
 
-def stabilising_solution(condition: OperatingPoint, method: str = "slycot") -> Riccati:
+def stabilising_solution(point: OperatingPoint, method: str = "slycot") -> Riccati:
     """Solve the Riccati equation at the trim, or say why that cannot be done."""
-    if not condition.problem.opponent:
-        return _unopposed_solution(condition, method)
-    if solution := saddle_point(condition, condition.gamma, method):
+    if not point.problem.opponent:
+        return _unopposed_solution(point, method)
+    if solution := saddle_point(point, point.gamma, method):
         return solution
-    _unopposed_solution(condition, method)  # it raises if no gamma would do
+    _unopposed_solution(point, method)  # it raises if no gamma would do
     raise SynthesisError(
-        f"gamma={condition.gamma:.6g} is too small at {condition.description}: the disturbance "
+        f"gamma={point.gamma:.6g} is too small at {point.description}: the disturbance "
         f"can make the cost as large as it likes. The least gamma that works is "
-        f"{least_gamma(condition, method):.5g}"
+        f"{least_gamma(point, method):.5g}"
     )
 
 
-def _unopposed_solution(condition: OperatingPoint, method: str) -> Riccati:
-    solution = solve_riccati(condition.local, method)
+def _unopposed_solution(point: OperatingPoint, method: str) -> Riccati:
+    solution = solve_riccati(point.local, method)
     failed = solution is None or solution.error > 1e-6
     if failed or (solution and solution.margin < 1e-6):
-        _refuse_hidden_modes(condition, failed)
+        _refuse_hidden_modes(point, failed)
     if solution is None:
         raise SynthesisError(
-            f"the Riccati equation has no stabilising solution at {condition.description}"
-            + _likely_cause(condition.local)
+            f"the Riccati equation has no stabilising solution at {point.description}"
+            + _likely_cause(point.local)
         )
     if solution.error > 1e-4:
         warn(
@@ -63,11 +63,11 @@ def _likely_cause(local: LinearQuadratic) -> str:
     )
 
 
-def _refuse_hidden_modes(condition: OperatingPoint, failed: bool) -> None:
+def _refuse_hidden_modes(point: OperatingPoint, failed: bool) -> None:
     """Name a mode that obstructs the design. Unless it `failed`, the loop may just be stiff."""
-    units = balanced_units(condition.local)
-    local, problem = condition.local.scaled(units, condition.local.input_units()), condition.problem
-    where = "" if condition is problem.nominal else f" at {condition.description}"
+    units = balanced_units(point.local)
+    local, problem = point.local.scaled(units, point.local.input_units()), point.problem
+    where = "" if point is problem.nominal else f" at {point.description}"
 
     boundary = 1e-7 if failed else 1e-13
 
@@ -82,7 +82,7 @@ def _refuse_hidden_modes(condition: OperatingPoint, failed: bool) -> None:
 
     if mode := search(local.A, local.B, np.inf if failed else boundary):
         remedy = "Add an input that does, or remove that mode from the model"
-        for j in np.flatnonzero(condition.dead_bands)[:1]:
+        for j in np.flatnonzero(point.dead_bands)[:1]:
             remedy = (
                 f"{problem.controls[j]} has no effect until it moves some way, as with a dead "
                 "zone, so no continuous law can hold the trim; take what comes out of the dead "
@@ -124,46 +124,46 @@ class LQRSolution(Solution):
     longest_step = 0.5  # these steps are cheap, and one alone could jump a loss of control
 
     def __init__(
-        self, condition: OperatingPoint, riccati: Riccati, differencing: ParameterSteps
+        self, point: OperatingPoint, riccati: Riccati, differencing: ParameterSteps
     ) -> None:
-        self.condition, self.riccati, self.differencing = condition, riccati, differencing
+        self.point, self.riccati, self.differencing = point, riccati, differencing
         self.unknowns = self._by_player(riccati.K, riccati.S)
 
     def _by_player(self, gains: Array, S: Array) -> Unknowns:
-        m = len(self.condition.problem.controls)
+        m = len(self.point.problem.controls)
         return Unknowns(gains[:m], S, Kw=gains[m:].ravel())
 
     def variation(
         self, stencil: Stencil[OperatingPoint], first: Unknowns | None = None
     ) -> Unknowns:
-        return self.varied(local_series(stencil, self.condition, 2 if first else 1), first)
+        return self.varied(local_series(stencil, self.point, 2 if first else 1), first)
 
     def varied(self, series: Sequence[LinearQuadratic], first: Unknowns | None = None) -> Unknowns:
         known = (_joint_gain(first.K, first.Kw), first.S) if first else ()
         K, S = self.riccati.variation(series, known)
         if not np.isfinite(K).all():
             raise SynthesisError(
-                f"the gain has no finite derivative at {self.condition.description}: a "
+                f"the gain has no finite derivative at {self.point.description}: a "
                 "closed-loop pole is on the stability boundary. Give its mode more weight in Q"
             )
         return self._by_player(K, S)
 
-    def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "LQRSolution":
-        riccati = Riccati(condition.saddle, unknowns.S, self.riccati.units, self.riccati.method)
+    def trial(self, point: OperatingPoint, unknowns: Unknowns) -> "LQRSolution":
+        riccati = Riccati(point.saddle, unknowns.S, self.riccati.units, self.riccati.method)
         if not riccati.margin > 0:
             raise SynthesisError("the predicted gain does not stabilise the plant")
-        if condition.problem.opponent and not is_saddle(riccati, len(condition.problem.controls)):
+        if point.problem.opponent and not is_saddle(riccati, len(point.problem.controls)):
             raise SynthesisError("gamma is too small")
-        return LQRSolution(condition, riccati, self.differencing)
+        return LQRSolution(point, riccati, self.differencing)
 
     def corrected(self, precision: float) -> "LQRSolution":
         if not np.isfinite(self.riccati.error):
             raise SynthesisError("a closed-loop pole is on the stability boundary")
         stepped = Unknowns(self.riccati.K, self.riccati.S + self.riccati.correction)
-        riccati = self.trial(self.condition, stepped).riccati.refined(precision)
+        riccati = self.trial(self.point, stepped).riccati.refined(precision)
         if not riccati.error < max(precision, 1e-4):
             raise SynthesisError("Newton's method does not converge on the Riccati equation")
-        return LQRSolution(self.condition, riccati, self.differencing)
+        return LQRSolution(self.point, riccati, self.differencing)
 
     def relative(self, change: Unknowns, other: Solution) -> float:
         squares = self.riccati.squares
@@ -171,18 +171,18 @@ class LQRSolution(Solution):
         root = np.sqrt(size + 1e-6 * size.max() + 1e-100)
         return float(np.abs(change.S * squares / np.outer(root, root)).max())
 
-    def feedback(self, condition: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
-        return LinearFeedback(condition, terms)
+    def feedback(self, point: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
+        return LinearFeedback(point, terms)
 
     @property
     def input_curvature(self) -> Array:
         """What the squared error in each scaled input costs, per step or unit of time."""
-        return np.diag(self.riccati.input_hessian) * self.condition.problem.input_scale**2
+        return np.diag(self.riccati.input_hessian) * self.point.problem.input_scale**2
 
     def excess(self, feedback: Feedback) -> float:
         """Return the most by which a law's linearised loop costs more, over all initial states."""
-        riccati, local = self.riccati, self.condition.saddle
-        moves = 1e-6 * np.diag(self.condition.problem.units)
+        riccati, local = self.riccati, self.point.saddle
+        moves = 1e-6 * np.diag(self.point.problem.units)
         K = (feedback.deviation(-moves) - feedback.deviation(moves)) / (2 * np.diag(moves))
         K = _joint_gain(K, self.unknowns.Kw)  # any opponent plays its best
         loop = Lyapunov(riccati.balance(local.A - local.B @ K), local.discrete)

@@ -8,7 +8,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._reading.constraint_lists import Entry, entries_of
+from .._reading.constraint_lists import ConstraintEntry, entries_of
 from .._types import Array, Params
 from .model import Model, flat
 from .plant import read_system
@@ -25,12 +25,14 @@ def vector_of(function: object, *arguments: object) -> Array:
     return flat(function(*arguments))
 
 
-def quantities_of(listed: list[Entry], x: Array, u: Array, params: Params, t: Any = 0.0) -> Array:
+def quantities_of(
+    listed: list[ConstraintEntry], x: Array, u: Array, params: Params, t: Any = 0.0
+) -> Array:
     parts = (_quantities(entry, t, x.copy(), u.copy(), params) for entry in listed)
     return np.concatenate([x[:0], *parts])
 
 
-def _quantities(entry: Entry, t: Any, x: Array, u: Array, params: Params) -> Array:
+def _quantities(entry: ConstraintEntry, t: Any, x: Array, u: Array, params: Params) -> Array:
     if entry.function is None:
         return entry.matrix @ np.concatenate([x, u])
     if isinstance(entry.function, (_Outputs, _Timed)):
@@ -70,7 +72,7 @@ def takes_time(function: Any) -> bool:
     return sum(each.kind in positional and each.default is each.empty for each in arguments) == 3
 
 
-def read_constraints(given: Any, name: str, timed: bool = False) -> list[Entry]:
+def read_constraints(given: Any, name: str, timed: bool = False) -> list[ConstraintEntry]:
     """As `entries_of`, with constraints on outputs made to follow the design's parameters."""
     entries = entries_of(given, name)
     for k, entry in enumerate(entries):
@@ -94,7 +96,7 @@ def read_constraints(given: Any, name: str, timed: bool = False) -> list[Entry]:
 
 
 def sizes_of(
-    listed: list[Entry], x: Array, u: Array, params: Params, where: str, t: float = 0.0
+    listed: list[ConstraintEntry], x: Array, u: Array, params: Params, where: str, t: float = 0.0
 ) -> list[int]:
     """Return how many quantities each entry has, by trying it at one point."""
     sizes = []

@@ -28,7 +28,7 @@ LOCK = threading.RLock()  # CasADi's expressions and buffers are not safe betwee
 _BLOCK = 16  # points in one interpreted call
 # Compiling costs about as much as this many interpreted operations, and then points.
 _TO_START, _PER_OPERATION = 3e7, 2e4
-_EAGER = 8  # times sooner, when a spare thread does it
+_EAGER = 8  # with a spare thread, compiling starts this many times sooner
 _LONG = 3000  # operations; the optimiser takes longer on more than it would save
 # These undo any -ffast-math in CC, which would change the rounding of the whole process.
 _EXACT_ARITHMETIC = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-ffp-contract=off")

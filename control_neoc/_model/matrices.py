@@ -17,7 +17,7 @@ from .rewiring import rewired
 from .symbols import adopt
 from .tracing import has_symbols
 
-Reader = Callable[[Any, str], Array]
+MatrixReader = Callable[[Any, str], Array]
 
 
 class MatrixFunction:
@@ -28,7 +28,7 @@ class MatrixFunction:
     """
 
     def __init__(
-        self, name: str, source: Any, read: Reader, nominal: Params, given: Mapping[str, Any]
+        self, name: str, source: Any, read: MatrixReader, nominal: Params, given: Mapping[str, Any]
     ) -> None:
         self.name, self.read, self.nominal = name, read, nominal
         self.function = source if callable(source) else None

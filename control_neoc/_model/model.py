@@ -277,10 +277,8 @@ class Model:
         )
         if (lost := ~np.isfinite(result).all(axis=(1, 2))).any():
             function, points = self._stacked(params, arrays)
-            weights, directions = (
-                np.broadcast_to(weights, (self.size, count)),
-                np.eye(len(points), size),
-            )
+            weights = np.broadcast_to(weights, (self.size, count))
+            directions = np.eye(len(points), size)
             result[lost] = local_hessians(
                 function, points[:, lost], weights[:, lost], directions, steps
             )

@@ -128,7 +128,7 @@ class _Dispatch:
             options.pop("dtype", None)
             each = np.frompyfunc(SCALAR[ufunc], ufunc.nin, 1, identity=ufunc.identity)
             result = adopt(getattr(each, method)(*map(_boxed, inputs), **options))
-        if isinstance(result, (float, int)):  # it may yet be asked for its item()
+        if isinstance(result, (float, int)):  # the user's code may call .item() on it
             result = np.float64(result)
         if out is None or out[0].dtype != object:  # as in `total += x`, which rebinds the name
             return result

@@ -28,7 +28,7 @@ class Tape:
         self._slots: dict[tuple[object, ...], int] = {}
         self.forced: Sequence[bool] = ()  # the answers to the first branches of this way
         self.branches: dict[int, bool] = {}  # by the slot of each test
-        self.refusal: Untraceable | None = None  # kept, since even a bare `except` is no excuse
+        self.refusal: Untraceable | None = None  # kept, since the user's code may catch it
 
     def record(self, name: str, slots: tuple[int, ...], numbers: Array | None = None) -> int:
         key = name, slots, None if numbers is None else numbers.tobytes()

@@ -21,11 +21,14 @@ from .._tuning.scheduling import Blend
 from .._tuning.solution import Iteration, Solution
 from .._types import Array, Params, Tick
 
-_TRIED, _INSIDE = 48, 0.9  # starts of a test of NEOC, clear of the edge of what is possible
-_PASSED, _LOST = 0.01, 0.03  # of a room, by which such a run is lost; and the share that may be
-_SLOW = 0.2  # of them, which a rough simulation may have given up on too soon
-_AS_PREDICTED, _WORSE = 0.05, 0.01  # of the cost: near enough the value, or the nominal weights'
-NEAR = 0.01  # from here on, the cost of a run is LQR's
+_TRIED = 48  # starts in a test of NEOC
+_INSIDE = 0.9  # they are drawn in by this factor, clear of the edge of what is feasible
+_PASSED = 0.01  # such a run is lost if it passes a limit by this share of its room
+_LOST = 0.03  # the share of the runs that may be lost
+_SLOW = 0.2  # if a share below this does not settle, the runs are made again with more patience
+_AS_PREDICTED = 0.05  # a law whose costs are within this share of its predictions has passed
+_WORSE = 0.01  # otherwise it may cost this share more than the nominal weights do
+NEAR = 0.01  # within this share of the domain from the trim, the cost to go is LQR's
 
 
 class Start:
@@ -78,10 +81,10 @@ class Start:
 class NonlinearSolution(Solution):
     """A solution whose laws are compared over the domain."""
 
-    condition: NonlinearPoint
+    point: NonlinearPoint
 
     def inputs(self, feedback: Feedback) -> Array:
-        problem = self.condition.problem
+        problem = self.point.problem
         return feedback.deviation(problem.units[:, None] * problem.padded(problem.domain.cover()))
 
     def largest(self, inputs: Array) -> float:
@@ -116,8 +119,8 @@ class Refinement(Family):
         )
         return causes + verdict.failures("the law")
 
-    def local_at(self, condition: OperatingPoint) -> LQRSolution:
-        return LQRSolution(condition, stabilising_solution(condition), self.start.differencing)
+    def local_at(self, point: OperatingPoint) -> LQRSolution:
+        return LQRSolution(point, stabilising_solution(point), self.start.differencing)
 
     def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "Refinement":
         return self.redesign(self.problem.about(params, sizes), tick)
@@ -127,7 +130,7 @@ class Refinement(Family):
 
     def excess(self, feedback: Feedback) -> float:
         own = self.verdict
-        other = Verdict(opposed(feedback, own.feedback), feedback.condition, own.starts)
+        other = Verdict(opposed(feedback, own.feedback), feedback.point, own.starts)
         good = own.good
         # Two designs seldom save quite the same starts at the edge of what is possible.
         lost = good & ~(other.settled & (other.overshoot <= np.maximum(own.overshoot, 0) + SLACK))
@@ -139,15 +142,15 @@ class Refinement(Family):
         return float(np.mean(other.cost[kept] / own.cost[kept]) - 1)
 
     def blend(
-        self, condition: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
+        self, point: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
     ) -> Feedback:
-        return Blend(condition, parts, self.verdict.feedback.horizon)
+        return Blend(point, parts, self.verdict.feedback.horizon)
 
     def check(self, feedback: Feedback) -> Verdict:
-        return Verdict(opposed(feedback), feedback.condition, self.start.test_points)
+        return Verdict(opposed(feedback), feedback.point, self.start.test_points)
 
     def review(self, feedback: Feedback, what: str) -> None:
-        verdict, where = self.check(feedback), feedback.condition.description
+        verdict, where = self.check(feedback), feedback.point.description
         if not verdict.settled.any():
             raise SynthesisError(
                 f"{what} brings no test state home at {where}; take more steps "
@@ -174,28 +177,28 @@ class Refinement(Family):
 
     def works(self, feedback: Feedback) -> bool:
         """It may lose hardly a start that the nominal law saves, nor cost more than its weights."""
-        condition, starts = feedback.condition, self._tried
-        verdict = Verdict(opposed(feedback), condition, starts, rough=True)
+        point, starts = feedback.point, self._tried
+        verdict = Verdict(opposed(feedback), point, starts, rough=True)
         if _LOST < (~verdict.settled).mean() < _SLOW:
-            verdict = Verdict(opposed(feedback), condition, starts)
+            verdict = Verdict(opposed(feedback), point, starts)
         lost = ~verdict.settled | (verdict.overshoot > _PASSED)
         if (lost & verdict.within_limits).mean() > _LOST or not verdict.good.any():
             return False
         if lost.mean() > _LOST and (lost & ~verdict.infeasible).mean() > _LOST:
             return False
-        if np.abs(np.log(verdict.surprise)).mean() < _AS_PREDICTED:
+        if np.abs(np.log(verdict.cost_ratio)).mean() < _AS_PREDICTED:
             return True
-        stale = self.stepped(condition, np.zeros(len(self.problem.parameters.varied)))
-        costs = Verdict(opposed(stale, feedback), condition, starts, rough=True)
+        stale = self.stepped(point, np.zeros(len(self.problem.parameters.varied)))
+        costs = Verdict(opposed(stale, feedback), point, starts, rough=True)
         ratios = verdict.cost / np.where(costs.within_limits, costs.cost, np.inf)
         return bool(ratios[verdict.good].mean() < 1 + _WORSE)
 
     def examine_runs(self, verdict: Verdict) -> None:
         """Refuse a plant that depends on time where the runs go."""
         visited = verdict.visited[:, :: max(verdict.visited.shape[1] // 200, 1)]
-        target, problem = verdict.target, self.problem
-        states = target.states_at(visited)
-        problem.examine_plant(target.params, states[: len(target.x)], verdict.feedback(states))
+        actual, problem = verdict.actual, self.problem
+        states = actual.states_at(visited)
+        problem.examine_plant(actual.params, states[: len(actual.x)], verdict.feedback(states))
 
     def test_points(self) -> Array:
         return self.start.test_points
@@ -207,5 +210,5 @@ class Refinement(Family):
         return self.problem.padded(self.problem.domain.cover())
 
     def input_error(self, feedback: Feedback, reference: Feedback) -> float:
-        x = reference.condition.states_at(self.cover())
+        x = reference.point.states_at(self.cover())
         return self.origin.largest(feedback(x) - reference(x))

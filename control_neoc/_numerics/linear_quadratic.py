@@ -69,8 +69,6 @@ def held_integral(M: Array, W: Array, period: float) -> tuple[Array, Array]:
     transition = whole[n:, n:]
     integral = step * size * transition.T @ whole[:n, n:]
     for _ in range(doublings):
-        integral, transition = (
-            integral + transition.T @ integral @ transition,
-            transition @ transition,
-        )
+        integral = integral + transition.T @ integral @ transition
+        transition = transition @ transition
     return transition * units[:, None] / units, (integral + integral.T) / (2 * squares)

@@ -19,8 +19,8 @@ HOME = 1e-3  # a run has settled once every scaled state is within this of the t
 _ESCAPED = 1e3
 _FEWEST_STEPS = 600  # that a run is allowed, however quick the loop is at the trim
 _STIFF_RATIO = 150  # of the fastest decay to the slowest
-_COST_SAY = 1e4  # how much more accuracy than the states' the cost may ask for; it may be noise
-_COSTLY = 3  # times the cost of a run that is among the costliest to settle
+_COST_SAY = 1e4  # the cost's error may tighten a step by at most this factor, since it may be noise
+_COSTLY = 3  # a run that costs this many times the costliest settled ones is given up sooner
 _MOST_RECORDED = 4000  # a discrete run is recorded whole for a quarter of this, then thinly
 
 

@@ -129,13 +129,13 @@ class Stepper:
         right[:n] = self._inverses[level] @ right[:n]
         return right
 
-    def __call__(self, rate: Rate, y: Array, h: float, parts: int = 1) -> tuple[Array, Array]:
+    def __call__(self, rate: Rate, y: Array, h: float, substeps: int = 1) -> tuple[Array, Array]:
         """Return the state after h / 2 and after h, reached in one step or an even number."""
-        if parts == 1:
+        if substeps == 1:
             return self._step(rate, y, h)
         middle = y
-        for part in range(parts):
-            middle, y = y if 2 * part == parts else middle, self._step(rate, y, h / parts)[1]
+        for part in range(substeps):
+            middle, y = y if 2 * part == substeps else middle, self._step(rate, y, h / substeps)[1]
         return middle, y
 
     def is_explicit(self, h: float) -> bool:

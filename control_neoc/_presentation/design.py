@@ -96,8 +96,8 @@ class Design(Generic[L]):
         kind = "NEOC" if order == 1 else "second-order NEOC"
         feedback = self._family.neoc(params, order)
         if self._family.problem.opponent and self._family.local:
-            self._family.local_at(feedback.condition)  # it refuses a gamma that is too small
-        if self._family.held and (fault := self._family.untested(feedback.condition.params)):
+            self._family.local_at(feedback.point)  # it refuses a gamma that is too small
+        if self._family.held and (fault := self._family.untested(feedback.point.params)):
             warn(fault)
         return self._law(self._family, feedback, kind)
 
@@ -144,7 +144,7 @@ class Design(Generic[L]):
             end, offset = homotopy.destination(family, params)
             if steps is not None:
                 steps = whole_number(steps, "steps", 1)
-                homotopy.guard(family, offset, tick)
+                homotopy.require_path(family, offset, tick)
                 feedback = homotopy.euler(family, end, offset, steps, tick)
             else:
                 if tol is None:
@@ -168,10 +168,8 @@ class Design(Generic[L]):
         float
             The largest s for ``nominal + s * direction``; infinite if the law is linear in s.
         """
-        tol, offset = (
-            positive_number(tol, "tol"),
-            self._family.problem.parameters.direction(direction),
-        )
+        tol = positive_number(tol, "tol")
+        offset = self._family.problem.parameters.direction(direction)
         with working("max_perturbation", self._progress) as tick:
             return bounds.max_perturbation(self._family, tol, offset, tick)
 
@@ -247,7 +245,7 @@ class Design(Generic[L]):
         family, counts = self._family, [whole_number(count, "steps", 1) for count in steps]
         with working("error_vs_steps", self._progress) as tick:
             end, offset = homotopy.destination(family, params)
-            homotopy.guard(family, offset, tick)
+            homotopy.require_path(family, offset, tick)
             exact = self._solved(params)
             laws = (homotopy.euler(family, end, offset, count, tick) for count in counts)
             errors = {"homotopy": np.array([family.input_error(law, exact) for law in laws])}
@@ -326,10 +324,8 @@ class Design(Generic[L]):
         SynthesisError
             If the outputs cannot reveal a state or a parameter; it is named.
         """
-        family, options = (
-            self._family,
-            FilterOptions(QN, RN, P0, estimate, offset_free, preview, margin),
-        )
+        family = self._family
+        options = FilterOptions(QN, RN, P0, estimate, offset_free, preview, margin)
         if offset_free is True and not family.problem.targets:
             if family.problem.trim.function:
                 raise ValueError(

@@ -15,7 +15,7 @@ from .._laws.controllers import frozen, model_loop, tracker
 from .._laws.feedback import Feedback, LinearFeedback
 from .._reading.arguments import choice, law_states, state_columns, whole_number, with_remembered
 from .._reading.parameters import copied, mapping
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._simulator.scenarios import Scenarios, generator
 from .._simulator.subject import Bench, Subject
 from .._synthesis.subjects import subject_of
@@ -46,12 +46,12 @@ class Law(Reviewed):
         self._family, self._feedback, self._kind = family, feedback, kind
 
     def __repr__(self) -> str:
-        return f"<{self._kind} law at {self._feedback.condition.description}>"
+        return f"<{self._kind} law at {self._feedback.point.description}>"
 
     @property
     def params(self) -> Params:
         """The parameters that the law was made for."""
-        return copied(self._feedback.condition.params, whole=True)
+        return copied(self._feedback.point.params, whole=True)
 
     def __call__(self, x: ArrayLike, *, remembered: ArrayLike | None = None) -> Array:
         """Return the plant's inputs, within any limits and with uncontrolled ones at trim.
@@ -75,14 +75,12 @@ class Law(Reviewed):
         states = law_states(x, problem.own)
         if remembered is None and not problem.memory.size:
             return states
-        trim = problem.memory.of(self._feedback.condition.centre)
+        trim = problem.memory.of(self._feedback.point.centre)
         return with_remembered(states, remembered, trim, problem.memory.width)
 
     def value(self, x: ArrayLike, *, remembered: ArrayLike | None = None) -> Any:
         """Return the predicted optimal cost: a float for one state, a (k,) array for many."""
-        value = self._feedback.value(
-            self._feedback.condition.deviation(self._states(x, remembered))
-        )
+        value = self._feedback.value(self._feedback.point.deviation(self._states(x, remembered)))
         return value if np.ndim(value) else float(value)
 
     def worst_disturbance(self, x: ArrayLike) -> Array:
@@ -95,7 +93,7 @@ class Law(Reviewed):
         """
         if not (opponent := self._family.problem.opponent):
             raise ValueError("this design is no game; give it disturbance_indices and gamma")
-        point = self._feedback.condition
+        point = self._feedback.point
         w = self._feedback.worst_disturbance(point.deviation(self._states(x, None)))
         return (w.T + point.u[opponent.indices]).T
 
@@ -103,7 +101,7 @@ class Law(Reviewed):
         return subject_of(self._family, self._feedback, frozen(self._feedback))
 
     def _plant_params(self, params: Mapping[str, Any] | None) -> Params:
-        own = self._feedback.condition.params
+        own = self._feedback.point.params
         return self._family.problem.parameters.updated(own | dict(mapping(params, "params")))
 
     def controller(
@@ -124,7 +122,7 @@ class Law(Reviewed):
             Name of the system.
         """
         with working():
-            Loop(self._feedback, self._plant_params(None)).warn_if_unstable("the loop")
+            ModelLoop(self._feedback, self._plant_params(None)).warn_if_unstable("the loop")
             if choice(reference, "reference", (True, False)):
                 return tracker(self._feedback, name)
             return controller_system(frozen(self._feedback), name)
@@ -160,8 +158,8 @@ class Law(Reviewed):
                     )
                 return loop_on(bench, name)
             params = self._plant_params(params)
-            Loop(self._feedback, params).warn_if_unstable("the loop")
-            return model_loop(frozen(self._feedback), self._feedback.condition, params, name)
+            ModelLoop(self._feedback, params).warn_if_unstable("the loop")
+            return model_loop(frozen(self._feedback), self._feedback.point, params, name)
 
     def verify(self, params: Params | None = None, *, plant: Any = None) -> Verification:
         """Simulate the loop from states across the domain (for LQR, the unit ball).
@@ -182,8 +180,8 @@ class Law(Reviewed):
                     self._feedback,
                     self._family.test_points(),
                 )
-            target = self._family.problem.at(self._plant_params(params))
-            return verify(self._feedback, target, self._family.test_points())
+            actual = self._family.problem.at(self._plant_params(params))
+            return verify(self._feedback, actual, self._family.test_points())
 
     def certify(
         self,
@@ -243,12 +241,12 @@ class Law(Reviewed):
             )
         with working("optimality_gap", None) as tick:
             problem = self._family.problem
-            target, starts = problem.at(self._plant_params(params)), self._family.typical_points()
+            actual, starts = problem.at(self._plant_params(params)), self._family.typical_points()
             if initial_states is not None:
                 states = state_columns(initial_states, problem.own)
-                dx = problem.padded(states - target.centre[: len(states), None])
+                dx = problem.padded(states - actual.centre[: len(states), None])
                 starts = dx / problem.units[:, None]
-            return measure_gap(self._feedback, target, starts, tick)
+            return measure_gap(self._feedback, actual, starts, tick)
 
     def export(self) -> PortableLaw:
         """Return the law as arrays that need no plant. Warns if that costs accuracy."""

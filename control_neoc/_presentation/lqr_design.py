@@ -12,9 +12,9 @@ from .._lqr.lqr_family import LQRFamily
 from .._model.matrices import is_pair
 from .._model.plant import require_state_space_form
 from .._numerics.matrix_equations import METHODS
-from .._problem.constraints import Given
+from .._problem.constraints import GivenLimits
 from .._problem.linear_problem import LinearProblem
-from .._problem.regulator import Setting
+from .._problem.regulator import SharedArguments
 from .._reading.arguments import choice
 from .._reading.parameters import evaluated, mapping
 from .._types import Array, Params
@@ -200,13 +200,13 @@ def lqr_sensitivity(
     """
     given = _bind(args, named, params, (dA, dB, dQ, dR, dN))
     method = choice("slycot" if method is None else method, "method", METHODS)
-    setting = Setting(
+    setting = SharedArguments(
         equilibrium,
         control_indices,
         sample_time,
         angles,
         input_delay,
-        Given(),
+        GivenLimits(),
         setpoints,
         input_move_weight,
         disturbance_indices,

@@ -11,9 +11,9 @@ from .._hjb.equation.monomials import Monomials
 from .._hjb.hjb_family import HJBFamily
 from .._hjb.options import Basis, read_options
 from .._nonlinear.refinement import Refinement
-from .._problem.constraints import Given
+from .._problem.constraints import GivenLimits
 from .._problem.nonlinear_problem import NonlinearProblem
-from .._problem.regulator import Setting
+from .._problem.regulator import SharedArguments
 from .._reading.arguments import choice
 from .._synthesis.methods import designed
 from .._tuning.solution import Iteration
@@ -158,7 +158,7 @@ class NonlinearNEOC(Design[Law]):
         progress: bool | None = None,
     ) -> None:
         choice(method, "method", (None, "hjb", "extremals"))
-        limits = Given(input_limits, state_limits, constraints, input_rate_limits)
+        limits = GivenLimits(input_limits, state_limits, constraints, input_rate_limits)
         with working("NonlinearNEOC", choice(progress, "progress", (None, True, False))) as tick:
             problem = NonlinearProblem(
                 sys,
@@ -168,7 +168,7 @@ class NonlinearNEOC(Design[Law]):
                 initial_states=initial_states,
                 params=params,
                 vary=vary,
-                setting=Setting(
+                setting=SharedArguments(
                     equilibrium,
                     control_indices,
                     sample_time,

@@ -28,7 +28,8 @@ from .reports.estimation import RUNS, EstimationVerification, Replay, verify_est
 from .reports.tables import as_fields
 from .reviewed import Reviewed, retuned_loop
 
-_FRESH_RUNS, _FRESH_SEED = 1000, 3  # that judge what `robustify` chose; its search has other seeds
+_FRESH_RUNS = 1000  # runs that judge what `robustify` chose
+_FRESH_SEED = 3  # differs from the seeds of its search
 
 
 class FilterOptions(NamedTuple):
@@ -80,10 +81,8 @@ class OutputFeedback(Reviewed):
         progress: bool | None,
     ) -> None:
         problem, self._progress, self._tuning = family.problem, progress, dict[str, str]()
-        preview, offset_free = (
-            whole_number(options.preview, "preview", 0),
-            choice(options.offset_free, "offset_free", (None, True, False)),
-        )
+        preview = whole_number(options.preview, "preview", 0)
+        offset_free = choice(options.offset_free, "offset_free", (None, True, False))
         if preview and not problem.nominal.timebase.discrete:
             raise ValueError("preview needs a discrete-time plant or a sample_time")
         if offset_free and not problem.targets:

@@ -10,7 +10,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._controller.portable.evaluator import Evaluator, controller_of
+from .._controller.portable.evaluator import PortablePolicy, controller_of
 from .._controller.portable.tables import Tables
 from .._controller.systems import controller_system
 from .._errors import listed
@@ -28,7 +28,7 @@ from .reports.tables import as_fields
 from .reviewed import Reviewed
 
 
-def _point(tables: Tables, params: Any) -> list[float]:
+def _parameter_values(tables: Tables, params: Any) -> list[float]:
     values = dict(zip(tables.parameters, tables.defaults.tolist(), strict=True))
     for name, value in mapping(params, "params").items():
         if name not in values:
@@ -96,10 +96,10 @@ class PortableLaw(Reviewed):
             As for a `Law`.
         """
         tables = self._tables
-        point = _point(tables, params)
-        if fault := tables.grid.outside(tables.parameters, point):
+        parameters = _parameter_values(tables, params)
+        if fault := tables.grid.outside(tables.parameters, parameters):
             raise ValueError(fault)
-        law, memory = Evaluator(tables, point) if params else self._nominal, tables.memory
+        law, memory = PortablePolicy(tables, parameters) if params else self._nominal, tables.memory
         return law(
             with_remembered(
                 law_states(x, self._own), remembered, memory.of(law.trim.states[:, 0]), memory.width
@@ -107,8 +107,8 @@ class PortableLaw(Reviewed):
         )
 
     @cached_property
-    def _nominal(self) -> Evaluator:
-        return Evaluator(self._tables, self._tables.defaults.tolist())
+    def _nominal(self) -> PortablePolicy:
+        return PortablePolicy(self._tables, self._tables.defaults.tolist())
 
     def controller(
         self,
@@ -166,7 +166,9 @@ class _PortableTrajectory(PortableLaw):
 
     def __call__(self, t: float, x: ArrayLike) -> Array:  # type: ignore[override]
         tables = self._tables
-        return Evaluator(tables, np.clip([t], *tables.grid.ranges))(law_states(x, tables.states))
+        return PortablePolicy(tables, np.clip([t], *tables.grid.ranges))(
+            law_states(x, tables.states)
+        )
 
 
 def portable_law(tables: Tables) -> PortableLaw:

@@ -109,20 +109,18 @@ class Schedule(Generic[L]):
             The true plant, in place of the model. It gets those scheduled values that it has.
         """
         scheduling, checks = self._scheduling, []
-        points, known = (
-            scheduling.grid.checkpoints,
-            {} if plant is None else read_system(plant, 1, 1).params,
-        )
+        locations = scheduling.grid.checkpoints
+        known = {} if plant is None else read_system(plant, 1, 1).params
         with working("verify", None) as tick:
-            for k, point in enumerate(points):
-                tick(k / len(points), assignments(scheduling.names, point))
+            for k, location in enumerate(locations):
+                tick(k / len(locations), assignments(scheduling.names, location))
                 own = {
                     name: value
-                    for name, value in zip(scheduling.names, point, strict=True)
+                    for name, value in zip(scheduling.names, location, strict=True)
                     if name in known
                 }
-                checks.append(self.law(scheduling.params(point)).verify(own, plant=plant))
-        return ScheduleVerification(list(scheduling.names), np.array(points).T, checks)
+                checks.append(self.law(scheduling.params(location)).verify(own, plant=plant))
+        return ScheduleVerification(list(scheduling.names), np.array(locations).T, checks)
 
     def certify(
         self,
@@ -140,11 +138,9 @@ class Schedule(Generic[L]):
         """
         if plant is not None:
             return self._certify_on(plant, params, runs, seed)
-        scheduling, rng, count = (
-            self._scheduling,
-            generator(whole_number(seed, "seed", 0)),
-            whole_number(runs, "runs", 1),
-        )
+        scheduling = self._scheduling
+        rng = generator(whole_number(seed, "seed", 0))
+        count = whole_number(runs, "runs", 1)
         problem, parts, replays = scheduling.problem, [], []
         fixed, ranges = split_ranges(params, problem.parameters)
         whole = zip(scheduling.names, scheduling.grid.ranges.T, strict=True)
@@ -163,7 +159,7 @@ class Schedule(Generic[L]):
                 )
                 law = scheduling.law({name: own[name] for name in scheduling.names})
                 starts = scheduling.family.random_points(rng, len(group))
-                parts.append(on_one_plant(law, law.condition.problem.at(own), starts, no_tick))
+                parts.append(on_one_plant(law, law.point.problem.at(own), starts, no_tick))
                 replays += [
                     partial(self._law(scheduling.family, law, "")._replay, own, z[:, None])
                     for z in starts.T

@@ -15,7 +15,7 @@ from .._reading.arguments import require_positive_definite, vector, weight, whol
 from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._trajectories.accurate.neighbouring import continued, stepped
 from .._trajectories.accurate.planning import first_optimum, resolved, task_of
-from .._trajectories.accurate.sampled import accurately_planned, first_parts, in_whole_samples
+from .._trajectories.accurate.sampled import accurately_planned, first_substeps, in_whole_samples
 from .._types import Array, Params
 from .progress import working
 from .reports.tables import as_fields
@@ -246,8 +246,8 @@ class TrajectoryNEOC:
         self._shaping, self._progress = shaping, progress
         with working():
             if problem.timebase.sampled:
-                parts = first_parts(problem, inputs[:, 0].clip(*problem.box))
-                problem = problem.in_samples(np.ptp(problem.times), parts)
+                substeps = first_substeps(problem, inputs[:, 0].clip(*problem.box))
+                problem = problem.in_samples(np.ptp(problem.times), substeps)
             task = task_of(problem, problem.parameters.nominal, problem.start)
             optimum = first_optimum(problem, task, states, inputs, doubtful)
             self._feedback = accurately_planned(problem, optimum)
@@ -273,7 +273,7 @@ class TrajectoryNEOC:
             "cost": f"{optimum.cost:.8g}",
             "varied": listed([assignments([name], [value]) for name, value in pairs]),
         }
-        if why := problem.point.pointwise or problem.final.pointwise:
+        if why := problem.stage.pointwise or problem.final.pointwise:
             fields["plant calls"] = f"point by point, which is slow: {why}"
         return as_fields(f"Trajectory NEOC design for {problem.plant.name}", fields)
 
@@ -363,10 +363,8 @@ class TrajectoryNEOC:
         SynthesisError
             Where the path ends, as when the problem becomes infeasible.
         """
-        (params, offset), start = (
-            self._problem.parameters.changed(params),
-            self._start(initial_state),
-        )
+        params, offset = self._problem.parameters.changed(params)
+        start = self._start(initial_state)
         count = None if steps is None else whole_number(steps, "steps", 1)
         with working("homotopy", self._progress) as tick:
             feedback = self._feedback

@@ -54,10 +54,8 @@ class TrajectoryLaw:
         self, feedback: TrajectoryFeedback, cost: float, kind: str, shaping: Params
     ) -> None:
         self._feedback, self.cost, self._kind = feedback, cost, kind
-        (states, inputs), self.gains = (
-            feedback.planned(feedback.times),
-            feedback.gains(feedback.times),
-        )
+        states, inputs = feedback.planned(feedback.times)
+        self.gains = feedback.gains(feedback.times)
         shaped = ct.TimeResponseData(
             feedback.times.copy(), inputs, states, issiso=feedback.problem.siso, **shaping
         )

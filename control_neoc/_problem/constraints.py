@@ -14,14 +14,15 @@ from .._model.rewiring import rewired
 from .._model.tracing import has_symbols
 from .._numerics.arrays import unbounded
 from .._reading.arguments import intervals, selection
-from .._reading.constraint_lists import Entry, linear_rows, row_names
+from .._reading.constraint_lists import ConstraintEntry, linear_rows, row_names
 from .._reading.parameters import Parameters, copied, evaluated
 from .._types import Array, Params
 
-SLACK = 1e-3  # a run keeps a limit if it passes it by less than this share of its room
+# A limit counts as kept to this share of its room, which is its distance from the trim.
+SLACK = 1e-3
 
 
-class Given(NamedTuple):
+class GivenLimits(NamedTuple):
     input_limits: Any = None
     state_limits: Any = None
     constraints: Any = None
@@ -44,9 +45,9 @@ class Constraints:
     """
 
     def __init__(
-        self, given: Given, plant: Plant, controlled: Array, parameters: Parameters, trim: Any
+        self, given: GivenLimits, plant: Plant, controlled: Array, parameters: Parameters, trim: Any
     ) -> None:
-        self._given, self._plant = Given(*copied(tuple(given))), plant
+        self._given, self._plant = GivenLimits(*copied(tuple(given))), plant
         self._controlled, self._controls = controlled, [plant.inputs[j] for j in controlled]
         nominal, n = parameters.nominal, len(plant.states)
         entries = self._entries(nominal)
@@ -75,7 +76,7 @@ class Constraints:
         other.quantities = self._model(varied)
         return other
 
-    def _entries(self, params: Params) -> list[Entry]:
+    def _entries(self, params: Params) -> list[ConstraintEntry]:
         source = self._given.constraints
         if callable(source) and has_symbols(params):
             return read_constraints(rewired(source)(params), "constraints")
@@ -87,10 +88,10 @@ class Constraints:
         values = quantities_of(self._entries(params), x, u, params)
         return np.concatenate([x[self.limited], values[self._general]])
 
-    def _matrix(self, entries: list[Entry]) -> Array:
+    def _matrix(self, entries: list[ConstraintEntry]) -> Array:
         return linear_rows(entries, self._sizes, len(self._plant.states) + len(self._plant.inputs))
 
-    def _boxed(self, entries: list[Entry]) -> Array:
+    def _boxed(self, entries: list[ConstraintEntry]) -> Array:
         """Return the one state or controlled input that each row bounds; -1 for other rows."""
         used, n = self._matrix(entries) != 0, len(self._plant.states)
         column = used.argmax(axis=1)
@@ -134,7 +135,7 @@ class Constraints:
         inputs, limits, steps = (part if np.isfinite(part).any() else None for part in parts)
         return Bounds(inputs, limits, steps, np.hstack([box[:, self.limited], general]))
 
-    def _read_list(self, entries: list[Entry], box: Array) -> Array:
+    def _read_list(self, entries: list[ConstraintEntry], box: Array) -> Array:
         """Narrow `box` by the rows that belong to it, and return the bounds of the others."""
         matrix, parts = self._matrix(entries), []
         for entry, size in zip(entries, self._sizes, strict=True):

@@ -1,4 +1,4 @@
-"""How far a problem's guard can look ahead, and the guard itself at any condition."""
+"""How far a problem's guard can look ahead, and the guard itself at any operating point."""
 
 import copy
 from functools import partial
@@ -12,7 +12,7 @@ from .._model.model import Model
 from .._types import Array, Params
 from .nonlinear_problem import NonlinearPoint
 from .operating_point import OperatingPoint
-from .regulator import Regulator
+from .regulator import RegulatorProblem
 
 _SAMPLES = (1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16, 16)  # in each step, for a sampled plant
 _SPANS = (1, 1, 2, 4, 8)  # of the shortest look ahead, for a continuous one
@@ -23,23 +23,23 @@ _EXACT_REACH = 0.3  # the same, up to the next sample: an error there is one in 
 
 
 def _under(
-    function: Model, problem: Regulator, params: Params, held: Array, x: Array, u: Array
+    function: Model, problem: RegulatorProblem, params: Params, held: Array, x: Array, u: Array
 ) -> Array:
     return function(params, x, held + problem.picks @ u)
 
 
-def dynamics(problem: Regulator, params: Params, held: Array) -> Dynamics:
+def dynamics(problem: RegulatorProblem, params: Params, held: Array) -> Dynamics:
     """`held` is a column of the uncontrolled inputs, and then the unit of a step's length."""
     models = problem.rates, problem.constraints.quantities
     update, measure = (partial(_under, model, problem, params, held[:-1]) for model in models)
     return Dynamics(update, measure, None if problem.plant.discrete else held[-1:])
 
 
-def held_at(condition: OperatingPoint) -> Array:
-    return np.append(condition.held, condition.timebase.period or 1)[:, None]
+def held_at(point: OperatingPoint) -> Array:
+    return np.append(point.held, point.timebase.period or 1)[:, None]
 
 
-def _improved(problem: Regulator, safety_filter: SafetyFilter, *arguments: Any) -> Array:
+def _improved(problem: RegulatorProblem, safety_filter: SafetyFilter, *arguments: Any) -> Array:
     """The back-off is an argument, so that choosing one needs no new trace and no compiling."""
     *columns, held, backoff, params = arguments
     safety_filter = copy.copy(safety_filter)
@@ -53,7 +53,7 @@ class GuardDesign:
     `shortest` is the least time over which a continuous law may look ahead.
     """
 
-    def __init__(self, problem: Regulator, shortest: float) -> None:
+    def __init__(self, problem: RegulatorProblem, shortest: float) -> None:
         self.problem, nominal = problem, problem.nominal
         timebase, delay = nominal.timebase, problem.memory.delay
         self._passes: dict[bytes | None, Model] = {}
@@ -61,16 +61,16 @@ class GuardDesign:
         later = [1] * _MOST_STEPS if timebase.stepping_plant else later
         self.lengths = np.append(np.ones(delay), later)
         fastest = np.abs(np.linalg.eigvals(nominal.plain.A)).max() * (timebase.period or 1)
-        self.parts = np.ones(len(self.lengths), int)
+        self.substeps = np.ones(len(self.lengths), int)
         if not timebase.stepping_plant:
             reach = np.full(len(self.lengths), _REACH)
             if timebase.sampled:
                 reach[: delay + 1] = _EXACT_REACH
-            self.parts = np.ceil(self.lengths * fastest / reach).astype(int).clip(1)
+            self.substeps = np.ceil(self.lengths * fastest / reach).astype(int).clip(1)
         self.exact = problem.constraints.on_inputs & ~problem.constraints.on_states
         x, q = nominal.x[:, None] + problem.scale[:, None] * problem.probes / 3, len(self.exact)
         past = np.tile(nominal.centre[len(x) :, None], x.shape[1])
-        whole = Horizon(self.lengths, self.parts, *np.zeros((3, q), int))
+        whole = Horizon(self.lengths, self.substeps, *np.zeros((3, q), int))
         model = dynamics(problem, nominal.params, held_at(nominal))
         tried = problem.nudged_inputs(nominal.u, 2 * x.shape[1], 1e-4)[problem.controlled]
         with np.errstate(all="ignore"):
@@ -100,22 +100,18 @@ class GuardDesign:
             self.problem.nominal.steps is not None and (self.direct | (last <= self.first)).all()
         )
         return Horizon(
-            self.lengths, self.parts, first, last, backoff + 0.0 * last, np.array([easing])
+            self.lengths, self.substeps, first, last, backoff + 0.0 * last, np.array([easing])
         ).shortened()
 
-    def guard(
-        self, condition: NonlinearPoint, inputs: Array | None, horizon: Horizon | None
-    ) -> Guard:
+    def guard(self, point: NonlinearPoint, inputs: Array | None, horizon: Horizon | None) -> Guard:
         """Return the guard of a law with these limits on its inputs."""
-        problem, safety_filter = (
-            self.problem,
-            SafetyFilter(self.problem.memory, self.exact, horizon),
-        )
+        problem = self.problem
+        safety_filter = SafetyFilter(self.problem.memory, self.exact, horizon)
         key = horizon and np.concatenate(horizon._replace(backoff=0 * horizon.backoff)).tobytes()
         if key not in self._passes:
             models = [problem.rates, problem.constraints.quantities]
             function, size = partial(_improved, problem, safety_filter), 2 * problem.memory.width
             self._passes[key] = Model(function, size, "", problem.rates.names, True, models)
-        fixed = [held_at(condition), safety_filter.rows.backoff[:, None]]
-        improved = partial(self._passes[key].quickly, condition.params)
-        return Guard(safety_filter, condition.guarded(inputs), improved, fixed)
+        fixed = [held_at(point), safety_filter.rows.backoff[:, None]]
+        improved = partial(self._passes[key].quickly, point.params)
+        return Guard(safety_filter, point.guarded(inputs), improved, fixed)

@@ -15,11 +15,11 @@ from .._reading.arguments import matrix, require_positive_definite, row_count, w
 from .._reading.parameters import Parameters, evaluated, mapping
 from .._types import Array, Params
 from .operating_point import OperatingPoint
-from .regulator import Regulator, Setting
+from .regulator import RegulatorProblem, SharedArguments
 from .servo.setpoints import nominal_values
 
 
-class LinearProblem(Regulator):
+class LinearProblem(RegulatorProblem):
     """An LQR problem on a linear plant, or on the linearisation of a nonlinear one."""
 
     def __init__(
@@ -30,7 +30,7 @@ class LinearProblem(Regulator):
         *,
         params: Any,
         vary: Any,
-        setting: Setting,
+        setting: SharedArguments,
         integral_action: Any,
     ) -> None:
         given = {name: mapping(value, f"d{name}") for name, value in derivatives.items()}
@@ -148,9 +148,9 @@ class LinearProblem(Regulator):
         other._uses_given = False
         return other
 
-    def linearise(self, condition: OperatingPoint) -> LinearQuadratic:
+    def linearise(self, point: OperatingPoint) -> LinearQuadratic:
         local, n = self.zeros(), len(self.plant.states)
-        self._fill(local, {name: part(condition.params) for name, part in self.matrices.items()})
+        self._fill(local, {name: part(point.params) for name, part in self.matrices.items()})
         local.A[n:, :n] = self.integrated
         if self.plant.discrete:
             local.A[n:, n:] = np.eye(len(self.integrated))

@@ -13,7 +13,7 @@ from .._types import Array, Params
 from .operating_point import OperatingPoint
 
 if TYPE_CHECKING:
-    from .regulator import Regulator
+    from .regulator import RegulatorProblem
 
 UNBOUNDED = 1e150  # stands for a running cost that is infinite or undefined
 _HOLD_ERROR = 1e-6  # relative, in a step from one sample to the next
@@ -30,7 +30,11 @@ class Flow:
     """
 
     def __init__(
-        self, problem: "Regulator", params: Params, setting: Array, cost: Callable[..., Array]
+        self,
+        problem: "RegulatorProblem",
+        params: Params,
+        setting: Array,
+        cost: Callable[..., Array],
     ) -> None:
         self.problem, self.params, self.setting, self._cost = problem, params, setting, cost
         sizes = len(problem.states), len(problem.plant.states), len(problem.plant.inputs)
@@ -88,15 +92,25 @@ class Flow:
 
 
 def traced_step(
-    problem: "Regulator", z: Array, controls: Array, held: Array, setting: Array, params: Params
+    problem: "RegulatorProblem",
+    z: Array,
+    controls: Array,
+    held: Array,
+    setting: Array,
+    params: Params,
 ) -> Array:
-    """`explicit_step` for any condition: `held` has the other inputs, then the step's length."""
+    """`explicit_step` at any operating point. `held` is the other inputs, then the length."""
     flow = Flow(problem, params, setting, problem.running_cost(params))
     return flow.explicit_step(z, held[:-1] + problem.picks @ controls, held[-1])
 
 
-def traced_point(
-    problem: "Regulator", z: Array, controls: Array, held: Array, setting: Array, params: Params
+def traced_stage(
+    problem: "RegulatorProblem",
+    z: Array,
+    controls: Array,
+    held: Array,
+    setting: Array,
+    params: Params,
 ) -> Array:
     """As `traced_step`, for `Flow.stage`."""
     flow = Flow(problem, params, setting, problem.running_cost(params))
@@ -104,7 +118,7 @@ def traced_point(
 
 
 class Motion(Flow):
-    """The flow of `target` about `centre`, in a frame that travels with the trim of `frame`.
+    """The flow of `actual` about `centre`, in a frame that travels with the trim of `frame`.
 
     The integrators and the uncontrolled inputs are those of `frame`. A `balanced` motion rests
     at the trim exactly; any trim does so only to a tolerance, which would add up along a run.
@@ -112,28 +126,28 @@ class Motion(Flow):
 
     def __init__(
         self,
-        target: OperatingPoint,
+        actual: OperatingPoint,
         frame: OperatingPoint,
         centre: Array,
         balanced: bool = False,
         wraps: bool = True,
     ) -> None:
-        problem, n = target.problem, len(target.x)
-        self.target, self.frame, self.timebase = target, frame, target.timebase
+        problem, n = actual.problem, len(actual.x)
+        self.actual, self.frame, self.timebase = actual, frame, actual.timebase
         bias = frame.drift + centre[:n] if self.timebase.stepping_plant else frame.drift
         if balanced:
-            bias = problem.rates(target.params, target.x[:, None], target.u[:, None])[:, 0]
-        setting = np.concatenate([centre, bias, target.u, [wraps]])[:, None]
-        super().__init__(problem, target.params, setting, target.running_cost)
+            bias = problem.rates(actual.params, actual.x[:, None], actual.u[:, None])[:, 0]
+        setting = np.concatenate([centre, bias, actual.u, [wraps]])[:, None]
+        super().__init__(problem, actual.params, setting, actual.running_cost)
         self._held = (frame.u - problem.picks @ frame.u[problem.controlled])[:, None]
         self._integrals = slice(n, n + len(problem.integrated))
-        self.parts = 1  # steps to a sample period
+        self.substeps = 1  # steps to a sample period
 
     @cached_property
     def stepper(self) -> Stepper:
-        n, units = len(self.target.x), self._units
-        A = self.target.linearisation.A[:n, :n] * units[:n].T / units[:n]
-        return Stepper(A, self.target.plant_poles)
+        n, units = len(self.actual.x), self._units
+        A = self.actual.linearisation.A[:n, :n] * units[:n].T / units[:n]
+        return Stepper(A, self.actual.plant_poles)
 
     def plant_update(self, z: Array, inputs: Array) -> Array:
         """As a flow's, with the integrators'. Those of a sampled law rest between samples."""
@@ -147,7 +161,7 @@ class Motion(Flow):
         cost = super().running_cost(z, inputs)
         if opponent := self.problem.opponent:
             w = (inputs - self._trim)[opponent.indices]
-            cost = cost - self.target.gamma**2 * (w**2).sum(axis=0)
+            cost = cost - self.actual.gamma**2 * (w**2).sum(axis=0)
         return cost
 
     def _integrators(self, z: Array) -> Array:
@@ -168,7 +182,7 @@ class Motion(Flow):
         return following
 
     def arguments(self, z: Array, inputs: Array, h: Array | float) -> list[Array]:
-        """Return those of `traced_step` and `traced_point`."""
+        """Return those of `traced_step` and `traced_stage`."""
         held = np.empty((len(self._held) + 1, getattr(h, "size", 1)))
         held[:-1], held[-1] = self._held, h
         return [z, inputs[self.problem.controlled], held, self.setting]
@@ -191,17 +205,17 @@ class Motion(Flow):
         rate = partial(self.plant_update, inputs=inputs)
         return self.outcome(z, *self.stepper(rate, z, h), inputs, h)
 
-    def interval(self, z: Array, inputs: Array, h: float, parts: int) -> Array:
-        """Return the rows of one step that is taken in `parts`, and closed at a sample."""
-        steps = [self.step(z, inputs, h / parts)]
-        while len(steps) < parts:
-            steps.append(self.step(steps[-1][: len(z)], inputs, h / parts))
+    def interval(self, z: Array, inputs: Array, h: float, substeps: int) -> Array:
+        """Return the rows of one step that is taken in `substeps`, and closed at a sample."""
+        steps = [self.step(z, inputs, h / substeps)]
+        while len(steps) < substeps:
+            steps.append(self.step(steps[-1][: len(z)], inputs, h / substeps))
         return self.close_sample(z, inputs, joined(steps, len(z)))
 
     def __call__(self, z: Array, inputs: Array) -> Array:
         """Return the update in the law's time base, then the cost per unit of time or step."""
         if self.timebase.discrete:
-            rows = self.interval(z, inputs, self.timebase.period, self.parts)
+            rows = self.interval(z, inputs, self.timebase.period, self.substeps)
             update, cost = rows[: len(z)], rows[2 * len(z)]
         else:
             update, cost = self.plant_update(z, inputs), self.running_cost(z, inputs)
@@ -211,7 +225,7 @@ class Motion(Flow):
 
     def quickly(self, z: Array, inputs: Array) -> Array:
         """As a call, for work that repays CasADi."""
-        model = self.problem.point
+        model = self.problem.stage
         if model and self._traced and not self.timebase.discrete:
             rows = model.quickly(self.params, *self.arguments(z, inputs, 0))[: len(z) + 1]
             if np.isfinite(rows.sum()):
@@ -221,15 +235,15 @@ class Motion(Flow):
     def calibrate(self, z: Array, inputs: Array) -> None:
         """Make the steps between samples short enough for states and inputs like these."""
         if self.timebase.sampled:
-            self.parts = self.parts_needed(z, inputs, self.timebase.period, _HOLD_ERROR)
+            self.substeps = self.substeps_needed(z, inputs, self.timebase.period, _HOLD_ERROR)
 
-    def parts_needed(self, z: Array, inputs: Array, h: float, tolerance: float) -> int:
+    def substeps_needed(self, z: Array, inputs: Array, h: float, tolerance: float) -> int:
         """Return into how many steps h must be cut, by comparing with twice as many."""
-        n, parts = len(self.bias), 1
+        n, substeps = len(self.bias), 1
         with np.errstate(all="ignore"):
             coarse = self.interval(z, inputs, h, 1)
-            while parts < 64 and not self.timebase.stepping_plant:
-                fine = self.interval(z, inputs, h, 2 * parts)
+            while substeps < 64 and not self.timebase.stepping_plant:
+                fine = self.interval(z, inputs, h, 2 * substeps)
                 before, after, errors = (
                     np.linalg.norm(v[:n], axis=0) for v in (z, fine, fine - coarse)
                 )
@@ -237,8 +251,8 @@ class Motion(Flow):
                 usual = np.median(sizes[np.isfinite(sizes)]) if np.isfinite(sizes).any() else 0
                 if np.mean(errors <= tolerance * (sizes + usual)) >= 0.9:
                     break
-                coarse, parts = fine, 2 * parts
-        return parts
+                coarse, substeps = fine, 2 * substeps
+        return substeps
 
 
 def joined(steps: list[Array], n: int) -> Array:

@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
-from .._controller.links.guard import Limits
+from .._controller.links.guard import GuardLimits
 from .._errors import Infeasible, assignments, warn
 from .._model.input_shapes import Response
 from .._model.matrices import MatrixFunction
@@ -23,9 +23,9 @@ from .._reading.arguments import require_positive_definite, row_count, state_col
 from .._reading.parameters import Parameters, evaluated, mapping
 from .._types import Array, Params
 from .domain import Domain, require_size
-from .motion import traced_point, traced_step
+from .motion import traced_stage, traced_step
 from .operating_point import OperatingPoint
-from .regulator import Regulator, Setting
+from .regulator import RegulatorProblem, SharedArguments
 from .servo.setpoints import nominal_values
 from .state_cost import StateCost
 
@@ -35,7 +35,7 @@ _TRANSIENT = 0.7  # the share of its limits that the motion of such a step uses
 _BEYOND = 1.5  # runs leave the box, so some probes lie this far out
 
 
-class NonlinearProblem(Regulator):
+class NonlinearProblem(RegulatorProblem):
     """A problem on a domain of initial states."""
 
     nominal: "NonlinearPoint"
@@ -50,7 +50,7 @@ class NonlinearProblem(Regulator):
         initial_states: Any,
         params: Any,
         vary: Any,
-        setting: Setting,
+        setting: SharedArguments,
     ) -> None:
         own = read_system(sys, 1, 1).params
         parameters = Parameters(
@@ -87,11 +87,11 @@ class NonlinearProblem(Regulator):
 
     def _retrace(self) -> None:
         sizes = len(self.states), len(self.constraints.names)
-        self.step, self.point = (
+        self.step, self.stage = (
             Model(partial(function, self), size, "a step", self.rates.names, True, self.models)
             for function, size in (
                 (traced_step, 2 * sizes[0] + 1 + 3 * sizes[1]),
-                (traced_point, sizes[0] + 1 + sizes[1]),
+                (traced_stage, sizes[0] + 1 + sizes[1]),
             )
         )
 
@@ -169,11 +169,9 @@ class NonlinearProblem(Regulator):
     def models(self) -> list[Model]:
         return [*super().models, *filter(None, [self.cost.function])]
 
-    def confirm(self, condition: OperatingPoint, states: Array, inputs: Array) -> bool:
-        cost, dx = self.cost.function, condition.deviation(states)[: len(condition.x)]
-        return super().confirm(condition, states, inputs) & (
-            not cost or cost.confirm(condition.params, dx)
-        )
+    def confirm(self, point: OperatingPoint, states: Array, inputs: Array) -> bool:
+        cost, dx = self.cost.function, point.deviation(states)[: len(point.x)]
+        return super().confirm(point, states, inputs) & (not cost or cost.confirm(point.params, dx))
 
     def _where(self, dx: Array) -> str:
         return assignments(self.plant.states, self.trim.x + dx)
@@ -205,10 +203,10 @@ class NonlinearProblem(Regulator):
         for k in np.flatnonzero(~np.isfinite(rates).all(axis=0))[:1]:
             self.rates.require(params, states[:, k], u, where=partial(self._where, dx[:, k]))
 
-    def _require_room(self, condition: OperatingPoint) -> None:
-        u = condition.u[self.controlled]
-        resting = condition.resting if self.constraints.names else np.zeros(0)
-        self.constraints.require_room(condition.limits, u, resting, lambda: condition.description)
+    def _require_room(self, point: OperatingPoint) -> None:
+        u = point.u[self.controlled]
+        resting = point.resting if self.constraints.names else np.zeros(0)
+        self.constraints.require_room(point.limits, u, resting, lambda: point.description)
 
     def running_cost(self, params: Params) -> Callable[[Array, Array], Array]:
         return partial(
@@ -220,24 +218,24 @@ class NonlinearProblem(Regulator):
         )
 
     def at(self, params: Params, strict: bool = True) -> "NonlinearPoint":
-        condition = NonlinearPoint(self, params, *self.trim(params, strict))
+        point = NonlinearPoint(self, params, *self.trim(params, strict))
         if strict:
-            self._require_room(condition)
+            self._require_room(point)
             if self.R.function:
-                require_positive_definite(condition.R)
-        return condition
+                require_positive_definite(point.R)
+        return point
 
-    def linearise(self, condition: OperatingPoint) -> LinearQuadratic:
-        params = condition.params
+    def linearise(self, point: OperatingPoint) -> LinearQuadratic:
+        params = point.params
         local = LinearQuadratic.zeros(len(self.own), len(self.controls), self.plant.discrete)
-        local.Z[:] = self.jacobian(params, condition.x, condition.u).slopes
+        local.Z[:] = self.jacobian(params, point.x, point.u).slopes
         local.Q[:], local.R[:] = self.cost.quadratic_part(params, self.scale), self.R(params)
         return local
 
-    def warn_of_kinks(self, condition: OperatingPoint) -> None:
-        super().warn_of_kinks(condition)
+    def warn_of_kinks(self, point: OperatingPoint) -> None:
+        super().warn_of_kinks(point)
         if self.cost.function:
-            cost = partial(self.cost.function, condition.params)
+            cost = partial(self.cost.function, point.params)
             for i in np.flatnonzero(jacobian(cost, 0 * self.scale, self.scale).kinked)[:1]:
                 warn(
                     f"the state cost has a kink in {self.states[i]} at the trim, so no smooth law "
@@ -268,7 +266,7 @@ class NonlinearPoint(OperatingPoint):
             self.state_cost, self.R, self.problem.moving_cost(self.params), len(self.x), dx, du
         )
 
-    def guarded(self, inputs: Array | None) -> Limits:
+    def guarded(self, inputs: Array | None) -> GuardLimits:
         """Return what a guard needs here, for a law with these limits on its inputs."""
         problem, free = self.problem, unbounded(len(self.R))
         inputs, steps = (free if edges is None else edges for edges in (inputs, self.steps))
@@ -276,7 +274,7 @@ class NonlinearPoint(OperatingPoint):
         size = np.sqrt((np.diag(self.R) * reach**2).sum())
         metric = size * np.linalg.inv(np.linalg.cholesky(self.R)).T
         trim = self.u[problem.controlled]
-        return Limits(inputs, steps, self.limits.quantities, self.resting, trim, metric)
+        return GuardLimits(inputs, steps, self.limits.quantities, self.resting, trim, metric)
 
     @cached_property
     def input_reach(self) -> Array:
@@ -291,10 +289,10 @@ class NonlinearPoint(OperatingPoint):
         """How the plant answers its inputs at the probes, and the size of the terms there."""
         problem = self.problem
         response = self.response(problem.scale[:, None] * problem.probes, problem.players)
-        point = np.abs(np.concatenate([self.x, self.u[problem.controlled]]))
+        trim = np.abs(np.concatenate([self.x, self.u[problem.controlled]]))
         sizes = np.abs(response(0 * self.input_reach))
         sizes[~np.isfinite(sizes)] = 0  # an undefined term adds no rounding
-        rows = sizes.mean(axis=1) + problem.trim.row_scale + np.abs(self.plain.Z) @ point
+        rows = sizes.mean(axis=1) + problem.trim.row_scale + np.abs(self.plain.Z) @ trim
         return response, sizes + rows[:, None]
 
     def fingerprint(self, units: Array) -> list[Array]:

@@ -15,13 +15,13 @@ from .constraints import Bounds
 from .trim import TOLERANCE
 
 if TYPE_CHECKING:
-    from .regulator import Regulator
+    from .regulator import RegulatorProblem
 
 
 class OperatingPoint:
     """A problem at one set of parameters, with its trim `x`, `u`."""
 
-    def __init__(self, problem: "Regulator", params: Params, x: Array, u: Array) -> None:
+    def __init__(self, problem: "RegulatorProblem", params: Params, x: Array, u: Array) -> None:
         self.problem, self.params, self.x, self.u = problem, params, x, u
 
     @cached_property

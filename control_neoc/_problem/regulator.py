@@ -28,17 +28,17 @@ from .._reading.arguments import (
 )
 from .._reading.parameters import Parameters, evaluated
 from .._types import Array, Params
-from .constraints import Constraints, Given
+from .constraints import Constraints, GivenLimits
 from .operating_point import OperatingPoint
 from .opponent import Opponent
 from .servo.setpoints import HOLD, SetPoints
 from .servo.targets import Targets
 from .trim import Trim
 
-ProblemT = TypeVar("ProblemT", bound="Regulator")
+ProblemT = TypeVar("ProblemT", bound="RegulatorProblem")
 
 
-class Setting(NamedTuple):
+class SharedArguments(NamedTuple):
     """The user's arguments that mean the same for every kind of design."""
 
     equilibrium: Any = None
@@ -46,14 +46,14 @@ class Setting(NamedTuple):
     sample_time: Any = None
     angles: Any = None
     input_delay: Any = 0
-    limits: Given = Given()
+    limits: GivenLimits = GivenLimits()
     setpoints: Any = None
     input_move_weight: Any = None
     disturbance_indices: Any = None
     gamma: Any = None
 
 
-class Regulator(ABC):
+class RegulatorProblem(ABC):
     """A regulator problem, for all values of its parameters.
 
     With integral action, the states of the problem are the plant's and then the integrators.
@@ -69,14 +69,16 @@ class Regulator(ABC):
     linear = False  # whether the plant is known to be x' = A x + B u
     quadratic_cost = True
     own: list[str]  # the states that the user knows: the plant's, then any integrators
-    step: Model | None = None  # `traced_step` and `traced_point`, where work is long enough
-    point: Model | None = None
+    step: Model | None = None  # `traced_step` and `traced_stage`, where work is long enough
+    stage: Model | None = None
     guard_design: Any = None  # the `GuardDesign` of a problem whose laws have a guard
     targets: Targets | None = None  # with set points, what finds the trim
     opponent: Opponent | None = None  # in a game
     typical_cost = 1.0  # the running cost at a typical start
 
-    def __init__(self, plant: Plant, parameters: Parameters, setting: Setting, R: Any) -> None:
+    def __init__(
+        self, plant: Plant, parameters: Parameters, setting: SharedArguments, R: Any
+    ) -> None:
         self.plant, self.parameters, nominal = plant, parameters, parameters.nominal
         n, update = len(plant.states), partial(plant.update, 0.0)
         self.rates = Model(update, n, "the plant's update", parameters.varied, plant.batches)
@@ -132,7 +134,7 @@ class Regulator(ABC):
         parameters.sizes = {name: float(np.ptp(ends)) for name, ends in self.targets.ranges.items()}
         self.trim = Trim(self.targets.equilibrium, plant, self.rates, parameters, self.controlled)
 
-    def _read_memory(self, setting: Setting) -> Memory:
+    def _read_memory(self, setting: SharedArguments) -> Memory:
         delay, m = setting.input_delay, len(self.controls)
         if isinstance(delay, Real) and not isinstance(delay, Integral):
             if not float(delay).is_integer():
@@ -142,10 +144,8 @@ class Regulator(ABC):
                 )
             delay = int(float(delay))
         delay = whole_number(0 if delay is None else delay, "input_delay", 0)
-        limited, weighted = (
-            setting.limits.input_rate_limits is not None,
-            setting.input_move_weight is not None,
-        )
+        limited = setting.limits.input_rate_limits is not None
+        weighted = setting.input_move_weight is not None
         rated = limited or weighted
         if (delay or rated) and not (self.plant.discrete or self.sample_time):
             cause = "input_rate_limits need" if limited else "input_move_weight needs"
@@ -207,7 +207,7 @@ class Regulator(ABC):
         """Return the problem at `params`; if `strict`, refuse values that make no sense."""
 
     @abstractmethod
-    def linearise(self, condition: OperatingPoint) -> LinearQuadratic:
+    def linearise(self, point: OperatingPoint) -> LinearQuadratic:
         """Return the linear-quadratic problem at the trim, in the plant's own time."""
 
     def timebase(self, params: Params) -> Timebase:
@@ -275,17 +275,17 @@ class Regulator(ABC):
         """Why some function needs a call for every point; empty if none does."""
         return next(filter(None, (model.pointwise for model in self.models)), "")
 
-    def confirm(self, condition: OperatingPoint, states: Array, inputs: Array) -> bool:
+    def confirm(self, point: OperatingPoint, states: Array, inputs: Array) -> bool:
         """Return whether every trace in use agrees with its function at these points."""
-        arguments = condition.params, states[: len(condition.x)], self.applied(states, inputs)
+        arguments = point.params, states[: len(point.x)], self.applied(states, inputs)
         return self.rates.confirm(*arguments) & self.constraints.quantities.confirm(*arguments)
 
-    def confirm_slopes(self, condition: OperatingPoint, states: Array, inputs: Array) -> bool:
+    def confirm_slopes(self, point: OperatingPoint, states: Array, inputs: Array) -> bool:
         """As `confirm`, for the kernels and slopes from which optimal runs are found."""
-        x, u = states[: len(condition.x)], self.applied(states, inputs)
+        x, u = states[: len(point.x)], self.applied(states, inputs)
         steps = 1e-6 * np.append(self.scale, np.maximum(self.picks @ self.input_scale, 1e-3))
         models = self.rates, self.constraints.quantities
-        agreed = [model.confirm_slopes(condition.params, steps, x, u) for model in models]
+        agreed = [model.confirm_slopes(point.params, steps, x, u) for model in models]
         return all(agreed)
 
     def nudged_inputs(self, u: Array, count: int, size: float) -> Array:
@@ -296,12 +296,12 @@ class Regulator(ABC):
     def jacobian(self, params: Params, x: Array, u: Array) -> Jacobian:
         """Return [A B] of the plant, for the controlled inputs."""
         n, held = len(x), (u - self.picks @ u[self.controlled])[:, None]
-        point = np.concatenate([x, u[self.controlled]])
-        scale = np.maximum(np.concatenate([self.scale, self.input_scale]), 1e-3 * np.abs(point))
-        near = beside(point, scale)
+        both = np.concatenate([x, u[self.controlled]])
+        scale = np.maximum(np.concatenate([self.scale, self.input_scale]), 1e-3 * np.abs(both))
+        near = beside(both, scale)
         self.rates.confirm(params, near[:n], held + self.picks @ near[n:])
         result = jacobian(
-            lambda v: self.rates(params, v[:n], held + self.picks @ v[n:]), point, scale
+            lambda v: self.rates(params, v[:n], held + self.picks @ v[n:]), both, scale
         )
         for row, column in np.argwhere(result.missing)[:1]:
             remedy = "Smooth the model there (np.tanh for np.sign, say), or choose another trim"
@@ -341,16 +341,16 @@ class Regulator(ABC):
             )
         return found.slopes
 
-    def warn_of_kinks(self, condition: OperatingPoint) -> None:
+    def warn_of_kinks(self, point: OperatingPoint) -> None:
         """Say so if the linearisation at this trim is only a mean of two sides."""
         if self.linear:
             return
-        kinked = self.jacobian(condition.params, condition.x, condition.u).kinked
+        kinked = self.jacobian(point.params, point.x, point.u).kinked
         names = [*self.plant.states, *self.controls]
         for row, column in np.argwhere(kinked)[:1]:
             warn(
                 f"the update of {names[row]} has a kink in {names[column]} at the trim "
-                f"({self.trim.where(condition.x, condition.u)}), so it has no derivative there, "
+                f"({self.trim.where(point.x, point.u)}), so it has no derivative there, "
                 "and the design uses the mean slope of the two sides. Move the trim off the "
                 "breakpoint, or smooth the model"
             )

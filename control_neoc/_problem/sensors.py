@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.links.filter import Sensed, by_run, triangular
+from .._controller.links.filter import FilterModel, by_run, triangular
 from .._errors import warn
 from .._model.calls import with_parameters
 from .._model.clock import require_time_invariant
@@ -18,21 +18,19 @@ from .._reading.arguments import weight
 from .._types import Array, Params
 from .motion import Motion
 from .operating_point import OperatingPoint
-from .regulator import Regulator
+from .regulator import RegulatorProblem
 
 _NUDGE = 1e-6  # of a typical size, for a model without a trace
 _FIRST_STATES, _FIRST_PARAMETERS = 0.5, 0.15  # of a typical size: standard deviations without P0
-_ACCURATE, _STABLE, _MOST_PARTS = (
-    0.12,
-    1.2,
-    8,
-)  # a step times the fastest pole, and steps for the first
+_ACCURATE = 0.12  # a substep times the plant's fastest pole, for an accurate prediction
+_STABLE = 1.2  # the same, for a stable one
+_MOST_SUBSTEPS = 8  # that are spent on accuracy; stability may take more
 
 
 class Sensors:
     """The estimate holds the plant's states, and then the parameters that are `estimated`."""
 
-    def __init__(self, problem: Regulator, estimated: Sequence[str]) -> None:
+    def __init__(self, problem: RegulatorProblem, estimated: Sequence[str]) -> None:
         self.problem, self.estimated, nominal = problem, list(estimated), problem.nominal
         plant, n, self.params = problem.plant, len(nominal.x), nominal.params
         output = partial(plant.output, 0.0)
@@ -88,13 +86,13 @@ class Sensors:
                 periodic.append(i)
         return np.array(sorted(wrapping), int), np.array(periodic, int)
 
-    def model(self, names: Sequence[str] = (), signals: Array | None = None) -> Sensed:
+    def model(self, names: Sequence[str] = (), signals: Array | None = None) -> FilterModel:
         """Return the model at these values of some parameters, which all runs share."""
         params = self.params
         if names and signals is not None:
             given = zip(names, signals[:, 0].tolist(), strict=True)
             params = params | {name: value for name, value in given if math.isfinite(value)}
-        return Sensed(*(partial(self._linearised, model, params) for model in self.models))
+        return FilterModel(*(partial(self._linearised, model, params) for model in self.models))
 
     def _linearised(
         self, model: Model, params: Params, estimate: Array, u: Array
@@ -115,7 +113,7 @@ class Sensors:
             np.repeat([_FIRST_STATES, _FIRST_PARAMETERS], [n, len(self.estimated)]) * self.scale
         )
 
-    def parts(self, others: Sequence[OperatingPoint] = ()) -> int:
+    def substeps(self, others: Sequence[OperatingPoint] = ()) -> int:
         """Return how many steps of integration a sample needs, at these other points too."""
         nominal, problem = self.problem.nominal, self.problem
         if not nominal.timebase.sampled:
@@ -124,11 +122,12 @@ class Sensors:
         fastest = max(np.abs(point.plant_poles).max() for point in (nominal, *others))
         reach = fastest * nominal.timebase.period
         z = np.resize(np.cos(np.arange(16 * len(problem.states))), (len(problem.states), 16)) / 2
-        needed = motion.parts_needed(
+        needed = motion.substeps_needed(
             z, problem.nudged_inputs(nominal.u, 16, 0.5), nominal.timebase.period, 1e-5
         )
         return max(
-            min(max(needed, math.ceil(reach / _ACCURATE)), _MOST_PARTS), math.ceil(reach / _STABLE)
+            min(max(needed, math.ceil(reach / _ACCURATE)), _MOST_SUBSTEPS),
+            math.ceil(reach / _STABLE),
         )
 
 

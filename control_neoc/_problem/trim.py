@@ -15,19 +15,10 @@ from .._reading.parameters import Parameters, copied
 from .._types import Array, Params
 
 TOLERANCE = 1e-5  # on a state's rate, relative to the size of the terms in it
-_SHIFTS = np.geomspace(1e-2, 1e5, 500) * np.resize(
-    [1, -1, 1], 500
-)  # of a state that may not matter
-_RESTARTS = (
-    0.5,
-    0.2,
-    0.05,
-    0,
-    2,
-    5,
-    20,
-    -1,
-)  # multiples of an input that has no effect where it is
+# Moves of a state, in its own size, that test whether the plant ignores it.
+_SHIFTS = np.geomspace(1e-2, 1e5, 500) * np.resize([1, -1, 1], 500)
+# Multiples of an input that are tried if it has no effect where it is.
+_RESTARTS = (0.5, 0.2, 0.05, 0, 2, 5, 20, -1)
 
 
 class Trim:

@@ -14,7 +14,7 @@ from .arguments import real_array
 _NO_BOUND = 1e19  # from here on, as for IPOPT
 
 
-class Entry(NamedTuple):
+class ConstraintEntry(NamedTuple):
     """low <= function(x, u) <= high, or the same of matrix @ [x; u]."""
 
     name: str
@@ -47,13 +47,13 @@ class Entry(NamedTuple):
         return matrix
 
 
-def row_names(entries: list[Entry], sizes: list[int]) -> list[str]:
+def row_names(entries: list[ConstraintEntry], sizes: list[int]) -> list[str]:
     """Name each quantity, given how many each entry has."""
     pairs = zip(entries, sizes, strict=True)
     return [e.name if size == 1 else f"{e.name}[{i}]" for e, size in pairs for i in range(size)]
 
 
-def linear_rows(entries: list[Entry], sizes: list[int], columns: int) -> Array:
+def linear_rows(entries: list[ConstraintEntry], sizes: list[int], columns: int) -> Array:
     """Return a row for each quantity, which is zero if that is not linear."""
     blocks = [
         np.zeros((size, columns)) if entry.function else entry.checked_matrix(columns)
@@ -64,7 +64,7 @@ def linear_rows(entries: list[Entry], sizes: list[int], columns: int) -> Array:
     return np.vstack([np.zeros((0, columns)), *blocks])
 
 
-def entries_of(given: Any, name: str) -> list[Entry]:
+def entries_of(given: Any, name: str) -> list[ConstraintEntry]:
     """Take a list apart, without looking at its numbers."""
     single = isinstance(given, (LinearConstraint, NonlinearConstraint)) or (
         isinstance(given, tuple) and given and isinstance(given[0], type)
@@ -74,7 +74,7 @@ def entries_of(given: Any, name: str) -> list[Entry]:
     return [_entry(c, f"{name}[{k}]") for k, c in enumerate([given] if single else given or ())]
 
 
-def _entry(item: Any, name: str) -> Entry:
+def _entry(item: Any, name: str) -> ConstraintEntry:
     if isinstance(item, LinearConstraint):
         item = LinearConstraint, item.A, item.lb, item.ub
     elif isinstance(item, NonlinearConstraint):
@@ -83,10 +83,10 @@ def _entry(item: Any, name: str) -> Entry:
         kind, subject, low, high = item
         low, high = -np.inf if low is None else low, np.inf if high is None else high
         if kind is NonlinearConstraint and callable(subject):
-            return Entry(name, None, subject, low, high)
+            return ConstraintEntry(name, None, subject, low, high)
         if kind is LinearConstraint:
             matrix = subject.toarray() if scipy.sparse.issparse(subject) else subject
-            return Entry(name, np.array(matrix, ndmin=2), None, low, high)
+            return ConstraintEntry(name, np.array(matrix, ndmin=2), None, low, high)
     raise TypeError(
         f"{name} must be (LinearConstraint, A, low, high), (NonlinearConstraint, f, low, high) "
         f"with f(x, u), or one of those SciPy objects, not {item!r:.60}"

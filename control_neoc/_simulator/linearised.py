@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._controller.controller import Call, Controller
-from .._controller.links.filter import Filter, Sensed, by_run, triangular
+from .._controller.links.filter import Filter, FilterModel, by_run, triangular
 from .._errors import SynthesisError
 from .._numerics.arrays import increment
 from .._numerics.riccati import growth
@@ -22,7 +22,9 @@ _AT_REST = 1e-7  # the size of a step of Newton's, after which the loop is taken
 _RECURSIONS = 3000  # of a filter whose Riccati equation has no stabilising solution
 
 
-def converged(kalman: Filter, model: Sensed, estimate: Array, u: Array, discrete: bool) -> Array:
+def converged(
+    kalman: Filter, model: FilterModel, estimate: Array, u: Array, discrete: bool
+) -> Array:
     """Return the covariance on which a filter settles at one point or, in steps, its root."""
     size, H = len(estimate), model.outputs(estimate, u)[1][..., 0]
     if discrete:
@@ -31,9 +33,8 @@ def converged(kalman: Filter, model: Sensed, estimate: Array, u: Array, discrete
         A = np.pad(model.update(estimate, u)[1][..., 0], ((0, size - kalman.nplant), (0, 0)))
     process, sensed = by_run(kalman.process_root)[..., 0], np.linalg.solve(kalman.noise_root, H)
     first = np.linalg.norm(by_run(kalman.start_root)[..., 0], axis=1)
-    floor = np.diag(
-        1e-18 * np.where(first > 0, first, 1) ** 2
-    )  # a mode with no noise has no solution
+    # Without this floor on the noise, a mode that has none would leave the equation unsolvable.
+    floor = np.diag(1e-18 * np.where(first > 0, first, 1) ** 2)
     solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
     try:
         P = solve(A.T, sensed.T, process @ process.T + floor, np.eye(len(H)))
@@ -44,7 +45,7 @@ def converged(kalman: Filter, model: Sensed, estimate: Array, u: Array, discrete
             return root if discrete else P
     except (np.linalg.LinAlgError, ValueError):
         pass
-    # Something is hidden at rest, so the filter's own cap on its doubt matters.
+    # Something is unobservable at rest, so the filter's own cap on its variance matters.
     root, y = by_run(kalman.start_root)[..., :1], model.outputs(estimate, u)[0]
     if not discrete:
         leak = 1e-6 * (np.abs(np.linalg.eigvals(A)).max() or 1) * np.eye(size)
@@ -108,10 +109,8 @@ class LinearLoop:
         (A, B), discrete = self.closed, bool(self.dt)
         if self.decay <= 0:
             return np.zeros_like(A)
-        drive, leak = (
-            B @ noise_root @ noise_root.T @ B.T,
-            1e-3 * self.decay,
-        )  # for modes that stand still
+        drive = B @ noise_root @ noise_root.T @ B.T
+        leak = 1e-3 * self.decay  # gives a mode that stands still a finite variance
         if discrete:
             P = scipy.linalg.solve_discrete_lyapunov((1 - leak) * A, drive)
         else:
@@ -137,11 +136,9 @@ def linearised(
     own = controller.parts(state[plant.size :])
     if estimator := controller.estimator:
         own.estimate[: len(x)] = x - estimator.kalman.start[: len(x), None]
-    rows, m, count = (
-        _looped(controller, plant.size),
-        len(layout.controlled),
-        len(controller.measured),
-    )
+    rows = _looped(controller, plant.size)
+    m = len(layout.controlled)
+    count = len(controller.measured)
     noise = np.diag(estimator.kalman.noise_root) if estimator else plant.scale[plant.wiring.states]
     steps = _NUDGE * np.concatenate([sizes[rows], scale, noise])
     moves = np.hstack([0 * steps[:, None], np.diag(steps), -np.diag(steps)])

@@ -58,10 +58,8 @@ class Margins:
 
 def frequencies(loop: ct.StateSpace) -> Array:
     """Return frequencies that span the poles of the open and the closed loop, and their peaks."""
-    period, poles = (
-        float(loop.dt or 0),
-        np.append(loop.poles(), ct.feedback(loop, np.eye(loop.ninputs)).poles()),
-    )
+    period = float(loop.dt or 0)
+    poles = np.append(loop.poles(), ct.feedback(loop, np.eye(loop.ninputs)).poles())
     if period:
         poles = np.log(poles[np.abs(poles) > 1e-9].astype(complex)) / period
     sizes = np.abs(poles)[np.abs(poles) > 1e-7 * np.abs(poles).max(initial=0)]
@@ -128,8 +126,6 @@ def _by_frequency(loop: ct.StateSpace, omega: Array) -> tuple[float, float, floa
         [brentq(lambda w: np.abs(response(w)) - 1, *omega[k : k + 2]) for k in changes]
     )
     lags = np.array([np.angle(-response(w)) for w in crossings])
-    phase, delay = (
-        np.degrees(np.abs(lags).min(initial=np.inf)),
-        (lags % (2 * np.pi) / crossings).min(initial=np.inf),
-    )
+    phase = np.degrees(np.abs(lags).min(initial=np.inf))
+    delay = (lags % (2 * np.pi) / crossings).min(initial=np.inf)
     return phase, delay, max(1 / np.abs(1 + values).min(), 0 if loop.dt else 1)

@@ -1,4 +1,8 @@
-"""A law in closed loop with the real plant: where it rests, and how it gets there."""
+"""A law on the design's own model: where it rests, and how it gets there.
+
+It takes the very steps and cost that the optimal runs are solved on, so the two costs differ only
+by the law's error. `simulation.py` has the loop of a whole controller on any plant.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -19,21 +23,22 @@ from .._problem.operating_point import OperatingPoint
 from .._reading.parameters import same
 from .._types import Array, Params
 
-_LOST = 20  # times its predicted cost, at which a guarded run has failed
+_LOST = 20  # a guarded run has failed once it costs this many times its prediction
 _BETWEEN = 8  # points in each step of a continuous run, at which a peak is sought
-_CONFIRMED, _WILD = 600, 30  # points of a check, and how far out a run has failed in any case
+_CONFIRMED = 600  # points of the runs at which traces are compared with the user's functions
+_WILD = 30  # none is taken this many domains out, where a run has failed anyway
 _MANY_STATES = 16  # beyond this, stiff runs share one Jacobian, and it is found cheaply
 # The tolerance of a run, how near the trim it ends, and the patience with stragglers.
 _FINE, _ROUGH = (5e-6, HOME, np.inf), (2e-4, 8 * HOME, 4)
 _GUARDED = 5e-5, 16  # the least tolerance and patience that a continuous guard needs
 
 
-class Loop:
+class ModelLoop:
     """`feedback` on the plant at `params`, studied near `near` or the law's own trim."""
 
     def __init__(self, feedback: Feedback, params: Params, near: Array | None = None) -> None:
         self.feedback, self.params = feedback, params
-        law = feedback.condition
+        law = feedback.point
         self.problem = problem = law.problem
         self.near = law.centre if near is None else near
         self.discrete = law.timebase.discrete
@@ -132,24 +137,24 @@ class Loop:
             )
         return bool(fault)
 
-    def _centre(self, target: OperatingPoint) -> Array:
+    def _centre(self, actual: OperatingPoint) -> Array:
         rest = self._rest[0]
-        return target.centre if rest is None else self.near + self.problem.units * rest
+        return actual.centre if rest is None else self.near + self.problem.units * rest
 
-    def offset(self, target: OperatingPoint) -> Array:
+    def offset(self, actual: OperatingPoint) -> Array:
         """Return where the plant's states rest relative to the trim; NaN if nowhere near."""
-        offset = target.deviation(self._centre(target))[: len(target.x)]
+        offset = actual.deviation(self._centre(actual))[: len(actual.x)]
         return np.nan * offset if self._rest[0] is None else offset
 
-    def motion(self, target: OperatingPoint, starts: Array) -> Motion:
+    def motion(self, actual: OperatingPoint, starts: Array) -> Motion:
         """Return the plant and cost about the rest state, fit to be run from `starts`."""
-        motion = Motion(target, self.feedback.condition, self._centre(target))
+        motion = Motion(actual, self.feedback.point, self._centre(actual))
         if motion.timebase.sampled:
             motion.calibrate(starts, self.feedback(motion.states(starts)))
         return motion
 
-    def run(self, target: OperatingPoint, starts: Array, rough: bool = False) -> Runs:
-        """Run from `starts`. Only coming to rest at the trim of `target` counts as settling.
+    def run(self, actual: OperatingPoint, starts: Array, rough: bool = False) -> Runs:
+        """Run from `starts`. Only coming to rest at the trim of `actual` counts as settling.
 
         `rough` runs only guide other work: they end sooner, and give up on stragglers.
         """
@@ -157,10 +162,10 @@ class Loop:
         if self.feedback.horizon and not self.discrete:  # a run that rides a limit takes many steps
             tolerance, patience = min(tolerance, _GUARDED[0]), max(patience, _GUARDED[1])
         problem = self.problem
-        offset = np.abs(self.offset(target) / problem.units[: len(target.x)]).max()
+        offset = np.abs(self.offset(actual) / problem.units[: len(actual.x)]).max()
         if not offset < HOME or self.unstable_pole is not None:
             return Runs.without_history(starts, np.full(starts.shape[1], np.inf), False)
-        motion = self.motion(target, starts)
+        motion = self.motion(actual, starts)
         flow = motion.quickly if self.feedback.laborious else motion
 
         def update(z: Array) -> Array:
@@ -171,7 +176,7 @@ class Loop:
             predicted = self.feedback.value(problem.wrap(problem.units[:, None] * starts))
             ceiling = _LOST * (predicted + np.median(predicted))
         if self.discrete:
-            period = target.timebase.period
+            period = actual.timebase.period
             runs = iterate(
                 update, starts, self.poles, period, ceiling, home, problem.fold, patience
             )
@@ -184,36 +189,36 @@ class Loop:
         cost = runs.cost + rest  # a NaN becomes infinite
         return replace(runs, cost=np.where(np.abs(cost) < UNBOUNDED**0.5, cost, np.inf))
 
-    def extremes(self, target: OperatingPoint, runs: Runs) -> Array:
+    def extremes(self, actual: OperatingPoint, runs: Runs) -> Array:
         """Return the least and the greatest of each limited quantity on each run, (2, q, k)."""
         problem, by_inputs = self.problem, bool(self.problem.constraints.on_inputs.any())
         z, firsts = runs.between(_BETWEEN // 4 if by_inputs else _BETWEEN)  # a law takes time
-        x = target.states_at(z)
+        x = actual.states_at(z)
         with np.errstate(all="ignore"):
-            inputs = self.feedback(x) if by_inputs else np.repeat(target.u[:, None], len(z.T), 1)
-            values = problem.watched(target.params, x, inputs)
+            inputs = self.feedback(x) if by_inputs else np.repeat(actual.u[:, None], len(z.T), 1)
+            values = problem.watched(actual.params, x, inputs)
         return np.array([side.reduceat(values, firsts, axis=1) for side in (np.fmin, np.fmax)])
 
-    def confirm(self, target: OperatingPoint, runs: Runs) -> bool:
+    def confirm(self, actual: OperatingPoint, runs: Runs) -> bool:
         """Return whether, along these runs, the user's functions are what their traces say."""
         problem = self.problem
         z = np.hstack([runs.starts, runs.visited(np.ones_like(runs.settled), _CONFIRMED)])
-        x = target.states_at(z[:, np.abs(z).max(axis=0) < _WILD])
+        x = actual.states_at(z[:, np.abs(z).max(axis=0) < _WILD])
         with np.errstate(all="ignore"):
             u = self.feedback(x)
-            agreed = problem.confirm(target, x, u)
-            return agreed and (not self.feedback.laborious or problem.confirm_slopes(target, x, u))
+            agreed = problem.confirm(actual, x, u)
+            return agreed and (not self.feedback.laborious or problem.confirm_slopes(actual, x, u))
 
-    def outcome(self, target: OperatingPoint, starts: Array, rough: bool = False) -> Runs:
+    def outcome(self, actual: OperatingPoint, starts: Array, rough: bool = False) -> Runs:
         """As `run`, but without the histories where a linear loop needs none."""
         problem = self.problem
         exact = self.is_linear and problem.quadratic_cost and not problem.constraints.names
         exact = exact and self.unstable_pole is None
         if not (
-            exact and np.abs(self.offset(target) / problem.units[: len(target.x)]).max() < HOME
+            exact and np.abs(self.offset(actual) / problem.units[: len(actual.x)]).max() < HOME
         ):
-            return self.run(target, starts, rough)
-        identity, local = np.eye(len(starts)), target.local
+            return self.run(actual, starts, rough)
+        identity, local = np.eye(len(starts)), actual.local
         closing = np.vstack([identity, self.feedback.deviation(identity)])
         P = Lyapunov(local.Z @ closing, self.discrete)(closing.T @ local.W @ closing)
         cost = quadratic_form(P, problem.units[:, None] * starts)

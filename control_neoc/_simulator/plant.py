@@ -58,12 +58,12 @@ class SimulatedPlant:
     def _classical_step(self, x: Array, u: Array, given: Array, h: Array, params: Params) -> Array:
         return timed_step(partial(self._update, params), x, u, given, h)
 
-    def held(self, x: Array, u: Array, given: Array, period: float, parts: int) -> Array:
+    def held(self, x: Array, u: Array, given: Array, period: float, substeps: int) -> Array:
         """Return the states after a period. A continuous plant takes it in so many parts."""
         plant, u, given = self.wiring.plant, u[self.wiring.inputs], given.copy()
-        parts = self.wiring.steps if plant.discrete else parts
-        h = np.full((1, 1), period / parts)
-        for _ in range(parts):
+        substeps = self.wiring.steps if plant.discrete else substeps
+        h = np.full((1, 1), period / substeps)
+        for _ in range(substeps):
             if plant.discrete:
                 x = self._update.quickly(self.params, x, u, given)
             else:

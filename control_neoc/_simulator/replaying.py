@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._controller.links.filter import Filter, Sensed, by_run
+from .._controller.links.filter import Filter, FilterModel, by_run
 from .._numerics.integration import integrate_through
 from .._reading.logs import Log
 from .._types import Array
@@ -29,7 +29,7 @@ def replayed(subject: Subject, log: Log) -> tuple[Array, Array]:
     return tuple(np.transpose(rows, (1, 2, 0)))
 
 
-def _continuous(kalman: Filter, model: Sensed, log: Log) -> tuple[Array, Array]:
+def _continuous(kalman: Filter, model: FilterModel, log: Log) -> tuple[Array, Array]:
     """The measurements are joined by straight lines."""
     size, slopes = len(kalman.start), np.diff(log.y) / np.diff(log.t)
 

@@ -13,7 +13,7 @@ _STEP = 0.25, 0.75  # shares of a set point's range, between which it steps
 _OTHERS = 12  # plants from across the ranges, beside the one at their middle
 
 
-class Response(NamedTuple):
+class StepResponse(NamedTuple):
     """The first run is on the plant at the middle of the ranges. The last axis is the run."""
 
     name: str  # of the signal that is moved
@@ -27,7 +27,7 @@ class Response(NamedTuple):
     settling: Array  # the time from which it stays within 5% of the step
 
 
-def responses(bench: Bench) -> list[Response]:
+def responses(bench: Bench) -> list[StepResponse]:
     subject, count = bench.subject, 1 + _OTHERS if bench.drawn else 1
     found = []
     for j, name in enumerate(subject.held if subject.setpoints else [""]):
@@ -44,10 +44,8 @@ def responses(bench: Bench) -> list[Response]:
         x, first = rollouts.states[bench.wiring.states], 0
         if subject.setpoints:
             first = int(np.argmax(references[j, :, 0] != references[j, 0, 0]))
-            signal, wanted = (
-                np.concatenate([rollouts.outputs, x])[subject.held[name]],
-                references[j, -1],
-            )
+            signal = np.concatenate([rollouts.outputs, x])[subject.held[name]]
+            wanted = references[j, -1]
         else:
             row = int(np.abs((x[:, 0, 0] - subject.x) / subject.scale).argmax())
             name, signal = subject.controller.layout.states[row], x[row]
@@ -59,11 +57,11 @@ def responses(bench: Bench) -> list[Response]:
         progress = (signal - signal[0]) / (wanted - signal[0])
         figures = np.transpose([_figures(time, run) for run in progress.T])
         shown = time, signal, float(wanted[0]), inputs, quantities[:, first:]
-        found.append(Response(name, *shown, *figures))
+        found.append(StepResponse(name, *shown, *figures))
     return found
 
 
-def limit_use(bench: Bench, steps: list[Response]) -> tuple[dict[str, Array], dict[str, float]]:
+def limit_use(bench: Bench, steps: list[StepResponse]) -> tuple[dict[str, Array], dict[str, float]]:
     """Return the limits of each input and quantity, and the share of its room that is used."""
     subject, layout = bench.subject, bench.subject.controller.layout
     names = [*(layout.inputs[j] for j in layout.controlled), *subject.limited.names]

@@ -27,7 +27,9 @@ _MOST_STRETCHES = 16  # in a step
 _DETAIL = 4  # times as many samples of a continuous run without noise, if it is to be drawn
 _LATE = 0.4  # of a stretch, over which a run is judged
 _CLOSING = 0.95  # a noisy run whose error has not shrunk by this in a stretch is not waited for
-_NEAR, _ON_TARGET = 0.02, 0.005  # of the domain, or of a set point's range, beyond the noise
+_NEAR = 0.02  # a settled regulator is within this share of the domain, beyond the noise
+# A settled output is within this share of its set point's range, beyond the noise.
+_ON_TARGET = 0.005
 _NOISE = 4  # standard deviations that the loop's own noise is allowed
 _STREAM = 7919  # keeps the draws apart from those of any design, whatever the seed
 _MOST_NUMBERS = 4e7  # of a stretch, in memory at once
@@ -167,10 +169,8 @@ class Scenarios:
                 if record:
                     trial.history.append((rollouts, reference, quantities))
                 late = errors[:, -int(_LATE * samples) :]
-                mean, size = (
-                    late.mean(axis=1),
-                    (np.sqrt((late**2).mean(axis=1)) / allowed).max(axis=0),
-                )
+                mean = late.mean(axis=1)
+                size = (np.sqrt((late**2).mean(axis=1)) / allowed).max(axis=0)
                 moving = ~(np.ptp(late, axis=1) <= 2 * allowed + 0.05 * np.abs(mean)).all(axis=0)
                 hopeful, before = size < _CLOSING * before, size
                 if not controller.estimator:  # it may be on a long way round, as in a swing-up

@@ -15,11 +15,9 @@ class Trial:
     errors: Array  # each judged signal's mean late error in the last step
 
     def __init__(self, bench: Bench, runs: Array, trims: list[Array], steps: int) -> None:
-        self._bench, self._subject, self._layout = (
-            bench,
-            bench.subject,
-            bench.subject.controller.layout,
-        )
+        self._bench = bench
+        self._subject = bench.subject
+        self._layout = bench.subject.controller.layout
         self._x, self._u, self._velocity = trims
         self.runs, count = runs, len(runs)
         self._every = np.arange(count)

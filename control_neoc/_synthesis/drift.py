@@ -7,17 +7,18 @@ import scipy.linalg
 
 from .._controller.links.filter import Filter, by_run
 from .._numerics.arrays import increment
-from .._problem.regulator import Regulator
+from .._problem.regulator import RegulatorProblem
 from .._problem.sensors import Sensors
 from .._problem.servo.disturbances import Disturbance, independent
 from .._types import Array
 
 _WINDOW = 10  # samples, within which a unit of drift shows in a sensor as much as its noise
-_STATES = 0.03  # of a unit: the states' own drift, where parameters explain the lasting errors
-_MOST = 0.1  # of its size: the largest unit, for what the sensors hardly see
+# Where parameters explain the lasting errors, the states drift by this share of a unit.
+_STATES = 0.03
+_MOST = 0.1  # caps the unit, as a share of its size, of what the sensors hardly see
 
 
-def chosen_disturbances(problem: Regulator, estimated: Sequence[str]) -> list[Disturbance]:
+def chosen_disturbances(problem: RegulatorProblem, estimated: Sequence[str]) -> list[Disturbance]:
     """Return those that, with the `estimated` parameters, give every sensor one of its own."""
     assert problem.targets
     setpoints, sensors = problem.targets.setpoints, Sensors(problem, estimated)
@@ -43,7 +44,7 @@ def unit_drift(sensors: Sensors, noise_root: Array, pace: float) -> Array:
     if timebase.discrete:
         none, period = np.zeros((2, size - n)), timebase.period if timebase.sampled else 0
         stepper = Filter(
-            sensors.start, noise_root, noise_root, noise_root, none, period, sensors.parts()
+            sensors.start, noise_root, noise_root, noise_root, none, period, sensors.substeps()
         )
         A = stepper.advanced(model, at_trim[0], by_run(np.eye(size)), at_trim[1])[1][..., 0]
     else:

@@ -30,7 +30,8 @@ from .._types import Array, Params, Tick, no_tick
 from .drift import chosen_disturbances
 from .preview import preview_gains
 
-TRIED, _NEEDED = 3, 2  # standard deviations of P0, at which NEOC is tried, and should hold
+TRIED = 3  # NEOC is tried this many standard deviations of P0 away
+_NEEDED = 2  # the user is told if it does not hold for this many
 _GUESSED = 0.5  # of its size: the range of a signal whose own is not known
 
 
@@ -47,12 +48,10 @@ class Estimation:
         offset_free: bool,
         preview: int,
     ) -> None:
-        self.family, self.schedule, self.preview, problem = (
-            family,
-            schedule,
-            preview,
-            family.problem,
-        )
+        self.family = family
+        self.schedule = schedule
+        self.preview = preview
+        problem = family.problem
         own = problem.targets.ranges if problem.targets else {}
         self.setpoints = list(problem.targets.setpoints.ranges) if problem.targets else []
         followed = schedule.names if schedule else problem.parameters.varied
@@ -78,22 +77,27 @@ class Estimation:
 
     def adopt(self, first: Array, process: Array, noise: Array, tick: Tick) -> None:
         """Make the filter from these roots, and a law that covers the doubt in each parameter."""
-        sensors, problem, timebase = (
-            self.sensors,
-            self.family.problem,
-            self.family.problem.nominal.timebase,
-        )
+        sensors = self.sensors
+        problem = self.family.problem
+        timebase = self.family.problem.nominal.timebase
         ranges = unbounded(len(sensors.estimated))
         period = timebase.period if timebase.sampled else 0
         self.kalman = kalman = Filter(
-            sensors.start, first, process, noise, ranges, period, sensors.parts(), *sensors.turns()
+            sensors.start,
+            first,
+            process,
+            noise,
+            ranges,
+            period,
+            sensors.substeps(),
+            *sensors.turns(),
         )
         sensors.confirm(problem.nominal.params, *self.probes(0.01))
         require_observable(sensors, kalman, self.family.origin.law(), self.family.typical_points())
         ranges = np.hstack(
             [self._ranges(tick), np.outer([-UNBOUNDED, UNBOUNDED], np.ones(len(self.disturbances)))]
         )
-        kalman = replace(kalman, ranges=ranges, parts=sensors.parts(self._corners(ranges)))
+        kalman = replace(kalman, ranges=ranges, substeps=sensors.substeps(self._corners(ranges)))
         self.kalman = replace(kalman, start=kalman.inside(kalman.start[:, None])[:, 0])
         sensors.confirm(problem.nominal.params, *self.probes(1))
 

@@ -19,7 +19,7 @@ from .estimation import Estimation
 from .subjects import subject_of
 
 _SPEEDS = (0.01, 0.03, 0.1, 0.3, 1, 3)  # units of drift in a sample
-_PACE = 0.5  # of the rate at which the law alone settles, that the loop should keep with its filter
+_PACE = 0.5  # with its filter, the loop should settle at this share of the law's own rate
 _THIN = 20, 3  # degrees and decibels, below which the user is told
 
 
@@ -32,11 +32,9 @@ def designed_filter(
     estimation: Estimation, QN: Any, RN: Any, P0: Any, tick: Tick
 ) -> tuple[Estimation, float | None]:
     """Return the design with its filter, and the speed of the drift if that is our own choice."""
-    sensors, family, point = (
-        estimation.sensors,
-        estimation.family,
-        estimation.family.problem.nominal,
-    )
+    sensors = estimation.sensors
+    family = estimation.family
+    point = estimation.family.problem.nominal
     if RN is None:
         raise TypeError("output_feedback needs RN, the covariance of the sensors' noise")
     noise, size = root_of(RN, "RN", sensors.outputs), len(sensors.start)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._controller.controller import Controller, Estimator
-from .._controller.links.filter import Filter, Sensed
-from .._controller.portable.tables import Sensing, Tables
+from .._controller.links.filter import Filter, FilterModel
+from .._controller.portable.tables import FilterTables, Tables
 from .._controller.wiring import Wiring
 from .._errors import warn
 from .._export.links import with_slopes
@@ -22,9 +22,11 @@ from .._simulator.simulation import simulate
 from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._types import Array, Params
 
-_NUDGE, _FIRST_DOUBT = 1e-6, 0.01  # of a state's range: a difference, and the root of P0
+_NUDGE = 1e-6  # the step of a difference, as a share of a state's range
+_FIRST_DOUBT = 0.01  # the standard deviation without P0, as such a share
 _PROBES = 40  # points along the trajectory at which the traces are checked
-_RUNS, _SPACINGS = 4, 20  # of the noisy trial, and the intervals of a continuous one
+_RUNS = 4  # in the noisy trial
+_SPACINGS = 20  # intervals over which a continuous trial holds its noise
 _STRAYED = 0.5  # of a state's range
 
 
@@ -55,7 +57,7 @@ class TrajectoryFilter:
             root_of(RN, "RN", self.outputs),
             np.zeros((2, 0)),
             problem.timebase.period if problem.timebase.sampled else 0,
-            problem.parts,
+            problem.substeps,
         )
         self._try_out()
 
@@ -65,9 +67,9 @@ class TrajectoryFilter:
         t = given[0] + (problem.timebase.period / 2 if problem.timebase.sampled else 0)
         return problem.update(np.minimum(t, problem.latest), x, u, params)
 
-    def _sensed(self, present: Array) -> Sensed:
+    def _sensed(self, present: Array) -> FilterModel:
         t = present.clip(*self.feedback.times[[0, -1]])
-        return Sensed(*(partial(self._linearised, model, t) for model in self.models))
+        return FilterModel(*(partial(self._linearised, model, t) for model in self.models))
 
     def _linearised(self, model: Model, t: Array, estimate: Array, u: Array) -> tuple[Array, Array]:
         value, slopes = model.jacobian(self.feedback.params, _NUDGE * self.scale, estimate, u, t)
@@ -111,5 +113,5 @@ class TrajectoryFilter:
         update, measure = (
             with_slopes(model, (), points, _NUDGE * self.scale) for model in self.models
         )
-        sensing = Sensing(tuple(self.outputs), (), self.kalman, update, measure)
+        sensing = FilterTables(tuple(self.outputs), (), self.kalman, update, measure)
         return replace(exported_feedback(self.feedback), sensing=sensing)

@@ -25,7 +25,7 @@ _POOR_RESIDUAL = 7e-3  # of the HJB equation; the cost left to gain is about twi
 _POOR_WORST = 20  # times the tolerance: a single gap at which the other method is worth its time
 
 
-class Outcome(NamedTuple):
+class MethodChoice(NamedTuple):
     family: Refinement
     reason: str  # for the method, as the summary shows it
 
@@ -57,7 +57,9 @@ def designed(
     return family
 
 
-def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tick: Tick) -> Outcome:
+def _chosen(
+    problem: NonlinearProblem, options: Options, method: str | None, tick: Tick
+) -> MethodChoice:
     if method == "extremals" and options.imply_hjb:
         raise ValueError('degree, basis and projection belong to method="hjb"; leave them out')
     what = obstacle(problem)
@@ -81,7 +83,7 @@ def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tic
             first = HJBFamily(start, replace(options, quick=not forced), gain, tick)
             if forced or not start.local or not (reason := _shortfall(first, options.tol, tick)):
                 given = "a game" if problem.opponent else "given"
-                return Outcome(first, given if forced else "chosen")
+                return MethodChoice(first, given if forced else "chosen")
     except (NotAffine, SynthesisError) as cause:
         if isinstance(cause, NotAffine):
             problem.refuse_in_game(f"a plant that is not affine {cause.where}")
@@ -99,10 +101,10 @@ def _chosen(problem: NonlinearProblem, options: Options, method: str | None, tic
     except SynthesisError as cause:
         if first is None:
             raise
-        return Outcome(first, f"chosen; extremals failed: {cause}")
+        return MethodChoice(first, f"chosen; extremals failed: {cause}")
     if first and not _better(second.verdict, first.verdict):
-        return Outcome(first, f"chosen; {reason}, but extremals did no better")
-    return Outcome(second, reason if method else f"chosen: {reason}")
+        return MethodChoice(first, f"chosen; {reason}, but extremals did no better")
+    return MethodChoice(second, reason if method else f"chosen: {reason}")
 
 
 def _against_hjb(problem: NonlinearProblem, what: str) -> str:

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._lqr.lqr_solution import stabilising_solution
-from .._problem.regulator import Regulator
+from .._problem.regulator import RegulatorProblem
 from .._types import Array
 
 _NUDGE = 1e-5  # of a signal's size
 
 
-def preview_gains(problem: Regulator, signals: Sequence[str], samples: int) -> Array:
+def preview_gains(problem: RegulatorProblem, signals: Sequence[str], samples: int) -> Array:
     """Return a `Controller`'s.
 
     As much as can be is given to the law as a shift along the trims, which is a step of the set
@@ -31,11 +31,9 @@ def preview_gains(problem: Regulator, signals: Sequence[str], samples: int) -> A
             problem.at(point.params | {name: value + s}, strict=False) for s in (step, -step)
         )
         columns.append((ahead.centre - behind.centre) / (2 * step))
-    T, loop, gains = (
-        np.reshape(columns, (len(signals), len(point.centre))).T,
-        local.A - local.B @ riccati.K,
-        [],
-    )
+    T = np.reshape(columns, (len(signals), len(point.centre))).T
+    loop = local.A - local.B @ riccati.K
+    gains = []
     costate = riccati.S @ T
     for _ in range(samples):
         gains.append(np.linalg.solve(riccati.input_hessian, local.B.T @ costate))

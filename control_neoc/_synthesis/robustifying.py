@@ -26,13 +26,13 @@ _ROUNDS = 2  # in which the speeds are compared
 _FEWEST_RUNS = 150  # for each speed; the last round has four times as many
 
 
-class Choice(NamedTuple):
+class Robustified(NamedTuple):
     estimation: Estimation
     speed: float
     price: float  # the share by which its runs cost more than those of the design that was given
 
 
-def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) -> Choice:
+def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) -> Robustified:
     allowed = (1 - share) / _CAUTION
     count = _FEWEST_RUNS // 5 if bench.plant.pointwise else _FEWEST_RUNS
     scenarios, total = Scenarios(bench, count, 1), _ROUNDS + 2
@@ -76,7 +76,7 @@ def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) 
         )
         moved = _moved(bench, chosen.margins, more.outcomes(trial).kind, trial.clearance, allowed)
         chosen = chosen.tuned(chosen.kalman, moved)
-    return Choice(chosen, float(_SPEEDS[best]), float(means[best] - 1))
+    return Robustified(chosen, float(_SPEEDS[best]), float(means[best] - 1))
 
 
 def _moved(bench: Bench, margins: Array, kinds: Array, clearance: Array, allowed: float) -> Array:

@@ -4,9 +4,9 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._checks.gap import hopeless
+from .._checks.gap import infeasible_starts
 from .._controller.controller import Controller
-from .._controller.portable.evaluator import Evaluator, controller_of, opened
+from .._controller.portable.evaluator import PortablePolicy, controller_of, opened
 from .._controller.portable.tables import Tables
 from .._errors import SynthesisError, muted
 from .._laws.feedback import Feedback
@@ -15,8 +15,8 @@ from .._numerics.arrays import unbounded
 from .._numerics.riccati import growth
 from .._problem.constraints import Constraints
 from .._problem.operating_point import OperatingPoint
-from .._problem.regulator import Regulator
-from .._simulator.model_loop import Loop
+from .._problem.regulator import RegulatorProblem
+from .._simulator.model_loop import ModelLoop
 from .._simulator.subject import Drawn, Subject
 from .._tuning.family import Family
 from .._types import Array, Params
@@ -29,7 +29,7 @@ _CONFIRMED = 16  # points of each batch, at which the constraints' trace is comp
 
 def subject_of(family: Family, law: Feedback, controller: Controller) -> Subject:
     """`law` is the controller's at the nominal parameters."""
-    point, problem, n = law.condition, law.condition.problem, len(law.condition.x)
+    point, problem, n = law.point, law.point.problem, len(law.point.x)
     free = unbounded(len(problem.controls))
     held, setpoints = {}, {}
     if problem.targets and controller.estimator:
@@ -41,13 +41,13 @@ def subject_of(family: Family, law: Feedback, controller: Controller) -> Subject
         return point.running_cost(np.vstack([dx, rest, *[du] * problem.memory.depth]), du)
 
     def infeasible(params: Params, dx: Array) -> Array:
-        target = _nearest_trim(problem, params)
+        actual = _nearest_trim(problem, params)
         padded = np.pad(dx, ((0, len(problem.states) - n), (0, 0)))
-        return hopeless(
-            law, target if target and target.is_trim else point, padded / problem.units[:, None]
+        return infeasible_starts(
+            law, actual if actual and actual.is_trim else point, padded / problem.units[:, None]
         )
 
-    decay = -growth(Loop(law, point.params).poles, point.timebase.discrete).max()
+    decay = -growth(ModelLoop(law, point.params).poles, point.timebase.discrete).max()
     return Subject(
         controller,
         problem.plant,
@@ -68,7 +68,7 @@ def subject_of(family: Family, law: Feedback, controller: Controller) -> Subject
     )
 
 
-def _nearest_trim(problem: Regulator, params: Params) -> OperatingPoint | None:
+def _nearest_trim(problem: RegulatorProblem, params: Params) -> OperatingPoint | None:
     """Return None if the trim is beyond the limits.
 
     A plant that has no trim at all is no excuse: it is judged by the nearest thing to one.
@@ -81,7 +81,7 @@ def _nearest_trim(problem: Regulator, params: Params) -> OperatingPoint | None:
             return None if point.is_trim else point
 
 
-def _trim_at(problem: Regulator, params: Params) -> tuple[Array, Array, Array] | None:
+def _trim_at(problem: RegulatorProblem, params: Params) -> tuple[Array, Array, Array] | None:
     point = _nearest_trim(problem, params)
     return (point.x, point.u, point.velocity) if point else None
 
@@ -128,13 +128,13 @@ class _PortableLimits:
     def bounds(self, params: Params, drawn: Drawn) -> Array:
         if not (guarding := self._tables.guarding):
             return np.zeros((2, 0, 1))
-        rows = Evaluator(self._tables, self._columns(params, drawn)).operating.bounds
+        rows = PortablePolicy(self._tables, self._columns(params, drawn)).operating.bounds
         return opened(guarding.bounded, rows)
 
 
 def portable_subject(tables: Tables) -> Subject:
     tables, n = tables.sharing(compiled=True), tables.nplant
-    law, targeting = Evaluator.nominal(tables), tables.targeting
+    law, targeting = PortablePolicy.nominal(tables), tables.targeting
     low, high = (_DOMAIN * tables.region * tables.scale)[:, :n, None]
     held, setpoints = {}, {}
     if targeting and tables.sensing:
@@ -150,7 +150,7 @@ def portable_subject(tables: Tables) -> Subject:
     return Subject(
         controller_of(tables),
         None,
-        dict(zip(tables.parameters, law.point[:, 0].tolist(), strict=True)),
+        dict(zip(tables.parameters, law.parameters[:, 0].tolist(), strict=True)),
         x,
         u,
         tables.scale[:n],

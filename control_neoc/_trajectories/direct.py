@@ -10,17 +10,18 @@ from .._laws.feedback import Feedback, LinearFeedback
 from .._numerics.riccati import solve_riccati
 from .._numerics.runs import Runs
 from .._problem.operating_point import OperatingPoint
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._types import Array
 from .ilqr import Effort, optimise, through, track
 from .mesh import Accuracy, plan, responsive_directions, sampled_runs
 from .transcription import Paths, Penalty, Transcription
 
-_SHRINKS = (0.8, 0.6, 0.4, 0.2, 0.05)  # of a start from which the law fails
-_GROWTH = 1.25  # of such a start, from one solution to the next
+# The shares of a start that are tried in turn, if the law fails from it.
+_SHRINKS = (0.8, 0.6, 0.4, 0.2, 0.05)
+_GROWTH = 1.25  # the factor by which such a start grows back, from one solution to the next
 _SOFTEST = 50.0  # penalty on a guess that ignores the state limits
-_STIFFENING = 25.0  # from one solution to the next
-_NEAR_LIMIT = 0.05  # of its room
+_STIFFENING = 25.0  # the factor by which the penalty grows, from one solution to the next
+_NEAR_LIMIT = 0.05  # a path within this share of its room from a limit meets a softer penalty first
 _EASING = Effort(3e-4, 20, 0.05)  # close enough to find where a path touches a limit
 _ARRIVED = 0.05  # the largest share of a run's cost that may lie beyond the mesh
 ROUGH = Effort(3e-3, 20, 0.05)  # for solutions that only serve as guesses
@@ -47,8 +48,8 @@ class Extremals:
     def overshoot(self) -> Array:
         """By what share of its room each path passes a limit, its start included."""
         stages, plain = self.stages, ~self.stages.problem.constraints.on_inputs
-        first = stages.motion.watched(self.starts, stages.condition.inputs_at(self.paths.inputs[0]))
-        usage = stages.condition.usage(first)[plain].max(axis=0, initial=0)
+        first = stages.motion.watched(self.starts, stages.point.inputs_at(self.paths.inputs[0]))
+        usage = stages.point.usage(first)[plain].max(axis=0, initial=0)
         return np.maximum(self.paths.overshoot, usage - 1)
 
     @property
@@ -77,22 +78,22 @@ class Extremals:
         return Extremals(stages, paths)
 
 
-def lqr_guess(target: OperatingPoint) -> LinearFeedback | None:
-    """Return LQR at `target`, with a secant for the slope of any input that starts out dead."""
-    problem, local = target.problem, target.plain
-    if target.dead_bands.any():
+def lqr_guess(actual: OperatingPoint) -> LinearFeedback | None:
+    """Return LQR at `actual`, with a secant for the slope of any input that starts out dead."""
+    problem, local = actual.problem, actual.plain
+    if actual.dead_bands.any():
         local = replace(local, Z=local.Z.copy())
-        response = target.response(np.zeros((len(target.x), 1)))
-        for j in np.flatnonzero(target.dead_bands):
+        response = actual.response(np.zeros((len(actual.x), 1)))
+        for j in np.flatnonzero(actual.dead_bands):
             move = np.eye(len(problem.controls))[j] * max(
-                target.dead_bands[j], problem.input_scale[j] / 2
+                actual.dead_bands[j], problem.input_scale[j] / 2
             )
-            local.B[: len(target.x), j] = (response(move) - response(-move))[:, 0] / (2 * move[j])
+            local.B[: len(actual.x), j] = (response(move) - response(-move))[:, 0] / (2 * move[j])
     riccati = solve_riccati(
-        target.in_steps(problem.memory.extended(local, problem.moving_cost(target.params)))
+        actual.in_steps(problem.memory.extended(local, problem.moving_cost(actual.params)))
     )
     return (
-        LinearFeedback(target, partial(_only, {"K": riccati.K, "S": riccati.S}))
+        LinearFeedback(actual, partial(_only, {"K": riccati.K, "S": riccati.S}))
         if riccati
         else None
     )
@@ -102,16 +103,16 @@ def _only(values: dict[str, Array], name: str) -> list[Array]:
     return [values[name]]
 
 
-def guiding_runs(law: Feedback, target: OperatingPoint, starts: Array) -> tuple[Runs, Array, Array]:
+def guiding_runs(law: Feedback, actual: OperatingPoint, starts: Array) -> tuple[Runs, Array, Array]:
     """Run `law`, and where it fails, from nearer the trim.
 
     Return all runs, which of them guides each start, and the share of the start that it has.
     """
-    loop, count = Loop(law, target.params, target.centre), starts.shape[1]
-    runs = loop.run(target, starts, rough=True)
+    loop, count = ModelLoop(law, actual.params, actual.centre), starts.shape[1]
+    runs = loop.run(actual, starts, rough=True)
     guides, shares, failing = np.arange(count), np.ones(count), np.flatnonzero(~runs.settled)
     if failing.size:
-        nearer = loop.run(target, np.hstack([s * starts[:, failing] for s in _SHRINKS]), rough=True)
+        nearer = loop.run(actual, np.hstack([s * starts[:, failing] for s in _SHRINKS]), rough=True)
         first = nearer.settled.reshape(len(_SHRINKS), -1).argmax(axis=0)
         guides[failing] = count + first * len(failing) + np.arange(len(failing))
         shares[failing], runs = np.array(_SHRINKS)[first], runs.joined(nearer)
@@ -120,7 +121,7 @@ def guiding_runs(law: Feedback, target: OperatingPoint, starts: Array) -> tuple[
 
 def solve_from(
     law: Feedback,
-    target: OperatingPoint,
+    actual: OperatingPoint,
     starts: Array,
     S: Array,
     accuracy: Accuracy,
@@ -129,15 +130,15 @@ def solve_from(
 ) -> Extremals:
     """Return the extremals from `starts`."""
     law = law.as_guide()
-    runs, guides, shares = guiding_runs(law, target, starts)
-    motion = Loop(law, target.params, target.centre).motion(target, starts)
+    runs, guides, shares = guiding_runs(law, actual, starts)
+    motion = ModelLoop(law, actual.params, actual.centre).motion(actual, starts)
     mesh = plan(law, motion, runs, accuracy, 1.5 if (shares < 1).mean() > 0.05 else 1.1)
     states, inputs = sampled_runs(law, motion, runs, guides, mesh.times)
-    stages = Transcription(target, mesh, S, penalty)
+    stages = Transcription(actual, mesh, S, penalty)
     mesh = mesh._replace(
         directions=responsive_directions(stages, states, inputs, accuracy.directions)
     )
-    stages = Transcription(target, mesh, S, penalty)
+    stages = Transcription(actual, mesh, S, penalty)
     soft = stages.stiffened(_SOFTEST / penalty.stiffness)
     found = Extremals(soft, through(stages.stiffened(0), states, inputs))
     found = Extremals(soft, track(soft, starts * shares, found.paths))

@@ -21,8 +21,9 @@ from .._problem.motion import Motion
 from .._problem.operating_point import OperatingPoint
 from .._types import Array
 
-_PRICE = 1e3  # of passing a limit by all of its room for one sample, in costs of the run
-_SINGLE, _GROWTH = 40, 1.12  # samples with an input each on a long horizon; growth of later holds
+_PRICE = 1e3  # the cost of passing a limit by all of its room for a sample, over the run's own cost
+_SINGLE = 40  # the first samples of a long horizon, which have an input each
+_GROWTH = 1.12  # each later input is held this many times as long as the one before
 MOST_SINGLE = 120  # a horizon of up to this many samples has an input at each
 _INTEGRATION_ERROR = 5e-4
 _BATCH = 32  # runs that the solver takes at a time
@@ -111,16 +112,16 @@ class ExactSolver:
         self._column = trace.column
         inputs = problem.nudged_inputs(nominal.u, starts.shape[1], 0.3)
         period, motion = nominal.timebase.period, _motion(nominal)
-        self._parts = {
-            length: motion.parts_needed(
+        self._substeps = {
+            length: motion.substeps_needed(
                 starts, inputs, period * length, _INTEGRATION_ERROR * length**2
             )
             for length in set(lengths.tolist())
         }
         if nominal.timebase.sampled:
-            for length in self._parts:
+            for length in self._substeps:
                 fastest = np.abs(nominal.plant_poles).max() * period * length
-                self._parts[length] = max(self._parts[length], math.ceil(fastest / 1.5))
+                self._substeps[length] = max(self._substeps[length], math.ceil(fastest / 1.5))
         with LOCK:
             self._build(table, nominal)
 
@@ -157,9 +158,9 @@ class ExactSolver:
 
         def stage(length: int, w: Any) -> Any:
             """Return the end of a hold, its cost, and the quantities that are limited in it."""
-            parts, end, cost = self._parts[length], w[:n], 0
-            others = ca.vertcat(held[:-1], held[-1] * length / parts, setting, params)
-            for part in range(parts):
+            substeps, end, cost = self._substeps[length], w[:n], 0
+            others = ca.vertcat(held[:-1], held[-1] * length / substeps, setting, params)
+            for part in range(substeps):
                 found = step(ca.vertcat(end, trim + problem.input_scale * w[n:], others))
                 end, cost = found[:n], cost + found[2 * n]
                 if part == 0:
@@ -167,7 +168,9 @@ class ExactSolver:
             limited = [first[j] if by_input[j] else found[2 * n + 1 + 2 * q + j] for j in range(q)]
             return ca.vertcat(cost, end, *limited)
 
-        stages = {length: _multiplied_out(partial(stage, length), n + m) for length in self._parts}
+        stages = {
+            length: _multiplied_out(partial(stage, length), n + m) for length in self._substeps
+        }
         for k, length in enumerate(self.lengths.tolist()):
             v, slack, following = ca.SX.sym("v", m), ca.SX.sym("s", self._slacks), ca.SX.sym("z", n)
             variables += [z, v, slack]
@@ -252,11 +255,11 @@ class ExactSolver:
             )
             fixed = [np.concatenate(setting), *self._bounds(site.point)]
             fixed = [np.repeat(part[:, None], len(unit), axis=1) for part in fixed]
-            parts = [self._guess(site, z), np.vstack([fixed[0], z, unit]), *fixed[1:]]
-            columns.append(np.vstack(parts))
+            substeps = [self._guess(site, z), np.vstack([fixed[0], z, unit]), *fixed[1:]]
+            columns.append(np.vstack(substeps))
         given = np.empty((len(columns[0]), count))
         given[:, np.argsort(owners, kind="stable")] = np.hstack(columns)
-        cuts, solutions, sound = np.cumsum([len(part) for part in parts])[:-1], [], []
+        cuts, solutions, sound = np.cumsum([len(part) for part in substeps])[:-1], [], []
         for first in range(0, count, _BATCH):
             batch = np.split(given[:, np.arange(first, first + _BATCH) % count], cuts)
             with LOCK:

@@ -19,7 +19,8 @@ from .transcription import Paths, Transcription
 _LEAST_DAMPING = 0.05
 _ASTRAY = 0.02  # the tolerance for a path that is far from keeping its limits
 _SMALL_BATCH = 1500  # numbers; below this, several shares of a step cost no more to try than one
-_CONVEX = 0.2  # of the search's curvature in an input, below which the true one is not trusted
+# Second derivatives are dropped if they leave an input under this share of its curvature.
+_CONVEX = 0.2
 
 
 class Effort(NamedTuple):
@@ -35,7 +36,7 @@ class Sweep(NamedTuple):
     steps: Array  # (N, m, k)
     gains: Array  # (N, m, r, k)
     curvatures: Array  # (N, m, k): of the cost to go, by each input
-    pressures: Array  # (N, m, k): how much further an input at its bound would like to go
+    pressures: Array  # (N, m, k): a bound's multiplier, over the input's curvature
     expected: Array  # (k,): the saving
     # The rest only with second derivatives:
     pressure_gains: Array  # (N, m, r, k)

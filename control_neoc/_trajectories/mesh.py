@@ -37,7 +37,7 @@ def sampled_runs(
     problem, period = motion.problem, motion.timebase.period
     states = runs.at(times, chosen)[:, :-1]
     acting = runs.at((times[:-1] + times[1:] - period) / 2, chosen)[:, :-1]
-    u = law(motion.states(np.hstack(list(acting)))) - motion.target.u[:, None]
+    u = law(motion.states(np.hstack(list(acting)))) - motion.actual.u[:, None]
     v = u[problem.controlled] / problem.input_scale[:, None]
     return states, v.reshape(len(v), len(acting), -1).transpose(1, 0, 2)
 
@@ -72,15 +72,15 @@ def plan(law: Feedback, motion: Motion, runs: Runs, accuracy: Accuracy, stretch:
             _equidistributed(law, motion, runs, chosen, grid, accuracy, stretch), period
         )
     states, inputs = sampled_runs(law, motion, runs, chosen, times)
-    parts = np.ones(len(inputs), int)
+    substeps = np.ones(len(inputs), int)
     if not motion.timebase.stepping_plant:
         shares_left = np.interp(times[:-1], grid, left.mean(axis=1))
         for i, h in enumerate(np.diff(times)):
             tolerance = 3 * accuracy.loss / math.sqrt(max(shares_left[i], 1e-3))
-            parts[i] = motion.parts_needed(
-                states[i], motion.target.inputs_at(inputs[i]), h, tolerance
+            substeps[i] = motion.substeps_needed(
+                states[i], motion.actual.inputs_at(inputs[i]), h, tolerance
             )
-    return Mesh(times, parts)
+    return Mesh(times, substeps)
 
 
 def _snapped(times: Array, period: float) -> Array:
@@ -101,7 +101,7 @@ def _equidistributed(
     changes = np.concatenate(
         [np.diff(states, axis=0), np.diff(inputs, axis=0, prepend=inputs[:1])], 1
     )
-    W = motion.target.linearisation.scaled(problem.units, problem.input_scale).W
+    W = motion.actual.linearisation.scaled(problem.units, problem.input_scale).W
     roughness = np.einsum("tik,tik->tk", changes, W @ changes) / runs.cost[chosen]
     roughness = np.minimum(np.abs(roughness), np.quantile(np.abs(roughness), 0.9, axis=1)[:, None])
     density = (roughness.mean(axis=1) / h**2) ** (1 / 3)
@@ -125,7 +125,7 @@ def halved(mesh: Mesh, period: float) -> tuple[Mesh, Array]:
     middles = (mesh.times[:-1] + mesh.times[1:]) / 2
     times = _snapped(np.union1d(mesh.times, middles), period)
     owners = np.searchsorted(mesh.times, (times[:-1] + times[1:]) / 2) - 1
-    return mesh._replace(times=times, parts=mesh.parts[owners]), owners
+    return mesh._replace(times=times, substeps=mesh.substeps[owners]), owners
 
 
 def responsive_directions(

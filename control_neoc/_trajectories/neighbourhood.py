@@ -9,7 +9,8 @@ from .direct import Extremals
 from .ilqr import sweep, track
 from .transcription import Paths, Transcription
 
-_CHATTER = 1e-4  # of a room: a search may stop this far short of a stiff penalty that binds
+# A limit counts as active within this share of its room, as a search may stop short.
+_CHATTER = 1e-4
 
 
 class PressedRuns(NamedTuple):

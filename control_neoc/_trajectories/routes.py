@@ -14,8 +14,8 @@ from .._laws.feedback import Feedback
 from .._numerics.arrays import increment
 from .._numerics.runs import HOME
 from .._problem.operating_point import OperatingPoint
-from .._problem.regulator import Regulator
-from .._simulator.model_loop import Loop
+from .._problem.regulator import RegulatorProblem
+from .._simulator.model_loop import ModelLoop
 from .._types import Array
 from .direct import ROUGH, Extremals
 from .ilqr import Effort, optimise
@@ -24,24 +24,27 @@ from .transcription import Mesh, Paths, Penalty, Transcription
 
 _WIDE_ANGLE = 1.0  # radians from the trim, from where another route may be better
 _PUSHES = 24  # tried from each start, of which the best are optimised
-_SHORTEST, _LONGEST = 0.04, 1.5  # push, in swings; a strong input changes the route in a moment
+# A push lasts at least this many swings; a strong input changes the route in a moment.
+_SHORTEST = 0.04
+_LONGEST = 1.5  # and at most this many
 _LOYALTY = 0.005  # another route must save this share, so that near ties do not mix in a fit
 _MOST_INTERVALS = 200
-_EXTENSIONS, _EXTENSION = 7, 1.6  # of the horizon, while a route is sought without the law
+_EXTENSIONS = 7  # how often the horizon grows, while a route is sought without the law
+_EXTENSION = 1.6  # the factor by which it grows
 _FROM_SCRATCH = Effort(3e-3, 25, 0.1, damping=5.0)
 
-Policy = Callable[[float, Array], Array]
+InputSchedule = Callable[[float, Array], Array]
 """The time and scaled states -> scaled inputs."""
 
 
-class Rivals(NamedTuple):
+class RivalGuesses(NamedTuple):
     """How many guesses each start gets, besides the law's own run."""
 
     pushed: int
     fresh: int
 
 
-def has_routes(problem: Regulator, starts: Array) -> bool:
+def has_routes(problem: RegulatorProblem, starts: Array) -> bool:
     angles = problem.angles
     return bool((np.abs(starts[angles].T * problem.units[angles]) > _WIDE_ANGLE).any())
 
@@ -52,31 +55,29 @@ class RouteSearch:
     def __init__(
         self,
         law: Feedback,
-        target: OperatingPoint,
+        actual: OperatingPoint,
         starts: Array,
         S: Array,
         penalty: Penalty,
         seed: int = 0,
     ) -> None:
-        self._law, self._target, self._starts, self._S, self._penalty = (
-            law,
-            target,
-            starts,
-            S,
-            penalty,
-        )
-        self._rng, loop = np.random.default_rng(seed), Loop(law, target.params, target.centre)
-        motion, period = loop.motion(target, starts), target.timebase.period
+        self._law = law
+        self._actual = actual
+        self._starts = starts
+        self._S = S
+        self._penalty = penalty
+        self._rng, loop = np.random.default_rng(seed), ModelLoop(law, actual.params, actual.centre)
+        motion, period = loop.motion(actual, starts), actual.timebase.period
         self._settling = duration(
             loop.run(
-                target,
+                actual,
                 0.05 * starts[:, :16] / np.abs(starts[:, :16]).max(axis=0).clip(HOME),
                 rough=True,
             ),
             0.5,
             1e-2,
         )
-        stepping = target.timebase.stepping_plant
+        stepping = actual.timebase.stepping_plant
         with np.errstate(divide="ignore"):
             fastest = np.abs(np.log(loop.poles) / period if period else loop.poles).max()
         natural = np.abs(increment(motion.stepper.poles, 1, stepping)).max() / (
@@ -87,15 +88,15 @@ class RouteSearch:
         if period:
             h = period if stepping else period * max(math.floor(h / period), 1)
         self._h = h
-        self._h = period if period and len(starts) > len(target.x) else self._h
-        self._parts = motion.parts_needed(starts, law(motion.states(starts)), self._h, 1e-3)
+        self._h = period if period and len(starts) > len(actual.x) else self._h
+        self._substeps = motion.substeps_needed(starts, law(motion.states(starts)), self._h, 1e-3)
 
     def _stages(self, horizon: float) -> Transcription:
         count = min(math.ceil(horizon / self._h - 1e-9), 3 * _MOST_INTERVALS)
-        mesh = Mesh(self._h * np.arange(count + 1), np.full(count, self._parts))
-        return Transcription(self._target, mesh, self._S, self._penalty)
+        mesh = Mesh(self._h * np.arange(count + 1), np.full(count, self._substeps))
+        return Transcription(self._actual, mesh, self._S, self._penalty)
 
-    def best(self, rivals: Rivals, effort: Effort, horizon: float = 0) -> Extremals:
+    def best(self, rivals: RivalGuesses, effort: Effort, horizon: float = 0) -> Extremals:
         """Return the best route from each start. Without fresh rivals, give a `horizon`."""
         count, guesses = self._starts.shape[1], []
         if rivals.fresh:
@@ -117,8 +118,8 @@ class RouteSearch:
         )
 
     def _following(self, stages: Transcription, z: Array) -> Array:
-        problem = self._target.problem
-        du = self._law(stages.motion.states(z)) - self._target.u[:, None]
+        problem = self._actual.problem
+        du = self._law(stages.motion.states(z)) - self._actual.u[:, None]
         return du[problem.controlled] / problem.input_scale[:, None]
 
     def _pushes(self, stages: Transcription, count: int) -> tuple[Array, Array]:
@@ -156,7 +157,7 @@ class RouteSearch:
         count, horizon = self._starts.shape[1], 1.2 * self._swing
         stages, starts = self._stages(horizon), np.tile(self._starts, rivals)
         pushes, ends = self._pushes(stages, starts.shape[1])
-        problem = self._target.problem
+        problem = self._actual.problem
         # At first each guess aims at one turn only, which keeps its cost convex in the angles.
         stages, turn = stages.unwrapped(), 2 * np.pi / problem.units[problem.angles, None]
         other_way = np.arange(starts.shape[1]) // count % 3 == 2
@@ -186,7 +187,9 @@ class RouteSearch:
         return _paths(stages, _steps(stages, found.starts, policy))
 
 
-def _steps(stages: Transcription, z: Array, policy: Policy) -> Iterator[tuple[Array, Array, Array]]:
+def _steps(
+    stages: Transcription, z: Array, policy: InputSchedule
+) -> Iterator[tuple[Array, Array, Array]]:
     for i, t in enumerate(stages.mesh.times[:-1]):
         with np.errstate(all="ignore"):
             v = stages.clip(z, policy(t, z))

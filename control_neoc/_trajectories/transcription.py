@@ -25,13 +25,14 @@ from .._types import Array
 VAST = 200  # states; beyond, second derivatives would take longer than the whole search
 _NUDGE = 1e-6  # for differences, in scaled units
 _BLOCK_NUMBERS = 150_000  # in one call of a step, so that it stays in the processor's cache
-_SHARED = 4  # steps that share a call stay in memory for longer, so they take this much less
-_ASTRAY = 0.03  # of a limit's room; precision is of no use to a path that passes it by more
+_SHARED = 4  # a call for several steps takes this many times fewer numbers, as they are kept longer
+# A path that passes a limit by this share of its room is not worth solving precisely.
+_ASTRAY = 0.03
 
 
 class Mesh(NamedTuple):
     times: Array  # (N + 1,)
-    parts: Array  # (N,): the steps of integration in each interval
+    substeps: Array  # (N,): the steps of integration in each interval
     directions: Array | None = None  # (n, r), orthonormal: where inputs can move a large plant
 
 
@@ -74,7 +75,7 @@ class Expansion(NamedTuple):
     gradient: Array
     hessian: Array
     middle: Array  # (k, n)
-    forces: Array  # (k, q): the slope of the penalties by each limited quantity
+    multipliers: Array  # (k, q): the slope of the penalties by each limited quantity
 
     @classmethod
     def joined(cls, pieces: list["Expansion"]) -> "Expansion":
@@ -82,26 +83,26 @@ class Expansion(NamedTuple):
 
 
 class Transcription:
-    """The steps in scaled deviations z and scaled inputs v, about the trim of `condition`."""
+    """The steps in scaled deviations z and scaled inputs v, about the trim of `point`."""
 
     def __init__(
-        self, condition: OperatingPoint, mesh: Mesh, S: Array, penalty: Penalty, wraps: bool = True
+        self, point: OperatingPoint, mesh: Mesh, S: Array, penalty: Penalty, wraps: bool = True
     ) -> None:
-        self.problem = problem = condition.problem
-        self.condition, self.mesh, self.S, self.penalty = condition, mesh, S, penalty
-        self.motion = Motion(condition, condition, condition.centre, balanced=True, wraps=wraps)
-        self.directions, timebase = mesh.directions, condition.timebase
+        self.problem = problem = point.problem
+        self.point, self.mesh, self.S, self.penalty = point, mesh, S, penalty
+        self.motion = Motion(point, point, point.centre, balanced=True, wraps=wraps)
+        self.directions, timebase = mesh.directions, point.timebase
         self.fold: Rate = problem.fold if wraps else unchanged
-        self.bounds = condition.authority / problem.input_scale
+        self.bounds = point.authority / problem.input_scale
         self.reach = np.minimum(np.abs(self.bounds).max(axis=0), 1)
         self._lengths = np.diff(mesh.times)
-        self.weights = np.ones(len(mesh.parts)) if timebase.stepping_plant else self._lengths
+        self.weights = np.ones(len(mesh.substeps)) if timebase.stepping_plant else self._lengths
         # An input that is held for longer than the law would hold it belongs in mid-interval.
         self.lateness = (1 - timebase.period / self._lengths).clip(0)[:, None, None]
         self._basis = basis = np.eye(len(S)) if mesh.directions is None else mesh.directions
         self.rank, m = basis.shape[1], len(problem.controls)
         self._both = scipy.linalg.block_diag(basis, np.eye(m))
-        self._W = condition.linearisation.scaled(problem.units, problem.input_scale).W
+        self._W = point.linearisation.scaled(problem.units, problem.input_scale).W
         self._hessian = 2 * self._both.T @ self._W @ self._both
         self._scaled_S = S * np.outer(problem.units, problem.units)
         self._terminal_hessian = 2 * basis.T @ self._scaled_S @ basis
@@ -117,7 +118,7 @@ class Transcription:
 
     def unwrapped(self) -> "Transcription":
         """Return the problem in which angles must go to zero, and not to any whole turn."""
-        return Transcription(self.condition, self.mesh, self.S, self.penalty, wraps=False)
+        return Transcription(self.point, self.mesh, self.S, self.penalty, wraps=False)
 
     def along(self, z: Array) -> Array:
         return z if self.directions is None else self.directions.T @ z
@@ -126,7 +127,7 @@ class Transcription:
         """Return the bounds on v at some states, (2, ..., m, k)."""
         shape = (2, *[1] * (z.ndim - 2), -1, 1)
         bounds = self.bounds.reshape(shape)
-        if (rates := self.condition.steps) is None:
+        if (rates := self.point.steps) is None:
             return bounds
         last = z[..., self._last, :] * self._per_input
         reach = last + (rates / self.problem.input_scale).reshape(shape)
@@ -140,7 +141,7 @@ class Transcription:
         """Return how far v may move, with the run first, and how those bounds follow the state."""
         box = self.box(z)
         low, high = (box - v).mT[..., None]
-        if self.condition.steps is None:
+        if self.point.steps is None:
             return low, high, None
         inside = (box > self.bounds[0, :, None]) & (box < self.bounds[1, :, None])
         return low, high, inside.mT[..., None] * (self._basis[self._last] * self._per_input)
@@ -148,7 +149,7 @@ class Transcription:
     def advance(self, i: int, z: Array, v: Array) -> Array:
         """Return the rows of a step, as `Flow` has them."""
         return self.motion.interval(
-            z, self.condition.inputs_at(v), self._lengths[i], self.mesh.parts[i]
+            z, self.point.inputs_at(v), self._lengths[i], self.mesh.substeps[i]
         )
 
     def _watched(self, values: Array, lateness: Array) -> tuple[Array, Array]:
@@ -157,7 +158,7 @@ class Transcription:
         start, middle, end = (
             values[..., k * len(by_input) :, :][..., : len(by_input), :] for k in range(3)
         )
-        early = end if self.condition.timebase.stepping_plant else middle
+        early = end if self.point.timebase.stepping_plant else middle
         if not by_input.any():
             return early, end
         acting = start + lateness * (middle - start)
@@ -169,7 +170,7 @@ class Transcription:
     def paths(self, states: Array, inputs: Array, rows: Array, gains: Array) -> Paths:
         """Return the paths that have these rows at each step."""
         n = states.shape[1]
-        usages = map(self.condition.usage, self._watched(rows[:, 2 * n + 1 :], self.lateness))
+        usages = map(self.point.usage, self._watched(rows[:, 2 * n + 1 :], self.lateness))
         costs = np.vstack([rows[:, 2 * n], self.terminal(states[-1])[0]])
         found = Paths(states, inputs, rows[:, n : 2 * n], costs, np.hstack(list(usages)), gains)
         costs[:-1] += self.penalties(found)
@@ -200,11 +201,11 @@ class Transcription:
         The exact ones are told the `onsets` of the pressed penalties, (N, 2 q, k); others are NaN.
         In the others, a cost that is not quadratic gets a safe guess at its curvature.
         """
-        (length, m, count), parts = inputs.shape, self.mesh.parts
+        (length, m, count), substeps = inputs.shape, self.mesh.substeps
         size = max(_BLOCK_NUMBERS // (len(self.S) * (self.rank + m + 1)), 16)
         given = [states, inputs] if onsets is None else [states, inputs, onsets]
         for (_, traced), run in groupby(
-            reversed(range(length)), lambda i: (parts[i], self._traced[i])
+            reversed(range(length)), lambda i: (substeps[i], self._traced[i])
         ):
             alike = np.array(list(run))
             together = max(size // (_SHARED * count), 1) if traced else 1
@@ -221,7 +222,7 @@ class Transcription:
 
     @cached_property
     def _traced(self) -> list[bool]:
-        lengths = self._lengths / self.mesh.parts
+        lengths = self._lengths / self.mesh.substeps
         return [self.directions is None and self.motion.is_traced(h) for h in lengths]
 
     def _expansion(self, i: Array, z: Array, v: Array, onsets: Array | None = None) -> Expansion:
@@ -234,9 +235,9 @@ class Transcription:
         M, gradient, middle = slopes[:, r : 2 * r], slopes[:, 2 * r, :, None], values[n : 2 * n]
         hessian = _between(self._hessian, M) * h[:, None, None]
         if onsets is None and not self.problem.quadratic_cost:
-            point = np.vstack([self.fold(middle), v])
-            half = self._W @ point
-            modelled, lean = h * (point * half).sum(axis=0), (2 * h * (self._both.T @ half)).T
+            both = np.vstack([self.fold(middle), v])
+            half = self._W @ both
+            modelled, lean = h * (both * half).sum(axis=0), (2 * h * (self._both.T @ half)).T
             lean = (
                 M.mT @ lean[:, :r, None] + (np.arange(len(lean.T)) >= r)[:, None] * lean[..., None]
             )
@@ -245,32 +246,32 @@ class Transcription:
             hessian += (
                 slope * slope.mT / (2 * (extra + 0.1 * np.abs(modelled)[:, None, None]) + 1e-300)
             )
-        forces = np.zeros((len(z.T), len(self.condition.resting)))
-        if forces.size:
-            condition, lateness = self.condition, self.lateness[i]
+        multipliers = np.zeros((len(z.T), len(self.point.resting)))
+        if multipliers.size:
+            point, lateness = self.point, self.lateness[i]
             watched = self._watched(values[2 * n + 1 :], lateness[:, 0, 0])
             for j, slope in enumerate(self._watched(slopes[:, 2 * r + 1 :], lateness)):
                 onset = self.penalty.onset if onsets is None else np.split(onsets, 2)[j]
-                beyond = condition.usage(watched[j]) - onset
+                beyond = point.usage(watched[j]) - onset
                 active = beyond > 0 if onsets is None else np.isfinite(onset)
                 if (k := np.flatnonzero(active.any(axis=0))).size:
-                    low, high = condition.nearness
-                    nearness = np.where(watched[j][:, k] > condition.resting[:, None], high, low)
+                    low, high = point.nearness
+                    nearness = np.where(watched[j][:, k] > point.resting[:, None], high, low)
                     stiffness, lean = 2 * self._stiffness(h[k, None]), (nearness * active[:, k]).T
                     force, rows = stiffness * lean * np.where(active, beyond, 0)[:, k].T, slope[k]
-                    forces[k] += force
+                    multipliers[k] += force
                     gradient[k] += rows.mT @ force[..., None]
                     hessian[k] += rows.mT @ ((stiffness * lean**2)[..., None] * rows)
-        return Expansion(slopes[:, :r], M, gradient, hessian, middle.T, forces)
+        return Expansion(slopes[:, :r], M, gradient, hessian, middle.T, multipliers)
 
     def _traced_slopes(self, i: Array, z: Array, v: Array) -> tuple[Array, Array]:
         """Return a step's rows, and their exact slopes, with the run first."""
         motion, model, n = self.motion, self.problem.step, len(z)
-        inputs, parts = self.condition.inputs_at(v), self.mesh.parts[i[0]]
+        inputs, substeps = self.point.inputs_at(v), self.mesh.substeps[i[0]]
         assert model
         steps, chain, nudges = [z], list[Array](), np.full(n + len(v), _NUDGE)
-        for _ in range(parts):
-            arguments = motion.arguments(steps[-1][:n], inputs, self._lengths[i] / parts)
+        for _ in range(substeps):
+            arguments = motion.arguments(steps[-1][:n], inputs, self._lengths[i] / substeps)
             values, slopes = model.jacobian(motion.params, nudges, *arguments)
             slopes[:, :, n:] *= self.problem.input_scale
             if chain:
@@ -290,7 +291,7 @@ class Transcription:
         nudges[r:] *= np.where(v > 0, -1, 1)  # towards the trim: the plant may clip at the bounds
         states = z[:, None] + _NUDGE * np.hstack([self._basis, np.zeros((n, m + 1))])[:, :, None]
         inputs = v[:, None] + np.eye(m, r + m + 1, r)[:, :, None] * nudges[r:, None]
-        if self.directions is None or self.condition.timebase.stepping_plant:
+        if self.directions is None or self.point.timebase.stepping_plant:
             rows = self.advance(i, states.reshape(n, -1), inputs.reshape(m, -1))
         else:
             rows = self._advance_nudged(i, states, inputs)
@@ -302,9 +303,9 @@ class Transcription:
     def _advance_nudged(self, i: int, z: Array, v: Array) -> Array:
         """Carry points (n, nudges, k) near the last by the Jacobian at mid-interval."""
         motion, basis, h, n = self.motion, self._basis, self.weights[i], len(z)
-        flat_z, inputs = z.reshape(n, -1), self.condition.inputs_at(v.reshape(len(v), -1))
-        rate = partial(motion.plant_update, inputs=self.condition.inputs_at(v[:, -1]))
-        middle, end = motion.stepper(rate, z[:, -1], h, self.mesh.parts[i])
+        flat_z, inputs = z.reshape(n, -1), self.point.inputs_at(v.reshape(len(v), -1))
+        rate = partial(motion.plant_update, inputs=self.point.inputs_at(v[:, -1]))
+        middle, end = motion.stepper(rate, z[:, -1], h, self.mesh.substeps[i])
         moves = z - z[:, -1:]
         rates = motion.plant_update((middle[:, None] + moves).reshape(n, -1), inputs)
         rates = (basis.T @ rates).reshape(self.rank, *z.shape[1:]).transpose(2, 0, 1)
@@ -322,25 +323,25 @@ class Transcription:
         problem, motion, h, r = self.problem, self.motion, self.weights[i], self.rank
         if len(self.S) > VAST:
             return 0 * local.hessian
-        if not self.condition.timebase.stepping_plant:  # the costate at mid-interval
+        if not self.point.timebase.stepping_plant:  # the costate at mid-interval
             costate = (costate + (local.gradient + local.F.mT @ costate[..., None])[:, :r, 0]) / 2
         extra = np.full((1, len(costate)), 0.0 if problem.quadratic_cost else h)
-        weights = np.vstack([h * self._basis @ costate.T, extra, local.forces.T])
-        z, inputs = local.middle.T, self.condition.inputs_at(v)
+        weights = np.vstack([h * self._basis @ costate.T, extra, local.multipliers.T])
+        z, inputs = local.middle.T, self.point.inputs_at(v)
         units = np.append(np.ones(r), problem.input_scale)
-        if self.directions is None and problem.point and not problem.pointwise:
+        if self.directions is None and problem.stage and not problem.pointwise:
             arguments = motion.arguments(z, inputs, h)
-            bend = problem.point.hessian(motion.params, _NUDGE * units, weights, *arguments)
+            bend = problem.stage.hessian(motion.params, _NUDGE * units, weights, *arguments)
             bend *= np.outer(units, units)
         else:
             bend = local_hessians(
-                self._point, np.vstack([z, v]), weights, self._both, np.full(len(units), _NUDGE)
+                self._stage, np.vstack([z, v]), weights, self._both, np.full(len(units), _NUDGE)
             )
         return _between(bend - extra[0, 0] * self._hessian, local.M)
 
-    def _point(self, both: Array) -> Array:
+    def _stage(self, both: Array) -> Array:
         n = len(self.S)
-        return self.motion.stage(both[:n], self.condition.inputs_at(both[n:]))
+        return self.motion.stage(both[:n], self.point.inputs_at(both[n:]))
 
 
 def _between(hessian: Array, M: Array) -> Array:

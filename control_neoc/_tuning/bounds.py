@@ -12,11 +12,11 @@ from scipy.optimize import brentq
 from .._errors import SynthesisError, warn
 from .._types import Array, Tick, no_tick
 from .family import Family
-from .homotopy import destination, euler, guard
+from .homotopy import destination, euler, require_path
 from .parameter_steps import RELATIVE_STEP
 from .solution import Solution
 
-_MARGIN = 0.98  # for what sampling the domain and the path can miss
+_MARGIN = 0.98  # the share of the tolerance that is used, since sampling can miss a peak
 _JUMPS = (
     "the optimal law is discontinuous where two routes cost the same, and has no derivative there: "
     "a change moves the jump, and the input error beside it is as large as the jump"
@@ -58,7 +58,7 @@ def max_perturbation(family: Family, tol: float, direction: Array, tick: Tick) -
         return 0.0
     origin, allowed = family.origin, _MARGIN * tol
     profile = _Profile(family, direction)
-    natural = origin.differencing.step(origin.condition, direction) / RELATIVE_STEP
+    natural = origin.differencing.step(origin.point, direction) / RELATIVE_STEP
     guess = math.sqrt(2 * tol / profile.curvatures[0]) if profile.curvatures[0] else math.inf
     step = min(guess / 2.5, natural / 4)
     while (bound := profile.error_bound(profile.positions[-1])) < allowed:
@@ -78,7 +78,7 @@ def max_perturbation(family: Family, tol: float, direction: Array, tick: Tick) -
     # The samples of M can miss a peak, but the error itself can be measured.
     for _ in range(8):
         exact = origin.followed(size * direction, no_tick).corrected(1e-10)
-        law = origin.extrapolated(exact.condition, size * direction, family.slope(size * direction))
+        law = origin.extrapolated(exact.point, size * direction, family.slope(size * direction))
         if (error := exact.distance(law, exact.law())) <= tol:
             return float(size)
         size *= 0.95 * math.sqrt(tol / error)
@@ -91,7 +91,7 @@ def steps_needed(family: Family, params: Any, tol: float, tick: Tick) -> int:
     end, offset = destination(family, params)
     if family.jumps and offset.any():
         raise SynthesisError(f"{_JUMPS}, so no number of steps bounds it. Use recalculate()")
-    guard(family, offset, tick)
+    require_path(family, offset, tick)
     if not offset.any():
         return 1
     profile, step = _Profile(family, offset), 0.25

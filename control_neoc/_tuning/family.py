@@ -12,8 +12,8 @@ from .._errors import SynthesisError, muted
 from .._laws.feedback import Feedback
 from .._numerics.threads import single_blas_thread
 from .._problem.operating_point import OperatingPoint
-from .._problem.regulator import Regulator
-from .._simulator.model_loop import Loop
+from .._problem.regulator import RegulatorProblem
+from .._simulator.model_loop import ModelLoop
 from .._types import Array, Params, Tick
 from .solution import Solution, Unknowns, combined
 
@@ -29,7 +29,7 @@ class Family(ABC):
     jumps = False  # whether the optimal law switches between routes
     most_designs: ClassVar[int]  # that a schedule may spend
 
-    def __init__(self, problem: Regulator, origin: Solution, slopes: list[Unknowns]) -> None:
+    def __init__(self, problem: RegulatorProblem, origin: Solution, slopes: list[Unknowns]) -> None:
         self.problem, self.origin = problem, origin
         self.slopes = Unknowns._make(  # one row per varied parameter
             np.array([slope[i].ravel() for slope in slopes]).reshape(len(slopes), part.size)
@@ -39,7 +39,7 @@ class Family(ABC):
         self._second: dict[tuple[int, int], Unknowns] = {}
 
     @abstractmethod
-    def solve(self, condition: OperatingPoint, tick: Tick) -> Solution:
+    def solve(self, point: OperatingPoint, tick: Tick) -> Solution:
         """Solve the design equations again."""
 
     @abstractmethod
@@ -72,13 +72,13 @@ class Family(ABC):
 
     @abstractmethod
     def blend(
-        self, condition: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
+        self, point: OperatingPoint, parts: Callable[[], list[tuple[float, Feedback]]]
     ) -> Feedback:
         """Return the weighted mean of some laws, which are only made when it is used."""
 
     @abstractmethod
-    def local_at(self, condition: OperatingPoint) -> Any:
-        """Return the solution of the LQR problem at another condition."""
+    def local_at(self, point: OperatingPoint) -> Any:
+        """Return the solution of the LQR problem at another operating point."""
 
     @property
     def ranges(self) -> dict[str, Array]:
@@ -98,15 +98,15 @@ class Family(ABC):
 
     def local_excess(self, feedback: Feedback) -> float:
         """Return the most by which a law, near its trim, costs more than LQR does there."""
-        return self.local_at(feedback.condition).excess(feedback)
+        return self.local_at(feedback.point).excess(feedback)
 
     def complaints(self) -> list[str]:
         """Return what the user must be told about the nominal law."""
         return []
 
-    def stepped(self, condition: OperatingPoint, offset: Array, order: int = 1) -> Feedback:
-        """Return the Taylor polynomial at `offset`, as a law about the trim of `condition`."""
-        return self.origin.feedback(condition, offset, partial(self._terms, offset, order))
+    def stepped(self, point: OperatingPoint, offset: Array, order: int = 1) -> Feedback:
+        """Return the Taylor polynomial at `offset`, as a law about the trim of `point`."""
+        return self.origin.feedback(point, offset, partial(self._terms, offset, order))
 
     def cover(self) -> Array:
         """Return deviations among which a difference of laws is near its largest."""
@@ -120,12 +120,12 @@ class Family(ABC):
 
     def neoc(self, params: Any, order: int = 1) -> Feedback:
         params, offset = self.problem.parameters.changed(params)
-        condition = self.problem.at(params)
+        point = self.problem.at(params)
         if self.origin.differencing.inert:
             self.origin.differencing.warn_if_inert(params)
         if order == 2:
             self._prepare_second(offset)
-        return self.stepped(condition, offset, order)
+        return self.stepped(point, offset, order)
 
     def held_range(self, name: str, low: float, high: float) -> tuple[float, float]:
         """Return how far towards these values simulation shows NEOC to hold."""
@@ -164,7 +164,7 @@ class Family(ABC):
 
     def works(self, feedback: Feedback) -> bool:
         """Return whether a re-tuned law does its job."""
-        return not Loop(feedback, feedback.condition.params).instability()
+        return not ModelLoop(feedback, feedback.point.params).instability()
 
     def untested(self, params: Params) -> str:
         """Say which parameter is beyond the range in which NEOC is known to hold, if any."""
@@ -201,7 +201,7 @@ class Family(ABC):
                 direction = steps[i] * axes[i]
                 if i != j:
                     direction = direction + steps[j] * axes[j]
-                stencil = origin.differencing.along(origin.condition, direction)
+                stencil = origin.differencing.along(origin.point, direction)
                 term = origin.variation(stencil, self.slope(direction))
                 if i != j:
                     for k in (i, j):

@@ -17,7 +17,7 @@ def destination(family: Family, params: Any) -> tuple[OperatingPoint, Array]:
     return family.problem.at(params), offset
 
 
-def guard(family: Family, offset: Array, tick: Tick) -> None:
+def require_path(family: Family, offset: Array, tick: Tick) -> None:
     """Raise if the LQR problem at the trim, which is cheap to follow, cannot get there."""
     if family.local and offset.any():
         family.local.followed(offset, tick)
@@ -26,7 +26,7 @@ def guard(family: Family, offset: Array, tick: Tick) -> None:
 def arrive(family: Family, end: OperatingPoint, offset: Array, tick: Tick) -> Solution:
     """Return the solution at `end` that is connected to the nominal one."""
     if family.local is not family.origin:
-        guard(family, offset, tick)
+        require_path(family, offset, tick)
     reached = family.origin.followed(offset, tick)
     return reached.trial(end, reached.unknowns)
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import listed, warn
 from .._numerics.stencil import Stencil, calibrate
 from .._problem.operating_point import OperatingPoint
-from .._problem.regulator import Regulator
+from .._problem.regulator import RegulatorProblem
 from .._types import Array, Params
 
 RELATIVE_STEP = 1e-3
@@ -17,7 +17,7 @@ RELATIVE_STEP = 1e-3
 class ParameterSteps:
     """Knows a good step for each varied parameter. `units` balance the problem's states."""
 
-    def __init__(self, problem: Regulator, units: Array) -> None:
+    def __init__(self, problem: RegulatorProblem, units: Array) -> None:
         self.problem, self.units = problem, units
         parameters = problem.parameters
         pairs = zip(parameters.varied, parameters.values, strict=True)
@@ -106,25 +106,23 @@ class ParameterSteps:
                 "the nominal value but does here; use recalculate(), or design at a nearer value"
             )
 
-    def step(self, condition: OperatingPoint, direction: Array) -> float:
+    def step(self, point: OperatingPoint, direction: Array) -> float:
         """Return the multiple of `direction` that moves no parameter more than its own step."""
         parameters, result = self.problem.parameters, np.inf
         rows = zip(parameters.varied, parameters.values, direction.tolist(), strict=True)
         for name, nominal, increment in rows:
             if increment:
-                ratio = max(abs(condition.params[name] / nominal), 1e-3) if nominal else 1
+                ratio = max(abs(point.params[name] / nominal), 1e-3) if nominal else 1
                 result = min(result, ratio * self.steps[name] / abs(increment))
         return result
 
-    def moved(
-        self, condition: OperatingPoint, offset: Array, strict: bool = False
-    ) -> OperatingPoint:
-        return self.problem.at(self.problem.parameters.moved(condition.params, offset), strict)
+    def moved(self, point: OperatingPoint, offset: Array, strict: bool = False) -> OperatingPoint:
+        return self.problem.at(self.problem.parameters.moved(point.params, offset), strict)
 
-    def along(self, condition: OperatingPoint, direction: Array) -> Stencil[OperatingPoint]:
+    def along(self, point: OperatingPoint, direction: Array) -> Stencil[OperatingPoint]:
         return calibrate(
-            lambda t: self.moved(condition, t * direction),
+            lambda t: self.moved(point, t * direction),
             lambda sample: sample.fingerprint(self.units),
-            condition,
-            self.step(condition, direction),
+            point,
+            self.step(point, direction),
         )

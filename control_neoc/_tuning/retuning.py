@@ -14,7 +14,7 @@ from .._laws.controllers import layout_of
 from .._laws.feedback import Feedback
 from .._problem.operating_point import OperatingPoint
 from .._reading.parameters import same
-from .._simulator.model_loop import Loop
+from .._simulator.model_loop import ModelLoop
 from .._types import Array, Params
 
 _RECHECK = 0.01  # the relative move of a scheduled parameter after which stability is checked again
@@ -38,7 +38,7 @@ class Retuning:
     ) -> None:
         """The loop is known to be stable at any value that the `tested` parameters will take."""
         self._tested = tested
-        self._law, self.condition, self._followed, self._outside = law, nominal, followed, outside
+        self._law, self.point, self._followed, self._outside = law, nominal, followed, outside
         self._parameters = nominal.problem.parameters
         for name in [scheduled] if isinstance(scheduled, str) else scheduled or ():
             self._parameters.direction(name)
@@ -84,12 +84,12 @@ class Retuning:
                 "add them to vary= when making the design, and to the ranges of a schedule"
             )
         feedback, fault = nearest_law(self._law, values, self._parameters.nominal, self.scheduled)
-        if (fault := fault or self._outside(feedback.condition.params)) and not self._told:
+        if (fault := fault or self._outside(feedback.point.params)) and not self._told:
             self._told = warn(fault)
-        timebase, own = feedback.condition.timebase, self.condition.timebase
+        timebase, own = feedback.point.timebase, self.point.timebase
         if timebase != own:
             raise ValueError(
-                f"at {feedback.condition.description} the sample time is {timebase.dt}, but this "
+                f"at {feedback.point.description} the sample time is {timebase.dt}, but this "
                 f"system's dt is {own.dt}, and cannot change; use neoc(params).closed_loop()"
             )
         nominal = self._parameters.nominal
@@ -99,7 +99,7 @@ class Retuning:
             if k not in self._tested
         )
         if not (ignored or fault or (self.scheduled and (self._warned or cell in self._stable))):
-            self._warned = Loop(feedback, feedback.condition.params).warn_if_unstable(
+            self._warned = ModelLoop(feedback, feedback.point.params).warn_if_unstable(
                 "the re-tuned loop"
             )
             self._stable.add(cell)

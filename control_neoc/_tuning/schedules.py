@@ -16,7 +16,7 @@ from .._types import Array, Params, Tick, no_tick
 from .family import Family
 
 MOST_PARAMETERS = 3  # with nodes: a cell has a design at each corner, and its law evaluates all
-_FAR = 4  # tolerances, by which one law must miss before nodes are worth their time
+_FAR = 4  # nodes are tried if one law misses the tolerance by this factor
 _PIECES = 6  # of each path that looks for a loss of the trim or of stabilisability
 
 
@@ -42,8 +42,8 @@ class Schedules(ABC):
     def description(self) -> dict[str, str]:
         """Say how it was made."""
 
-    def params(self, point: Sequence[float]) -> Params:
-        return self.problem.parameters.nominal | dict(zip(self.names, point, strict=True))
+    def params(self, location: Sequence[float]) -> Params:
+        return self.problem.parameters.nominal | dict(zip(self.names, location, strict=True))
 
     def _require_passable(self) -> None:
         """Follow LQR, which is cheap, from inside the box to its corners and along its edges."""
@@ -74,14 +74,14 @@ class Schedules(ABC):
     def law(self, given: Any, strict: bool = True) -> Feedback:
         """Return the law at these parameters; unless `strict`, the nearest edge's beyond them."""
         params, offset = self.problem.parameters.changed(given)
-        point = [params[name] for name in self.names]
+        location = [params[name] for name in self.names]
         nearest = [
             min(max(value, low), high)
-            for value, (low, high) in zip(point, self._ranges.values(), strict=True)
+            for value, (low, high) in zip(location, self._ranges.values(), strict=True)
         ]
-        if strict and nearest != point and (fault := self.outside(params)):
+        if strict and nearest != location and (fault := self.outside(params)):
             raise ValueError(fault)
-        if len(offset) > len(point):
+        if len(offset) > len(location):
             for name in (
                 name
                 for name, move in zip(self.problem.parameters.varied, offset.tolist(), strict=True)

@@ -17,13 +17,15 @@ from .._types import Array, Params, Tick
 from .family import Family
 from .schedules import MOST_PARAMETERS, Schedules
 
-_SAFETY = 0.4  # of the tolerance, that a cell's test may use
-_AUDITED = 0.7  # and that a point of an audit may
-_PER_CELL, _FEWEST, _MOST = 6, 48, 800  # points of an audit, for one parameter, and in any case
-_HALVING_GAIN = 16  # by which halving a cell lowers its extra cost; in the limit it is 256
-_SIZE = 2  # ranges, which count as a large change for a node's slopes
+_SAFETY = 0.4  # the share of the tolerance that the test point of a cell may use
+_AUDITED = 0.7  # the share of the tolerance that a random point of an audit may use
+_PER_CELL = 6  # points of an audit, for each cell and parameter
+_FEWEST = 48  # points of an audit, for one parameter
+_MOST = 800  # points of an audit, in any case
+_HALVING_GAIN = 16  # halving a cell is taken to divide its extra cost by this; in theory, 256
+_SIZE = 2  # a node's slopes are found for changes of this many times a parameter's range
 
-Point = tuple[float, ...]
+Location = tuple[float, ...]
 
 
 class Blend(Feedback):
@@ -31,11 +33,11 @@ class Blend(Feedback):
 
     def __init__(
         self,
-        condition: OperatingPoint,
+        point: OperatingPoint,
         parts: Callable[[], list[tuple[float, Feedback]]],
         horizon: Horizon | None,
     ) -> None:
-        self.condition, self._make, self.horizon = condition, parts, horizon
+        self.point, self._make, self.horizon = point, parts, horizon
 
     @cached_property
     def parts(self) -> list[tuple[float, Feedback]]:
@@ -67,28 +69,28 @@ class NodeSchedule(Schedules):
         # A node's value says nothing of how far a set point moves, but its range does.
         widths = _SIZE * np.diff(self.grid.ranges, axis=0)[0] * ~np.array(self.grid.logarithmic)
         self._sizes = dict(zip(self.names, widths.tolist(), strict=True))
-        self._designs: dict[Point, Family] = {}
+        self._designs: dict[Location, Family] = {}
         self.excess = self._refine(tick)
         self.nodes = [self._designs[node] for node in self.grid.nodes]
         self.solves = len(self._designs)
         del self._designs
 
-    def _design(self, point: Point, tick: Tick) -> Family:
-        if point not in self._designs:
+    def _design(self, location: Location, tick: Tick) -> Family:
+        if location not in self._designs:
             done = len(self._designs)
             share = done / (done + 1 + 2 ** len(self.names) / (1 + done))
-            activity = f"design {done + 1}, at {assignments(self.names, point)}"
+            activity = f"design {done + 1}, at {assignments(self.names, location)}"
             tick(share, activity)
             try:
                 with muted():
-                    self._designs[point] = self.family.redesigned(
-                        self.params(point), self._sizes, lambda *_: tick(share, activity)
+                    self._designs[location] = self.family.redesigned(
+                        self.params(location), self._sizes, lambda *_: tick(share, activity)
                     )
             except SynthesisError as error:
                 raise Infeasible(
-                    f"there is no design at {assignments(self.names, point)}: {error}"
+                    f"there is no design at {assignments(self.names, location)}: {error}"
                 ) from None
-        return self._designs[point]
+        return self._designs[location]
 
     def _refine(self, tick: Tick) -> float:
         """Split cells until an audit finds none at fault. Return the most extra cost in that."""
@@ -106,7 +108,7 @@ class NodeSchedule(Schedules):
                 faults = {p: value for p, value in found.items() if value > _AUDITED * self.tol}
                 if spent or not faults:
                     return max(excess[worst], *found.values())
-                excess |= {self.grid.cell_of(point): value for point, value in faults.items()}
+                excess |= {self.grid.cell_of(location): value for location, value in faults.items()}
                 worst = max(self.grid.cells, key=excess.__getitem__)
             j = self._least_predictable(worst)
             self.grid = self.grid.split(j, middle := self.grid.centre(worst)[j])
@@ -117,29 +119,29 @@ class NodeSchedule(Schedules):
                     for half in ((cell[j][0], middle), (middle, cell[j][1])):
                         excess[(*cell[:j], half, *cell[j + 1 :])] = bound
 
-    def _excess(self, point: Point, tick: Tick) -> float:
-        return self._design(point, tick).excess(self.law(self.params(point)))
+    def _excess(self, location: Location, tick: Tick) -> float:
+        return self._design(location, tick).excess(self.law(self.params(location)))
 
-    def _local_excess(self, point: Point) -> float:
+    def _local_excess(self, location: Location) -> float:
         try:
             with muted():
-                return self.family.local_excess(self.law(self.params(point)))
+                return self.family.local_excess(self.law(self.params(location)))
         except SynthesisError as error:
-            where = assignments(self.names, point)
+            where = assignments(self.names, location)
             raise Infeasible(f"there is no design at {where}: {error}") from None
 
-    def _audit(self, tick: Tick) -> dict[Point, float]:
+    def _audit(self, tick: Tick) -> dict[Location, float]:
         """Return the extra cost at the nominal point, and at new ones that placed no node.
 
         Many are judged near the trim, against LQR, and a few against a whole fresh design.
         """
         family, count = self.family, len(self.names)
         size = np.clip(_PER_CELL * count * len(self.grid.cells), _FEWEST * count**2, _MOST)
-        points, found = self.grid.scattered(size, len(self._designs)), {}
+        locations, found = self.grid.scattered(size, len(self._designs)), {}
         if family.local:
-            found = {point: self._local_excess(point) for point in points}
-        for point in sorted(points, key=lambda point: -found.get(point, 0))[:count]:
-            found[point] = max(found.get(point, 0), self._excess(point, tick))
+            found = {location: self._local_excess(location) for location in locations}
+        for location in sorted(locations, key=lambda location: -found.get(location, 0))[:count]:
+            found[location] = max(found.get(location, 0), self._excess(location, tick))
         nominal = tuple(float(self.problem.parameters.nominal[name]) for name in self.names)
         if not self.grid.outside(self.names, nominal):
             law = self.law(self.params(nominal))
@@ -173,24 +175,22 @@ class NodeSchedule(Schedules):
         return int(np.argmax(disagreements))
 
     def _law(self, params: Params, nearest: list[float]) -> Feedback:
-        condition = self.problem.at(params)
-        return self.family.blend(
-            condition, partial(self._parts, self.grid, self.nodes, condition, nearest)
-        )
+        point = self.problem.at(params)
+        return self.family.blend(point, partial(self._parts, self.grid, self.nodes, point, nearest))
 
     @staticmethod
     def _parts(
-        grid: Grid, nodes: list[Family], condition: OperatingPoint, point: list[float]
+        grid: Grid, nodes: list[Family], point: OperatingPoint, location: list[float]
     ) -> list[tuple[float, Feedback]]:
         return [
-            (weight[0], nodes[node].stepped(condition, offset[:, 0]))
-            for node, weight, offset in grid.shares(np.array(point)[:, None])
+            (weight[0], nodes[node].stepped(point, offset[:, 0]))
+            for node, weight, offset in grid.shares(np.array(location)[:, None])
         ]
 
     def complaints(self) -> list[str]:
         found = [
-            f"at the node {assignments(self.names, point)}, {complaint}"
-            for point, node in zip(self.grid.nodes, self.nodes, strict=True)
+            f"at the node {assignments(self.names, location)}, {complaint}"
+            for location, node in zip(self.grid.nodes, self.nodes, strict=True)
             for complaint in node.complaints()[:1]
         ]
         if self.excess > self.tol:

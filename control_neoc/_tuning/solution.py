@@ -30,9 +30,9 @@ class Unknowns(NamedTuple):
 
 
 class Solution(ABC):
-    """The unknowns of the design equations at `condition`; exact or a trial."""
+    """The unknowns of the design equations at `point`; exact or a trial."""
 
-    condition: OperatingPoint
+    point: OperatingPoint
     unknowns: Unknowns
     differencing: ParameterSteps
     longest_step = 1.0  # the share of a path that one step may cover
@@ -44,8 +44,8 @@ class Solution(ABC):
         """Return the unknowns' Taylor coefficient of t along `stencil`; given that, of t**2."""
 
     @abstractmethod
-    def trial(self, condition: OperatingPoint, unknowns: Unknowns) -> "Solution":
-        """Return other unknowns at another condition; raise if they destabilise the trim."""
+    def trial(self, point: OperatingPoint, unknowns: Unknowns) -> "Solution":
+        """Return other unknowns at another operating point; raise if they destabilise the trim."""
 
     @abstractmethod
     def corrected(self, precision: float) -> "Solution":
@@ -56,8 +56,8 @@ class Solution(ABC):
         """Return the size of a change of the unknowns, between here and `other`."""
 
     @abstractmethod
-    def feedback(self, condition: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
-        """Return the law with these terms, for `condition`, which is `offset` from here."""
+    def feedback(self, point: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
+        """Return the law with these terms, for `point`, which is `offset` from here."""
 
     @abstractmethod
     def inputs(self, feedback: Feedback) -> Array:
@@ -76,13 +76,13 @@ class Solution(ABC):
         solution = self
         for k in range(1, steps + 1):
             tick(k / (steps + 1), "taking steps")
-            condition = self.differencing.moved(self.condition, k * increment)
+            point = self.differencing.moved(self.point, k * increment)
             try:
                 slope = solution.slope(increment) if k > 1 else slope
-                solution = solution.advanced(condition, slope).steadied()
+                solution = solution.advanced(point, slope).steadied()
             except SynthesisError as error:
                 raise SynthesisError(
-                    f"step {k} of {steps + 1} is too long: at {condition.description} {error}. "
+                    f"step {k} of {steps + 1} is too long: at {point.description} {error}. "
                     "Use more steps, or tol= for steps that adapt"
                 ) from None
         return solution
@@ -92,18 +92,18 @@ class Solution(ABC):
         return _tracked(self, offset, tick, self.longest_step)
 
     def law(self) -> Feedback:
-        return self.extrapolated(self.condition, None)
+        return self.extrapolated(self.point, None)
 
     def extrapolated(
-        self, condition: OperatingPoint, offset: Array | None, *terms: Unknowns
+        self, point: OperatingPoint, offset: Array | None, *terms: Unknowns
     ) -> Feedback:
-        return self.feedback(condition, offset, partial(column, [self.unknowns, *terms]))
+        return self.feedback(point, offset, partial(column, [self.unknowns, *terms]))
 
     def slope(self, direction: Array) -> Unknowns:
-        return self.variation(self.differencing.along(self.condition, direction))
+        return self.variation(self.differencing.along(self.point, direction))
 
-    def advanced(self, condition: OperatingPoint, slope: Unknowns, step: float = 1) -> "Solution":
-        return self.trial(condition, combined(self.unknowns, slope, step))
+    def advanced(self, point: OperatingPoint, slope: Unknowns, step: float = 1) -> "Solution":
+        return self.trial(point, combined(self.unknowns, slope, step))
 
     def distance(self, first: Feedback, second: Feedback) -> float:
         """Return the largest difference over the domain between two laws for one trim."""
@@ -112,11 +112,11 @@ class Solution(ABC):
     def curvature(self, direction: Array) -> float:
         """Return the paper's M here: the largest second derivative of the law in `direction`."""
         # A direction of natural size keeps the term well above rounding.
-        size = 300 * self.differencing.step(self.condition, direction)
-        stencil = self.differencing.along(self.condition, size * direction)
+        size = 300 * self.differencing.step(self.point, direction)
+        stencil = self.differencing.along(self.point, size * direction)
         first = self.variation(stencil)
         terms = (first, self.variation(stencil, first))
-        laws = (self.extrapolated(self.condition, size * direction, *terms[:k]) for k in (1, 2))
+        laws = (self.extrapolated(self.point, size * direction, *terms[:k]) for k in (1, 2))
         straight, curved = map(self.inputs, laws)
         bend = self.largest(curved - straight)
         return 2 * bend / size**2 if bend > 1e-8 * self.largest(straight) else 0.0
@@ -162,9 +162,9 @@ def _tracked(start: Solution, offset: Array, tick: Tick, longest: float) -> Solu
         (solution, slope), step = node, target - position
         tick(position, "following the path")
         try:
-            condition = differencing.moved(start.condition, target * offset, strict=True)
+            point = differencing.moved(start.point, target * offset, strict=True)
             with np.errstate(all="ignore"):
-                predicted = solution.advanced(condition, slope, step)
+                predicted = solution.advanced(point, slope, step)
                 corrected = predicted.corrected(1e-9 if target == 1 else 1e-6)
                 error = solution.relative(
                     combined(corrected.unknowns, predicted.unknowns, -1), corrected
@@ -181,7 +181,7 @@ def _tracked(start: Solution, offset: Array, tick: Tick, longest: float) -> Solu
     try:
         return follow((start, start.slope(offset)), advance, longest)[0]
     except Stalled as stall:
-        game = "gamma is the least that works, " if start.condition.problem.opponent else ""
+        game = "gamma is the least that works, " if start.point.problem.opponent else ""
         raise SynthesisError(
             f"the path cannot be followed past {_position(start, offset, stall.position)}: {game}"
             f"the plant loses its trim or stabilisability there, or the solution stops being "
@@ -192,8 +192,8 @@ def _tracked(start: Solution, offset: Array, tick: Tick, longest: float) -> Solu
 
 def _position(start: Solution, offset: Array, share: float) -> str:
     """Name a point of the path, to about the accuracy with which a stall locates it."""
-    parameters = start.condition.problem.parameters
-    params = parameters.moved(start.condition.params, share * offset)
+    parameters = start.point.problem.parameters
+    params = parameters.moved(start.point.params, share * offset)
     return ", ".join(
         f"{name}={round(params[name], int(4 - np.log10(abs(change) * max(share, 1e-9)))) + 0:.6g}"
         for name, change in zip(parameters.varied, offset, strict=True)

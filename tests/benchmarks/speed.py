@@ -62,7 +62,7 @@ def cart_pole_rows():
     origin = design._family.origin
 
     def sensitivities():
-        fresh = origin.trial(origin.condition, origin.unknowns)
+        fresh = origin.trial(origin.point, origin.unknowns)
         return [fresh.slope(direction) for direction in np.eye(len(case.change))]
 
     step = side_by_side(sensitivities, rounds=3)[0]

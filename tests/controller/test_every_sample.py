@@ -83,7 +83,7 @@ def test_linear_laws(delay, inputs, integrators, filtered, signals, tmp_path):
 
 def limited_cases():
     """Only a design with every link is in the quick tests."""
-    for design in product((0, 2), (2,), (False, True), (False, True)):
+    for design in product((0, 2), (1, 2), (False, True), (False, True)):
         marks = [pytest.mark.xdist_group(f"limited {design}")]
         if design != (2, 2, True, True):
             marks.append(pytest.mark.slow)
@@ -91,7 +91,7 @@ def limited_cases():
 
 
 @needs_compiler
-@pytest.mark.parametrize(("filtered", "signals"), [(False, False), (True, False), (True, True)])
+@pytest.mark.parametrize(("filtered", "signals"), list(product((False, True), repeat=2)))
 @pytest.mark.parametrize("links", list(limited_cases()))
 def test_laws_with_rates_and_a_guard(links, filtered, signals, tmp_path):
     assert_alike(limited(*links), filtered, signals, tmp_path)

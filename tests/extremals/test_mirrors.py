@@ -41,7 +41,7 @@ def odd(t, x, u, p):
 def test_an_odd_plant_has_one_image(monkeypatch):
     limits = {"input_limits": (-2, 2), "input_rate_limits": (-20, 20), "sample_time": 0.1}
     own, image = first_images(monkeypatch, odd, **limits)
-    for name in ("z", "demand", "side", "nearby", "turn"):
+    for name in ("z", "demand", "side", "nearby", "nearby_change"):
         assert_allclose(getattr(image, name), -getattr(own, name))
     assert_allclose(image.weight, own.weight)
     assert_allclose(image.to_go, own.to_go)

@@ -32,7 +32,7 @@ def judged():
 
 def test_a_regret_is_the_share_above_the_known_cost(judged):
     record, law = judged
-    optimum = (2 + np.sqrt(5)) * (record.starts[0] * law.condition.problem.units) ** 2
+    optimum = (2 + np.sqrt(5)) * (record.starts[0] * law.point.problem.units) ** 2
     shares = np.resize([0, 0.1, -0.1, 3], len(optimum))
     regrets = record._replace(cost=optimum / (1 + shares)).regrets(law)
     assert_allclose(regrets, np.minimum(shares, 0.2), atol=2e-3)

@@ -20,7 +20,7 @@ Linearised = Callable[[Array, Array], tuple[Array, Array]]
 """Estimates and the plant's inputs -> a function there, and its Jacobian by the estimate."""
 
 
-class Sensed(NamedTuple):
+class FilterModel(NamedTuple):
     """The model, at the values of any parameters that arrive as signals."""
 
     update: Linearised
@@ -40,7 +40,7 @@ class Filter:
     noise_root: Array
     ranges: Array  # (2, parameters)
     period: float  # of a sampled plant; otherwise 0
-    parts: int  # steps of its integration
+    substeps: int  # steps of its integration
     # The outputs that wrap, as an encoder does, and the states that nothing sees but modulo a turn.
     wrapping: Array = field(default_factory=lambda: np.zeros(0, int))
     periodic: Array = field(default_factory=lambda: np.zeros(0, int))
@@ -65,33 +65,35 @@ class Filter:
         parameters = np.minimum(np.maximum(estimate[self.nplant :], low), high)
         return np.concatenate([estimate[: self.nplant], parameters])
 
-    def surprise(self, y: Array, expected: Array) -> Array:
+    def innovation(self, y: Array, expected: Array) -> Array:
         difference = y - expected
         difference[self.wrapping] = wrapped(difference[self.wrapping])
         return difference
 
     def corrected(
-        self, model: Sensed, estimate: Array, root: Array, y: Array, u: Array
+        self, model: FilterModel, estimate: Array, root: Array, y: Array, u: Array
     ) -> tuple[Array, Array]:
         """Take in the channels of a measurement that are finite."""
         expected, H = model.outputs(estimate, u)
-        surprise, count, size = self.surprise(y, expected), len(y), len(estimate)
+        innovation, count, size = self.innovation(y, expected), len(y), len(estimate)
         both = np.zeros((count + size, count + size, estimate.shape[1]))
         both[:count, :count], both[:count, count:] = by_run(self.noise_root), _product(H, root)
         both[count:, count:] = root
-        if (missing := ~np.isfinite(surprise + H.sum(axis=1))).any():
-            # Such a channel becomes noise of its own, which says nothing.
+        if (missing := ~np.isfinite(innovation + H.sum(axis=1))).any():
+            # A missing channel is replaced by pure noise, which moves no estimate.
             both[:count] = np.where(missing[:, None], 0, both[:count])
             own = np.eye(count + size, count)[:, :, None] * missing
-            both, surprise = np.concatenate([both, own], axis=1), np.where(missing, 0, surprise)
+            both, innovation = np.concatenate([both, own], axis=1), np.where(missing, 0, innovation)
         both = triangular(both)
         for i in range(count):
-            surprise[i] = (surprise[i] - (both[i, :i] * surprise[:i]).sum(axis=0)) / both[i, i]
-        change = (both[count:, :count] * surprise).sum(axis=1)
+            innovation[i] = (innovation[i] - (both[i, :i] * innovation[:i]).sum(axis=0)) / both[
+                i, i
+            ]
+        change = (both[count:, :count] * innovation).sum(axis=1)
         return self._sound(estimate + change, both[count:, count:])
 
     def advanced(
-        self, model: Sensed, estimate: Array, errors: Array, u: Array
+        self, model: FilterModel, estimate: Array, errors: Array, u: Array
     ) -> tuple[Array, Array]:
         """Return the estimate one sample on, and what becomes of the columns of `errors`."""
         n, both = self.nplant, np.concatenate([estimate[:, None], errors], axis=1)
@@ -103,14 +105,14 @@ class Filter:
             return result
 
         if self.period:
-            for _ in range(self.parts):
-                both = classical_step(rate, both, self.period / self.parts)[1]
+            for _ in range(self.substeps):
+                both = classical_step(rate, both, self.period / self.substeps)[1]
         else:
             both[:n] = rate(both)[:n]
         return both[:, 0], both[:, 1:]
 
     def predicted(
-        self, model: Sensed, estimate: Array, root: Array, u: Array
+        self, model: FilterModel, estimate: Array, root: Array, u: Array
     ) -> tuple[Array, Array]:
         estimate, root = self.advanced(model, estimate, root, u)
         process = np.broadcast_to(by_run(self.process_root), root.shape)
@@ -127,18 +129,18 @@ class Filter:
         return self.inside(estimate), root
 
     def rates(
-        self, model: Sensed, estimate: Array, P: Array, y: Array, u: Array
+        self, model: FilterModel, estimate: Array, P: Array, y: Array, u: Array
     ) -> tuple[Array, Array]:
         """Return those of the estimate and of its covariance, in continuous time."""
         n, inside = self.nplant, self.inside(estimate)
         (value, slopes), (expected, H) = model.update(inside, u), model.outputs(inside, u)
-        surprise = self.surprise(y, expected)
-        seen = np.isfinite(surprise)
-        HP, surprise = _product(np.where(seen[:, None], H, 0), P), np.where(seen, surprise, 0)
+        innovation = self.innovation(y, expected)
+        seen = np.isfinite(innovation)
+        HP, innovation = _product(np.where(seen[:, None], H, 0), P), np.where(seen, innovation, 0)
         noise = by_run(self.noise_root @ self.noise_root.T)
         noise = np.where(seen[:, None] & seen, noise, by_run(np.eye(len(y))))
         gain = np.linalg.solve(noise.transpose(2, 0, 1), HP.transpose(2, 0, 1)).T
-        change, spread = (gain * surprise).sum(axis=1), np.zeros_like(P)
+        change, spread = (gain * innovation).sum(axis=1), np.zeros_like(P)
         change[:n] += value
         spread[:n] = _product(slopes, P)
         inwards = change[n:] * (inside[n:] - self.ranges.mean(axis=0)[:, None]) < 0

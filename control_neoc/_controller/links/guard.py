@@ -16,18 +16,20 @@ from .horizon import Dynamics, Horizon, look_ahead
 from .memory import Memory
 from .projection import least_distance
 
-_PASSES, _EXACT_PASSES = 3, 8  # each of the latter at least halves the way to a round limit
+_PASSES = 3  # linearisations of the limits in one sample
+_EXACT_PASSES = 8  # with limits on the inputs alone; each at least halves the way to a curved one
 HALVINGS = 30  # of the way to an input that is known to be allowed
 SOFTNESS = 1e-4  # a slack of this size weighs as much as a move of the input by its whole reach
-NUDGE = 0.004  # of that reach, over which a row's slope is taken
-INSIDE = 2e-6  # of its room, so that rounding does not put a projection past an exact limit
-SETTLED = 1e-3  # of a nudge: a move after which a further pass would change nothing
-SNAP = 1e-7  # of its reach: an input this near a bound is at it, since a slack magnifies rounding
+NUDGE = 0.004  # a row's slope is a difference over this share of the input's reach
+# An exact limit is moved in by this share of its room, so that rounding cannot pass it.
+INSIDE = 2e-6
+SETTLED = 1e-3  # passes stop once the input moves by less than this share of a nudge
+SNAP = 1e-7  # an input within this share of its reach from a bound is put on it
 LEAST_ROOM = 0.02  # the share of its room that a limit keeps, however large its margin
 OPEN = 1e20  # stands for an infinite limit
 
 
-class Limits(NamedTuple):
+class GuardLimits(NamedTuple):
     """What a guard needs. An open side is infinite. All may have a last axis, for the run."""
 
     inputs: Array  # (2, m)
@@ -44,11 +46,11 @@ class Limits(NamedTuple):
         count = self.trim.size // len(self.trim)
         return np.concatenate([part.reshape(-1, count) for part in parts]).clip(-OPEN, OPEN)
 
-    def as_columns(self) -> "Limits":
-        return Limits.of(self.column(), len(self.trim), len(self.resting))
+    def as_columns(self) -> "GuardLimits":
+        return GuardLimits.of(self.column(), len(self.trim), len(self.resting))
 
     @classmethod
-    def of(cls, column: Array, m: int, q: int) -> "Limits":
+    def of(cls, column: Array, m: int, q: int) -> "GuardLimits":
         """Undo `column`, but for the rooms. Each part keeps a last axis."""
         shapes = (2, m), (2, m), (2, q), (q,), (m,), (m, m)
         parts = np.split(column, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
@@ -62,7 +64,7 @@ class Rows(NamedTuple):
 
     exact: int
     quantity: Array
-    point: Array  # of the look ahead
+    ahead: Array  # its point of the look ahead
     base: Array  # the last point that the input cannot move
     backoff: Array
     fading: Array  # the share of an excess there that may be left
@@ -90,7 +92,7 @@ class SafetyFilter:
         self.rows = Rows.of(exact, horizon, memory.delay)
         self.passes = _EXACT_PASSES if self.rows.exact else _PASSES
 
-    def box(self, limits: Limits, past: Array) -> tuple[Array, Array]:
+    def box(self, limits: GuardLimits, past: Array) -> tuple[Array, Array]:
         """Return the range of each input. Its own limits come before those on its rate."""
         low, high = limits.inputs
         if self.memory.rated:
@@ -98,12 +100,12 @@ class SafetyFilter:
             low, high = (_clip(last + rate, low, high) for rate in limits.rates)
         return low, high
 
-    def _usage(self, limits: Limits, values: Array, quantity: Array) -> Array:
+    def _usage(self, limits: GuardLimits, values: Array, quantity: Array) -> Array:
         moved = values - limits.resting[quantity]
         return np.maximum(*(moved * nearness[quantity] for nearness in limits.quantities))
 
     def linearised(
-        self, model: Dynamics, limits: Limits, x: Array, past: Array, u: Array
+        self, model: Dynamics, limits: GuardLimits, x: Array, past: Array, u: Array
     ) -> tuple[Array, Array]:
         """Return each row's excess, (rows, k), and its slopes by the inputs, (rows, m, k)."""
         rows, m, q = self.rows, len(u), len(self.exact)
@@ -114,11 +116,11 @@ class SafetyFilter:
         x, past = (np.concatenate([part] * (m + 1), axis=1) for part in (x, past))
         values = model.measure(x, tried)[rows.quantity[: rows.exact]]
         allowed = 1 - rows.backoff[:, None]
-        if self.horizon and len(rows.point) > rows.exact:
+        if self.horizon and len(rows.ahead) > rows.exact:
             eased = partial(_eased, limits) if self.horizon.easing.any() else None
             ahead = look_ahead(model, self.horizon, self.memory, x, past, tried, eased)
             later = slice(rows.exact, None)
-            values = np.concatenate([values, ahead[(q * rows.point + rows.quantity)[later]]])
+            values = np.concatenate([values, ahead[(q * rows.ahead + rows.quantity)[later]]])
             # A state that is already past its limit is brought back over the whole look ahead.
             base = self._usage(
                 limits, ahead[q * rows.base + rows.quantity, -len(u.T) :], rows.quantity
@@ -139,7 +141,7 @@ class SafetyFilter:
 
         Return that input, and below it one near it that keeps the exact limits to rounding.
         """
-        limits = Limits.of(column, len(u), len(self.exact))
+        limits = GuardLimits.of(column, len(u), len(self.exact))
         (low, high), metric = self.box(limits, past), limits.metric + 0 * u[0]
         excess, slopes = self.linearised(model, limits, x, past, u)
         excess = excess + (slopes * (wanted - u)).sum(axis=1)
@@ -160,7 +162,9 @@ class SafetyFilter:
             kept = self._drawn(model, limits, x, _clip(kept, low, high), last)
         return np.concatenate([u, kept])
 
-    def _drawn(self, model: Dynamics, limits: Limits, x: Array, u: Array, anchor: Array) -> Array:
+    def _drawn(
+        self, model: Dynamics, limits: GuardLimits, x: Array, u: Array, anchor: Array
+    ) -> Array:
         """Return the furthest input on the way from `anchor` to `u` that keeps the exact limits."""
         quantity = self.rows.quantity[: self.rows.exact]
 
@@ -176,7 +180,7 @@ class SafetyFilter:
         return np.where(fine, u, good)
 
 
-def _eased(limits: Limits, u: Array, samples: float) -> Array:
+def _eased(limits: GuardLimits, u: Array, samples: float) -> Array:
     trim, rates = (
         np.tile(part, len(u.T) // len(limits.trim.T)) for part in (limits.trim, limits.rates)
     )
@@ -196,13 +200,13 @@ class Guard:
     def __init__(
         self,
         safety_filter: SafetyFilter,
-        limits: Limits,
+        limits: GuardLimits,
         improved: Callable[..., Array],
         fixed: Sequence[Array] = (),
     ) -> None:
         self.safety_filter, self.limits, self._improved = safety_filter, limits, improved
         self._fixed = [limits.column(), *fixed]
-        self._columns = Limits.of(self._fixed[0], len(limits.trim), len(limits.resting))
+        self._columns = GuardLimits.of(self._fixed[0], len(limits.trim), len(limits.resting))
         self._settled = SETTLED * NUDGE * np.sqrt((self._columns.metric**2).sum(axis=1))
 
     def narrowed(self, margins: Array) -> "Guard":
@@ -214,7 +218,7 @@ class Guard:
     def __call__(self, x: Array, past: Array, demand: Array) -> Array:
         """Take the plant's states, the remembered inputs and the law's demand, by columns."""
         wanted = _clip(demand, *self.safety_filter.box(self._columns, past))
-        if not len(self.safety_filter.rows.point):
+        if not len(self.safety_filter.rows.ahead):
             return wanted
         m, result = len(wanted), self._improved(x, past, wanted, wanted, *self._fixed)
         busy = np.nonzero((result[:m] != wanted).any(axis=0))[0]

@@ -9,7 +9,7 @@ from ..._numerics.steppers import classical_step
 from ..._types import Array
 from .memory import Memory
 
-_PROPORTIONAL = 0.4  # of its effect after two steps, an input has after one if it acts directly
+_PROPORTIONAL = 0.4  # an input acts directly if one step has this share of the effect of two
 
 
 class Dynamics(NamedTuple):
@@ -19,11 +19,11 @@ class Dynamics(NamedTuple):
     measure: Callable[[Array, Array], Array]  # the limited quantities, or a filter's outputs
     period: Any  # the unit of a step's length; None if `update` gives the next state
 
-    def step(self, x: Array, u: Array, length: float, parts: int) -> Array:
+    def step(self, x: Array, u: Array, length: float, substeps: int) -> Array:
         if self.period is None:
             return self.update(x, u)
-        for _ in range(parts):
-            x = classical_step(lambda y: self.update(y, u), x, length / parts * self.period)[1]
+        for _ in range(substeps):
+            x = classical_step(lambda y: self.update(y, u), x, length / substeps * self.period)[1]
         return x
 
 
@@ -31,7 +31,7 @@ class Horizon(NamedTuple):
     """Point 0 is now, and each step leads to one more. A delay takes up the first steps."""
 
     lengths: Array  # of the steps, in samples; for a continuous law, in units of time
-    parts: Array  # into which each is cut
+    substeps: Array  # into which each is cut
     first: Array  # for each limited quantity, the first point at which the guard watches it
     last: Array  # and the last; before the first, if it does not
     backoff: Array  # the share of its room that is kept in hand there
@@ -40,7 +40,7 @@ class Horizon(NamedTuple):
     def shortened(self) -> "Horizon":
         """Return this without the steps that nothing needs."""
         count = self.last.max(initial=0)
-        return self._replace(lengths=self.lengths[:count], parts=self.parts[:count])
+        return self._replace(lengths=self.lengths[:count], substeps=self.substeps[:count])
 
 
 def look_ahead(
@@ -57,8 +57,8 @@ def look_ahead(
     That is held, unless `eased` gives what has become of it after so many samples.
     """
     values = [model.measure(x, memory.applied(past, u))]
-    for k, (length, parts) in enumerate(zip(horizon.lengths, horizon.parts, strict=True)):
-        x = model.step(x, memory.applied(past, u, k), length, parts)
+    for k, (length, substeps) in enumerate(zip(horizon.lengths, horizon.substeps, strict=True)):
+        x = model.step(x, memory.applied(past, u, k), length, substeps)
         u = eased(u, length) if eased and k >= memory.delay else u
         values.append(model.measure(x, memory.applied(past, u, k + 1)))
     return np.concatenate(values)

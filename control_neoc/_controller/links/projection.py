@@ -38,8 +38,8 @@ def _solved(size: int, flat: Array, excess: Array, params: Params) -> Array:
     rows = flat.reshape(len(excess), size, -1)
     lengths = np.sqrt((rows * rows).sum(axis=1)) + 1 / _FAR
     rows, excess, zero = rows / lengths[:, None], excess / lengths, 0 * excess[0]
-    y, forces, used, row = (np.stack([zero] * size) for _ in range(4))
-    active, left, force, pending = np.stack([y] * size), zero, zero, zero
+    y, multipliers, used, row = (np.stack([zero] * size) for _ in range(4))
+    active, left, multiplier, pending = np.stack([y] * size), zero, zero, zero
     for _ in range(iterations(size)):
         gaps, worst, chosen = (rows * y).sum(axis=1) + excess, zero + TINY, 0 * row
         for candidate, gap in zip(rows, gaps, strict=True):
@@ -50,19 +50,20 @@ def _solved(size: int, flat: Array, excess: Array, params: Params) -> Array:
         direction = row - (active * shares[:, None]).sum(axis=0)
         square = (direction * direction).sum(axis=0)
         step = np.where(square > TINY, left / np.maximum(square, TINY), _FAR)
-        ratios = np.where(shares > TINY, forces / np.maximum(shares, TINY), _FAR)
+        ratios = np.where(shares > TINY, multipliers / np.maximum(shares, TINY), _FAR)
         blocked = ratios.min(axis=0)
         pending, added = blocked < step, (step <= blocked) * (step < _FAR)
         step = np.minimum(step, blocked)
         step = np.where(step < _FAR, step, 0)
-        y, forces = y - step * direction, forces - step * shares
-        left, force = left - step * square, force + step
+        y, multipliers = y - step * direction, multipliers - step * shares
+        left, multiplier = left - step * square, multiplier + step
         for i in range(size):
             kept = used[i] * (1 - pending * (ratios[i] <= blocked))
             taken = added * (1 - used[i])
             added, used[i] = added - taken, kept + taken
-            active[i], forces[i] = kept * active[i] + taken * row, kept * forces[i] + taken * force
-        force = force * pending
+            active[i] = kept * active[i] + taken * row
+            multipliers[i] = kept * multipliers[i] + taken * multiplier
+        multiplier = multiplier * pending
     return y
 
 

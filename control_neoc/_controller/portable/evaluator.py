@@ -8,39 +8,41 @@ import numpy as np
 
 from ..._errors import warn
 from ..._model.model import MOST_WORK
-from ..._numerics.approximation.grid import Share
+from ..._numerics.approximation.grid import NodeShare
 from ..._reading.parameters import real_number
 from ..._types import Array, Params
 from ..controller import Call, Controller, Estimator, Layout
-from ..links.filter import Sensed, wrapped
-from ..links.guard import Guard, Limits, narrowed
+from ..links.filter import FilterModel, wrapped
+from ..links.guard import Guard, GuardLimits, narrowed
 from ..links.policy import TrimColumns
 from ..links.targeting import SHORT, Target, iterated
 from ..signals import Placeholders, scheduled_names
-from .tables import Function, Operating, Tables
+from .tables import LinkFunction, Tables, TrimEntries
 
 _NO_PARAMS: Params = {}
 
 
-class Evaluator:
+class PortablePolicy:
     """The law of some `Tables`, at a column of parameters for every run or at one for all."""
 
-    def __init__(self, tables: Tables, point: Any) -> None:
-        self.tables, self.point = tables, np.array(point, float)
-        self.point = self.point.reshape(-1, 1) if self.point.ndim < 2 else self.point
-        self._places = tables.grid.scaled(self.point)
-        self.operating = Operating(*np.split(tables.trim(self._places), tables.starts[1:]))
+    def __init__(self, tables: Tables, parameters: Any) -> None:
+        self.tables, self.parameters = tables, np.array(parameters, float)
+        self.parameters = (
+            self.parameters.reshape(-1, 1) if self.parameters.ndim < 2 else self.parameters
+        )
+        self._places = tables.grid.scaled(self.parameters)
+        self.operating = TrimEntries(*np.split(tables.trim(self._places), tables.starts[1:]))
         self.limits = opened(tables.limited, np.concatenate(self.operating[2:4]))
-        self.out_of_reach = np.zeros(self.point.shape[1], bool)  # whether a set point is
+        self.out_of_reach = np.zeros(self.parameters.shape[1], bool)  # whether a set point is
         if tables.targeting:
             self._aim()
         self.trim = TrimColumns(self.operating.x, self.operating.u, self.operating.drift)
         if law := tables.time_varying:
-            x, u, self._gain = law.at(self.point[0, 0])
+            x, u, self._gain = law.at(self.parameters[0, 0])
             self.trim = self.trim._replace(states=x[:, None], inputs=u[:, None])
 
     @classmethod
-    def nominal(cls, tables: Tables) -> "Evaluator":
+    def nominal(cls, tables: Tables) -> "PortablePolicy":
         return cls(tables, tables.defaults.clip(*tables.grid.ranges))
 
     def _aim(self) -> None:
@@ -51,8 +53,8 @@ class Evaluator:
         if tables.guarding:
             margins = tables.guarding.margins.reshape(len(tables.guarding.exact), -1)
             bounds = bounds + np.concatenate([margins, -margins])
-        given = operating.low, operating.high, bounds, self.point
-        count = max(self.point.shape[1], bounds.shape[1])
+        given = operating.low, operating.high, bounds, self.parameters
+        count = max(self.parameters.shape[1], bounds.shape[1])
         guess = np.concatenate([operating.x[:n], operating.u]) + np.zeros(count)
         rows = iterated(lambda w: tables.evaluate(targeting.step, w, *given), guess)
         target = Target.of(rows, n, len(tables.inputs), len(targeting.setpoints))
@@ -62,17 +64,17 @@ class Evaluator:
             x=x, u=target.u, drift=target.drift, resting=target.resting
         )
         self.out_of_reach = ~(np.maximum(target.shortfall, target.size)[0] < SHORT)
-        reached, given_too = self.point + np.zeros(count), targeting.setpoints >= 0
+        reached, given_too = self.parameters + np.zeros(count), targeting.setpoints >= 0
         reached[targeting.setpoints[given_too]] = target.held[given_too]
         self._places = tables.grid.scaled(reached)
 
     @cached_property
-    def _shares(self) -> list[Share]:
+    def _shares(self) -> list[NodeShare]:
         tables = self.tables
         if tables.parameters and len(tables.pieces) > 1:
-            return tables.grid.shares(self.point.clip(*tables.grid.ranges[:, :, None]))
-        offset = self.point - tables.defaults[:, None]
-        return [Share(k, np.ones(1), offset) for k in range(max(len(tables.pieces), 1))]
+            return tables.grid.shares(self.parameters.clip(*tables.grid.ranges[:, :, None]))
+        offset = self.parameters - tables.defaults[:, None]
+        return [NodeShare(k, np.ones(1), offset) for k in range(max(len(tables.pieces), 1))]
 
     def deviation(self, dx: Array) -> Array:
         tables = self.tables
@@ -80,10 +82,8 @@ class Evaluator:
             return self._gain @ dx
         z = dx / tables.scale[:, None]
         if gated := tables.gated:
-            network, K = (
-                gated.network,
-                gated.gain(self._places).reshape(len(tables.controlled), len(z), -1),
-            )
+            network = gated.network
+            K = gated.gain(self._places).reshape(len(tables.controlled), len(z), -1)
             features = network.gate(z) * network.hidden(z, self._places)
             linear = network.saturated(-(K * z).sum(axis=1))
             return linear + _weighted(gated.weights, self._shares[0].offset, features)
@@ -112,10 +112,10 @@ class Evaluator:
             operating.u[tables.controlled],
             metric,
         )
-        runs = np.zeros(max(part.shape[-1] for part in (*parts, self.point)))
+        runs = np.zeros(max(part.shape[-1] for part in (*parts, self.parameters)))
         safety_filter, model = tables.safety_filter
-        held = np.concatenate([operating.u + runs, self.point + runs])
-        limits = Limits(*(part + runs for part in parts))
+        held = np.concatenate([operating.u + runs, self.parameters + runs])
+        limits = GuardLimits(*(part + runs for part in parts))
         return Guard(safety_filter, limits, partial(_improved, tables, model), [held])
 
     def restrained(self, x: Array, demand: Array) -> Array:
@@ -123,7 +123,7 @@ class Evaluator:
         if tables.guarding or tables.memory.rated:
             plant = x[: tables.nplant]
             if tables.time_varying:
-                plant = np.vstack([plant, np.full(len(plant.T), self.point[0, 0])])
+                plant = np.vstack([plant, np.full(len(plant.T), self.parameters[0, 0])])
             demand = self.guard(plant, tables.memory.of(x), demand)
         return np.minimum(np.maximum(demand, self.limits[0]), self.limits[1])
 
@@ -169,38 +169,38 @@ class _Links:
         self._ranges = np.where(free, [[-np.inf], [np.inf]], tables.grid.ranges.reshape(2, -1))[
             :, :, None
         ]
-        self._latest: tuple[bytes, Evaluator] | None = None
+        self._latest: tuple[bytes, PortablePolicy] | None = None
 
-    def _point(self, rows: list[int], values: Array, params: Params) -> Array:
+    def _parameter_values(self, rows: list[int], values: Array, params: Params) -> Array:
         tables = self._tables
-        point = tables.defaults[:, None] + np.zeros(values.shape[1] if len(values) else 1)
+        parameters = tables.defaults[:, None] + np.zeros(values.shape[1] if len(values) else 1)
         for j, name in enumerate(tables.parameters if params else ()):
-            point[j] = real_number(name, params[name]) if name in params else point[j]
+            parameters[j] = real_number(name, params[name]) if name in params else parameters[j]
         if rows:
-            point[rows] = np.where(np.isfinite(values), values, tables.defaults[rows, None])
-        return point
+            parameters[rows] = np.where(np.isfinite(values), values, tables.defaults[rows, None])
+        return parameters
 
-    def _clamped(self, point: Array) -> Array:
-        return np.minimum(np.maximum(point, self._ranges[0]), self._ranges[1])
+    def _clamped(self, parameters: Array) -> Array:
+        return np.minimum(np.maximum(parameters, self._ranges[0]), self._ranges[1])
 
-    def __call__(self, values: Array, call: Call) -> Evaluator:
-        tables, point = self._tables, self._point(self._given, values, call.params)
+    def __call__(self, values: Array, call: Call) -> PortablePolicy:
+        tables, parameters = self._tables, self._parameter_values(self._given, values, call.params)
         provisional = self._placeholders.possible(not values.all(), call)
-        clamped = self._clamped(point)
+        clamped = self._clamped(parameters)
         quiet = self._warned or provisional or tables.time_varying
-        if not quiet and (beyond := clamped != point).any():
-            shown = np.where(beyond[:, 0], point[:, 0], tables.grid.ranges[0])
+        if not quiet and (beyond := clamped != parameters).any():
+            shown = np.where(beyond[:, 0], parameters[:, 0], tables.grid.ranges[0])
             if fault := tables.grid.outside(tables.parameters, shown):
                 self._warned = warn(f"{fault}, so the controller keeps the law of the nearest edge")
         if not (latest := self._latest) or latest[0] != clamped.tobytes():
-            latest = self._latest = clamped.tobytes(), Evaluator(tables, clamped)
+            latest = self._latest = clamped.tobytes(), PortablePolicy(tables, clamped)
         return latest[1]
 
-    def model(self, present: Array) -> Sensed:
+    def model(self, present: Array) -> FilterModel:
         tables, sensing = self._tables, self._tables.sensing
         assert sensing
-        signals = self._clamped(self._point(self._scheduled, present, {}))[self._signals]
-        return Sensed(
+        signals = self._clamped(self._parameter_values(self._scheduled, present, {}))[self._signals]
+        return FilterModel(
             *(partial(_linearised, tables, f, signals) for f in (sensing.update, sensing.measure))
         )
 
@@ -208,10 +208,12 @@ class _Links:
         """If the input is unknown, it is that which would hold the outputs where they are."""
         tables, sensing, targeting = self._tables, self._tables.sensing, self._tables.targeting
         assert sensing and targeting and targeting.settle
-        point = self._clamped(self._point(self._scheduled, present, {})) + np.zeros(y.shape[1])
-        signals, given = point[self._signals], targeting.setpoints >= 0
-        point[targeting.setpoints[given]] = y[targeting.outputs[given]]
-        trim, settle = Evaluator(tables, point).trim, targeting.settle
+        parameters = self._clamped(self._parameter_values(self._scheduled, present, {})) + np.zeros(
+            y.shape[1]
+        )
+        signals, given = parameters[self._signals], targeting.setpoints >= 0
+        parameters[targeting.setpoints[given]] = y[targeting.outputs[given]]
+        trim, settle = PortablePolicy(tables, parameters).trim, targeting.settle
         u = trim.inputs if applied is None else np.where(np.isfinite(applied), applied, trim.inputs)
         guess = sensing.filter.start[:, None] + np.zeros(y.shape[1])
         guess[: tables.nplant] = trim.states[: tables.nplant]
@@ -220,7 +222,7 @@ class _Links:
 
 
 def _linearised(
-    tables: Tables, function: Function, signals: Array, estimate: Array, u: Array
+    tables: Tables, function: LinkFunction, signals: Array, estimate: Array, u: Array
 ) -> tuple[Array, Array]:
     rows = tables.evaluate(function, estimate, u, signals)
     rows = rows.reshape(-1, len(estimate) + 1, estimate.shape[1])
@@ -248,7 +250,7 @@ def controller_of(tables: Tables, scheduled: Any = None, applied: bool = False) 
         tables.timebase,
         tables.memory,
         tables.controlled,
-        Evaluator.nominal(tables).trim.inputs[:, 0],
+        PortablePolicy.nominal(tables).trim.inputs[:, 0],
         tables.integrated,
         np.flatnonzero(tables.angles),
     )

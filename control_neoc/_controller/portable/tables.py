@@ -31,12 +31,12 @@ from ..links.memory import Memory
 from ..links.time_varying import TimeVaryingLaw
 from ..links.timebase import Timebase
 
-Function = Table | Callable[..., Array]
+LinkFunction = Table | Callable[..., Array]
 """A trace or, in a controller that cannot be exported, what calls the user's function instead."""
 
 
 @dataclass(frozen=True)
-class Piece:
+class NodeLaw:
     """The law of one node."""
 
     reach: Array  # (faces, n)
@@ -83,7 +83,7 @@ class GatedLaw:
     weights: Array  # (features, 1 + parameters, m), as a piece's
 
 
-class Operating(NamedTuple):
+class TrimEntries(NamedTuple):
     """What goes with the trim. In `Tables.trim` these lie end to end; an open limit is zero."""
 
     x: Array  # all of the law's states
@@ -93,17 +93,17 @@ class Operating(NamedTuple):
     drift: Array  # of the plant's states, in steady motion
     rates: Array  # low and then high, per sample, if there are any
     bounds: Array  # likewise, of a guard's quantities
-    resting: Array  # and the rest as in its `Limits`
+    resting: Array  # and the rest as in its `GuardLimits`
     metric: Array
 
 
 @dataclass(frozen=True)
-class Guarding:
+class GuardTables:
     """A guard's model: of the plant's states, any time, all inputs, and the parameters."""
 
     names: tuple[str, ...]
-    update: Function
-    quantities: Function
+    update: LinkFunction
+    quantities: LinkFunction
     bounded: Array  # (2, q) of bool
     exact: Array  # (q,) of bool
     horizon: Horizon
@@ -111,27 +111,27 @@ class Guarding:
 
 
 @dataclass(frozen=True)
-class Sensing:
+class FilterTables:
     """A filter, whose model is of the estimate, all inputs, and the signals."""
 
     outputs: tuple[str, ...]
     estimated: tuple[str, ...]
     filter: Filter
-    update: Function  # each result follows its gradient by the estimate
-    measure: Function
+    update: LinkFunction  # each result follows its gradient by the estimate
+    measure: LinkFunction
 
 
 @dataclass(frozen=True)
-class Targeting:
+class TargetTables:
     """Finds the trim for set points and disturbances, in place of that in `Tables.trim`."""
 
     # Of a trim, the inputs' limits, the quantities' and the parameters: the rows of a `Target`.
-    step: Function
+    step: LinkFunction
     setpoints: Array  # for each held output, its place among the parameters; -1 if it is fixed
     outputs: Array  # and among the plant's outputs
     # Of an estimate, all inputs, a measurement and the signals: a step to the steady state that
     # explains them, and its size.
-    settle: Function | None = None
+    settle: LinkFunction | None = None
 
 
 @dataclass(frozen=True)
@@ -148,19 +148,19 @@ class Tables:
     region: Array  # (2, n): the extent of the tested runs, in z
     defaults: Array  # (parameters,): the nominal values, which may be outside the grid
     grid: Grid
-    trim: Series  # of `Operating`
+    trim: Series  # of `TrimEntries`
     # One for each node, or one for NEOC from the defaults; without parameters, any number to add.
-    pieces: tuple[Piece, ...]
+    pieces: tuple[NodeLaw, ...]
     memory: Memory
     rate_limited: Array  # (2, m) of bool
     error: float = 0.0
-    guarding: Guarding | None = None
-    sensing: Sensing | None = None
+    guarding: GuardTables | None = None
+    sensing: FilterTables | None = None
     time_varying: TimeVaryingLaw | None = (
         None  # in place of pieces; the one parameter is then the time
     )
     gated: GatedLaw | None = None  # in place of pieces
-    targeting: Targeting | None = None
+    targeting: TargetTables | None = None
     preview: Array | None = None  # as a `Controller`'s
     # These two are not saved:
     compiled: bool = False  # whether CasADi may speed up the tables
@@ -194,12 +194,12 @@ class Tables:
         return self.nplant if self.timebase.discrete else len(self.states)
 
     @cached_property
-    def starts(self) -> Operating:
-        """Where each part of `Operating` begins, with its whole length in place of the first."""
+    def starts(self) -> TrimEntries:
+        """Where each part of `TrimEntries` begins, with its whole length in place of the first."""
         m, q = len(self.controlled), len(self.guarding.exact) if self.guarding else 0
         rates, metric = 2 * m if self.memory.rated else 0, m * m if q else 0
         sizes = [len(self.states), len(self.inputs), m, m, self.nplant, rates, 2 * q, q, metric]
-        return Operating._make(np.roll(np.cumsum(sizes), 1))
+        return TrimEntries._make(np.roll(np.cumsum(sizes), 1))
 
     def sharing(self, **changes: Any) -> "Tables":
         """Return these with other numbers but the same functions, whose traces and kernels stay."""
@@ -211,7 +211,7 @@ class Tables:
     def _kernels(self) -> dict[Table, Kernel]:
         return {}
 
-    def evaluate(self, function: Function, *arrays: Array) -> Array:
+    def evaluate(self, function: LinkFunction, *arrays: Array) -> Array:
         """Call one of the links' functions. Arrays after the first may have one column."""
         if not (self.compiled and isinstance(function, Table) and function.work <= MOST_WORK):
             return function(*arrays)
@@ -234,7 +234,7 @@ class Tables:
         *columns, held, _ = arguments
         assert self.guarding
 
-        def call(table: Function, x: Array, controls: Array) -> Array:
+        def call(table: LinkFunction, x: Array, controls: Array) -> Array:
             rest = np.tile(held, len(x.T) // len(held.T))
             rest[self.controlled] = controls
             return (
@@ -251,5 +251,5 @@ class Tables:
 
 
 def closed(edges: Array) -> Array:
-    """Return limits as `Operating` holds them."""
+    """Return limits as `TrimEntries` holds them."""
     return np.where(np.isfinite(edges), edges, 0)

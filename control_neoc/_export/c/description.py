@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._controller.portable.evaluator import Evaluator
+from ..._controller.portable.evaluator import PortablePolicy
 from ..._controller.portable.tables import Tables
 from .text import quoted
 
 
 def description(tables: Tables) -> Iterator[str]:
-    law, timebase = Evaluator.nominal(tables), tables.timebase
+    law, timebase = PortablePolicy.nominal(tables), tables.timebase
     period = f"{timebase.period:.10g}" if timebase.dt is not True else "one step of the plant"
     yield f"Sample time: {period if timebase.discrete else 'none; the law is for continuous time'}"
     if tables.time_varying:
@@ -61,7 +61,7 @@ def _range(ends: np.ndarray) -> str:
     return "[{:.6g}, {:.6g}]".format(*ends)
 
 
-def _states(tables: Tables, law: Evaluator) -> Iterator[str]:
+def _states(tables: Tables, law: PortablePolicy) -> Iterator[str]:
     stepping = tables.timebase.stepping_plant
     gathers, tick = ("sums", "step") if stepping else ("integrates", "unit of time")
     for i, (name, trim) in enumerate(zip(tables.states, law.operating.x[:, 0], strict=True)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._controller.links import guard, projection
 from ..._controller.links.targeting import CONVERGED, ITERATIONS, SHORT
-from ..._controller.portable.evaluator import Evaluator
+from ..._controller.portable.evaluator import PortablePolicy
 from ..._controller.portable.tables import Tables
 from ..._errors import warn
 from ..._model.table import Table
@@ -28,7 +28,7 @@ _HEADERS = (  # which NAME.h would hide: C's own, and those that they include
     "stdalign stdarg stdatomic stdbit stdbool stdckdint stddef stdint stdio stdlib stdnoreturn "
     "string tgmath threads time uchar wchar wctype alloca endian features strings unistd"
 )
-_SINGLE_CONVERGED = 3e-4  # a step of Newton's in float32, after which the next would be rounding
+_SINGLE_CONVERGED = 3e-4  # in float32, Newton's method stops at a step this small
 _COARSEST = 1e-5  # of a horizon or of a limit's room: the resolution that a number must have
 _ROUNDINGS = 8  # in the sum of a Chebyshev series, for each unit of its steepest slope
 
@@ -48,8 +48,8 @@ def sources(tables: Tables, name: Any, dtype: Any) -> dict[str, str]:
     if tables.sensing and not tables.timebase.discrete:
         raise ValueError("a filter in C needs a period; design with sample_time=, and export that")
     code = _Code(tables, name, np.dtype(dtype).type)
-    code.link("course" if tables.time_varying else "gated" if tables.gated else "pieces")
-    if len(tables.safety_filter[0].rows.point):
+    code.link("trajectory" if tables.time_varying else "gated" if tables.gated else "pieces")
+    if len(tables.safety_filter[0].rows.ahead):
         code.link("guard")
     if tables.sensing:
         code.link("filter")
@@ -102,7 +102,7 @@ class _Code:
             AXES=np.concatenate([[], *tables.grid.axes]),
             DEFAULTS=tables.defaults,
             INTEGRATED=tables.integrated,
-            FIRST_INPUTS=Evaluator.nominal(tables).trim.inputs[tables.controlled],
+            FIRST_INPUTS=PortablePolicy.nominal(tables).trim.inputs[tables.controlled],
             STEP_ROUNDING=tick * drift - real(tick) * drift.astype(real) if steady else 0 * drift,
             PREVIEW=[] if tables.preview is None else tables.preview,
         )
@@ -116,7 +116,7 @@ class _Code:
             ANGLES=tables.angles,
         )
         self._wholes("unsigned char", TRIM_ORDERS=tables.trim.orders)
-        if tables.targeting or len(tables.safety_filter[0].rows.point):
+        if tables.targeting or len(tables.safety_filter[0].rows.ahead):
             self._reals(MARGINS=tables.guarding.margins if tables.guarding else [])
         integrators = max(len(tables.integrated), 1)
         self._fields = [
@@ -262,17 +262,19 @@ class _Code:
             self._values["start"] = "    if (!state->started) start(state, y, p, known, driven);\n"
             self._values["start"] += "    gather(signals, state->estimate + PLANT, p);\n"
 
-    def _course(self) -> None:
-        course = self._tables.time_varying
-        assert course
-        first, last = course.breaks[[0, -1]]
+    def _trajectory(self) -> None:
+        trajectory = self._tables.time_varying
+        assert trajectory
+        first, last = trajectory.breaks[[0, -1]]
         if np.spacing(self._real(max(abs(first), abs(last)))) > _COARSEST * (last - first):
             raise ValueError(
                 f"float32 cannot tell apart the times from {first:.12g} to {last:.12g}; design "
                 'with timepts that start at 0, or use dtype="float64"'
             )
-        self._sizes |= dict(zip(("INTERVALS", "POWERS"), course.coefficients.shape, strict=False))
-        self._reals(BREAKS=course.breaks, COURSE=course.coefficients)
+        self._sizes |= dict(
+            zip(("INTERVALS", "POWERS"), trajectory.coefficients.shape, strict=False)
+        )
+        self._reals(BREAKS=trajectory.breaks, TRAJECTORY=trajectory.coefficients)
         self._numbers(early=1e-3 if self._tables.timebase.discrete else 0)
 
     def _guard(self) -> None:
@@ -287,7 +289,7 @@ class _Code:
             ),
             "Q": (len(guarding.exact), "limited quantities"),
             "POINTS": (len(horizon.lengths) + 1, "of the look ahead"),
-            "ROWS": (len(rows.point), "of the projection"),
+            "ROWS": (len(rows.ahead), "of the projection"),
             "EXACT": (rows.exact, "rows of the inputs alone"),
             "EASING": (horizon.easing.any(), "whether the look ahead lets go of the input"),
             "PASSES": tables.safety_filter[0].passes,
@@ -297,7 +299,7 @@ class _Code:
         lengths = horizon.lengths * (tables.timebase.period or 1)
         self._reals(LENGTHS=lengths, ROW_BACKOFF=rows.backoff, ROW_FADING=rows.fading)
         assert isinstance(guarding.quantities, Table)
-        slots, nominal = guarding.quantities.results, Evaluator.nominal(tables)
+        slots, nominal = guarding.quantities.results, PortablePolicy.nominal(tables)
         states = np.where(slots < tables.nplant, slots, -1)
         resting = nominal.operating.resting[:, 0]
         room = np.abs(nominal.guard.limits.quantities[:, :, 0] - resting).min(axis=0)
@@ -311,10 +313,10 @@ class _Code:
         self._numbers(least_room=guard.LEAST_ROOM)
         self._wholes(
             STATE_OF=states,
-            PARTS=horizon.parts,
+            PARTS=horizon.substeps,
             BOUNDED=guarding.bounded,
             ROW_QUANTITY=rows.quantity,
-            ROW_POINT=rows.point,
+            ROW_POINT=rows.ahead,
             ROW_BASE=rows.base,
         )
         self._numbers(small=1e-18 if single else 1e-30, tiny=projection.TINY, nudge=guard.NUDGE)
@@ -335,7 +337,7 @@ class _Code:
         self._sizes |= {
             "ESTIMATED": len(sensing.estimated),
             "SENSORS": len(sensing.outputs),
-            "FILTER_PARTS": kalman.parts,
+            "FILTER_PARTS": kalman.substeps,
         }
         self._reals(
             START=kalman.start,

@@ -17,7 +17,7 @@ from ..._types import Array
 from ..network_feedback import LearnedFeedback
 
 
-class GatedFrame(NamedTuple):
+class GatedStructure(NamedTuple):
     """All of a law but its last weights."""
 
     basis: GatedNetwork  # of the scaled deviations, with the reach in the inputs' own units
@@ -52,13 +52,13 @@ class GatedFrame(NamedTuple):
 class GatedFeedback(LearnedFeedback):
     """Its value is  dx'S dx exp(gate w'h)."""
 
-    frame: GatedFrame
+    structure: GatedStructure
 
     @cached_property
     def _local(self) -> tuple[Array, Array]:
         """K and S. Over whole ranges a Taylor step would not do, so they are solved for."""
-        point = self.condition
-        if not self.frame.names:
+        point = self.point
+        if not self.structure.names:
             return self.total("K"), self.total("S")
         riccati = stabilising_solution(point)
         return riccati.K, riccati.S
@@ -69,15 +69,15 @@ class GatedFeedback(LearnedFeedback):
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
-        return self.total("law"), self.frame.place(self.condition)
+        return self.total("law"), self.structure.place(self.point)
 
     def _features(self, dx: Array) -> Array:
-        z, basis = dx / self.condition.problem.units[:, None], self.frame.basis
+        z, basis = dx / self.point.problem.units[:, None], self.structure.basis
         return basis.gate(z) * basis.hidden(z, self._parts[1])
 
     def deviation(self, dx: Array) -> Array:
         columns = dx.reshape(len(dx), -1)
-        du = self.frame.basis.saturated(-self.K @ columns) + self._parts[0] @ self._features(
+        du = self.structure.basis.saturated(-self.K @ columns) + self._parts[0] @ self._features(
             columns
         )
         return du.reshape(-1, *dx.shape[1:])

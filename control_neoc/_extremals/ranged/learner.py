@@ -13,25 +13,27 @@ from ..._nonlinear.refinement import Start
 from ..._numerics.approximation.gated_network import GatedNetwork, TrainingSet, fitted, widened
 from ..._numerics.approximation.grid import Grid
 from ..._problem.constraints import SLACK
-from ..._simulator.model_loop import Loop
+from ..._simulator.model_loop import ModelLoop
 from ..._trajectories.exact import MOST_SINGLE, Site, stage_table
 from ..._trajectories.routes import has_routes
 from ..._tuning.solution import Iteration, Unknowns
 from ..._types import Array, Tick
 from ..guarding import chosen_horizon
 from ..rounds import Learned
-from .gated_feedback import GatedFeedback, GatedFrame
+from .gated_feedback import GatedFeedback, GatedStructure
 from .sites import Points, RunSolver, Solved, first_horizon, points_of, sites_across
 
 _ROUNDS = (320, 16, 30), (320, 24, 30), (480, 32, 30)  # new runs, units in a layer, fitting steps
 _POINTS = 20  # of each run
-_SITES, _AUDITED, _AUDIT_RUNS = 24, 5, 16  # for each parameter; fresh ones, and runs at each
+_SITES = 24  # operating points to learn from, for each parameter
+_AUDITED = 5  # further operating points, at which the law is only tested
+_AUDIT_RUNS = 16  # runs at each of those
 _DISTURBANCE = 0.2  # of the spread of all points, by which a run's point is moved for a restart
-_FIRM = 0.05  # of an input's reach: how far past a limit that binds the law is asked to go
+_FIRM = 0.05  # the law is asked to go this share of an input's reach past an active limit
 _MOST_STATES, _MOST_INPUTS = 8, 2  # a step of the fit costs points times weights squared
-_AMPLY = 0.7  # of the tolerance, at which the search stops; the audit has few runs
-_BEYOND_REACH = 20  # tolerances; a third round gains a factor of three at best
-_BLUNDER = 0.2  # of its cost: the most that one run counts for
+_AMPLY = 0.7  # the search stops at this share of the tolerance, since the test has few runs
+_BEYOND_REACH = 20  # it gives up at this many tolerances, since a round gains threefold at best
+_BLUNDER = 0.2  # the most that one run adds to the gap, as a share of its cost
 
 
 def suits_exact_runs(start: Start) -> bool:
@@ -94,15 +96,17 @@ class RangedLearner:
                     )
                 parts.append(points_of(solved, self._sites, _POINTS, self._rng))
             points = Points(*map(np.concatenate, zip(*parts, strict=True)))
-            frame, unknowns, loss = self._fitted(points, width, steps, report)
-            frame = frame._replace(horizon=self._horizon(frame, unknowns, audit, starts))
-            gap = self._gap(frame, unknowns, audit, starts)
+            structure, unknowns, loss = self._fitted(points, width, steps, report)
+            structure = structure._replace(
+                horizon=self._horizon(structure, unknowns, audit, starts)
+            )
+            gap = self._gap(structure, unknowns, audit, starts)
             history.append(Iteration(None, loss / total, gap))
             if gap <= _AMPLY * tol or (number and gap > _BEYOND_REACH * tol):
                 break
         verdict = "tolerance met" if gap <= tol else f"tolerance not met in {len(history)} rounds"
         stop = f"{verdict}: the gap on fresh runs is {gap:.3%}"
-        return Learned(frame, unknowns, [], None, tuple(history), stop, total, audited=True)
+        return Learned(structure, unknowns, [], None, tuple(history), stop, total, audited=True)
 
     def _starts(self, owners: Array, seed: int, outer: int) -> Array:
         """Return points of the domain. Where that is one of steps, most are other sites' trims."""
@@ -132,14 +136,14 @@ class RangedLearner:
 
     def _fitted(
         self, points: Points, width: int, steps: int, tick: partial[None]
-    ) -> tuple[GatedFrame, Unknowns, float]:
+    ) -> tuple[GatedStructure, Unknowns, float]:
         problem, n, m = self._problem, points.z.shape[1], points.inputs.shape[1]
         assert self._start.local
         if not self._layers:
             self._choose_units(points)
         network = GatedNetwork((), self._metric, self._reach)
-        frame = GatedFrame(network, self._clipped, None, self._names, self._grid)
-        places = np.hstack([frame.place(site.point) for site in self._sites]).T[points.site]
+        structure = GatedStructure(network, self._clipped, None, self._names, self._grid)
+        places = np.hstack([structure.place(site.point) for site in self._sites]).T[points.site]
         inputs = np.column_stack([points.z @ self._whitening.T, places, np.ones(len(places))])
         wanted = points.inputs + _FIRM * self._reach * (points.side + points.normal)
         wanted = (wanted - network.saturated(points.linear.T).T) / self._reach
@@ -157,7 +161,7 @@ class RangedLearner:
         unknowns = self._start.local.unknowns._replace(
             law=last * network.reach[:, None], value=value
         )
-        return frame._replace(basis=network), unknowns, loss
+        return structure._replace(basis=network), unknowns, loss
 
     def _choose_units(self, points: Points) -> None:
         """Size the inputs, the gate and the saturation by the first runs."""
@@ -172,27 +176,29 @@ class RangedLearner:
         self._metric = self._start.metric / np.quantile(sizes, 0.25)
 
     def _horizon(
-        self, frame: GatedFrame, unknowns: Unknowns, audit: Solved, starts: Array
+        self, structure: GatedStructure, unknowns: Unknowns, audit: Solved, starts: Array
     ) -> Horizon | None:
         nominal, own = self._problem.nominal, (audit.runs.sites == 0) & audit.usable
         if not self._problem.constraints.names:
             return None
 
         def law(horizon: Horizon) -> GatedFeedback:
-            return frame._replace(horizon=horizon).law(nominal, unknowns)
+            return structure._replace(horizon=horizon).law(nominal, unknowns)
 
         return chosen_horizon(
             law, nominal, starts[:, own], audit.cost[own], audit.runs.overshoot[own]
         )
 
-    def _gap(self, frame: GatedFrame, unknowns: Unknowns, audit: Solved, starts: Array) -> float:
+    def _gap(
+        self, structure: GatedStructure, unknowns: Unknowns, audit: Solved, starts: Array
+    ) -> float:
         """Return the mean share by which the law costs more, or passes a limit, on fresh runs."""
         gaps = []
         for j, (point, _) in enumerate(self._sites[: self._audited]):
             own = (audit.runs.sites == j) & audit.usable & (audit.runs.overshoot < SLACK / 10)
             if not own.any():
                 continue
-            loop = Loop(frame.law(point, unknowns), point.params)
+            loop = ModelLoop(structure.law(point, unknowns), point.params)
             runs = loop.run(point, starts[:, own])
             gap = runs.cost / audit.cost[own] - 1
             if self._problem.constraints.names:

@@ -11,7 +11,7 @@ from ..._lqr.lqr_solution import stabilising_solution
 from ..._nonlinear.refinement import Start
 from ..._numerics.approximation.grid import Grid
 from ..._numerics.sampling import cube_points
-from ..._problem.regulator import Regulator
+from ..._problem.regulator import RegulatorProblem
 from ..._trajectories.direct import lqr_guess, solve_from
 from ..._trajectories.exact import ExactRuns, ExactSolver, Site, holds, stage_table
 from ..._types import Array
@@ -19,11 +19,13 @@ from ..rounds import ACCURACY, EFFORT, PENALTY
 from ..samples import RECOVERABLE, guard_normals
 
 _ARRIVED = 2e-3  # the share of a run's cost that may lie beyond its horizon
-_TRIED, _FEWEST, _MOST = 32, 24, 3000  # runs that size the horizon, and its length in samples
+_TRIED = 32  # runs from which the horizon is chosen
+_FEWEST = 24  # samples in a horizon
+_MOST = 3000  # samples in a horizon
 
 
 def sites_across(
-    problem: Regulator, names: Sequence[str], grid: Grid, count: int, seed: int
+    problem: RegulatorProblem, names: Sequence[str], grid: Grid, count: int, seed: int
 ) -> list[Site]:
     """Return operating points spread over a box and its faces, but for those without a trim."""
     found, cause = [], None
@@ -120,7 +122,7 @@ def _iterated(sites: list[Site], owners: Array, starts: Array) -> Solved:
         costs[steps, own] = paths.costs[:-1] - stages.penalties(paths)
         costs[-1, own], overshoot[own] = paths.costs[-1], extremals.overshoot
         spans[steps, own] = np.diff(stages.mesh.times)[:, None] / (
-            stages.condition.timebase.period or 1
+            stages.point.timebase.period or 1
         )
     return Solved(ExactRuns(owners, states, inputs, costs, overshoot), spans)
 

@@ -16,7 +16,8 @@ from .hamiltonian import Evaluation, Hamiltonian
 from .projection import Fit, Projection, Solver, lu_solver
 
 _RIDGE = 1e-11  # relative; with less, rounding shows in the corners of a degree-20 law
-_TETHER = 1.0  # times the curvature that the residual can take away; more would stiffen the slopes
+# The pull towards the search's fit, relative to the curvature that the residual can cancel.
+_TETHER = 1.0
 _SMALL_STEP = 1e-7  # relative; rounding can keep steps from getting much smaller
 
 

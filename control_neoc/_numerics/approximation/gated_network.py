@@ -96,11 +96,9 @@ def fitted(
         gram, slope = _normal_equations(
             unpacked(weights), targets._replace(weight=targets.weight * emphasis)
         )
-        slope, size, before = (
-            slope + decay * weights,
-            np.trace(gram) / len(gram),
-            merit(each, weights),
-        )
+        slope = slope + decay * weights
+        size = np.trace(gram) / len(gram)
+        before = merit(each, weights)
         while damping < 1e4:
             try:
                 factor = scipy.linalg.cho_factor(

@@ -22,7 +22,7 @@ MOST_FOLLOWED = 8  # parameters of one law
 _ROUNDING = 1e-13  # an interpolated signal on the edge of a range may pass it by this share
 
 
-class Share(NamedTuple):
+class NodeShare(NamedTuple):
     node: int  # in row-major order
     weight: Array  # at each point
     offset: Array  # (parameters, points): by which that node's law is extrapolated
@@ -115,7 +115,7 @@ class Grid:
                 return f"{name}={value:.6g} is outside the schedule's range {ends}"
         return ""
 
-    def shares(self, points: Array) -> list[Share]:
+    def shares(self, points: Array) -> list[NodeShare]:
         """Return the part of each node around some points of the box, which are columns."""
         shares: list[tuple[int, Any, tuple[Array, ...]]] = [(0, 1.0, ())]
         for axis, logarithmic, values in zip(self.axes, self.logarithmic, points, strict=True):
@@ -132,5 +132,7 @@ class Grid:
                 for i, h, move in sides
             ]
         return [
-            Share(node, weight, np.array(offset)) for node, weight, offset in shares if weight.any()
+            NodeShare(node, weight, np.array(offset))
+            for node, weight, offset in shares
+            if weight.any()
         ]

@@ -43,11 +43,11 @@ class Comparison:
     def __init__(
         self, family: Family, laws: Mapping[str, Feedback], seconds: dict[str, float], states: Any
     ) -> None:
-        self._laws, self._target, self.seconds = laws, laws["recalculated"].condition, seconds
-        self._slice = _slice(laws, self._target, states)
+        self._laws, self._actual, self.seconds = laws, laws["recalculated"].point, seconds
+        self._slice = _slice(laws, self._actual, states)
         starts, rival = family.test_points(), laws["recalculated"]  # one opponent for all
         self.verification = {
-            key: verify(law, self._target, starts, rival) for key, law in laws.items()
+            key: verify(law, self._actual, starts, rival) for key, law in laws.items()
         }
         checks = self.verification.items()
         shared = np.ones(starts.shape[1], bool)
@@ -76,7 +76,7 @@ class Comparison:
                     f"{1e3 * self.seconds[key]:.2f} ms",
                 ]
             )
-        return f"Laws on the plant at {self._target.description}", rows
+        return f"Laws on the plant at {self._actual.description}", rows
 
     def __repr__(self) -> str:
         return as_text(*self._table())
@@ -95,8 +95,8 @@ class Comparison:
             Which of the controlled inputs to show.
         """
         row = selection([input], "input", self._slice.inputs)[0]
-        sliced = len(self._slice.states) < len(self._target.problem.own)
-        title = f"Laws at {self._target.description}" + (", other states at trim" if sliced else "")
+        sliced = len(self._slice.states) < len(self._actual.problem.own)
+        title = f"Laws at {self._actual.description}" + (", other states at trim" if sliced else "")
         return self._slice.draw(ax, row, title)
 
     def response(
@@ -111,20 +111,20 @@ class Comparison:
         initial_state : array_like, optional
             By default, halfway to the first test state.
         """
-        target, check = self._target, self.verification["recalculated"]
-        timebase = target.timebase
+        actual, check = self._actual, self.verification["recalculated"]
+        timebase = actual.timebase
         if initial_state is None:
             first = check.initial_states[:, check.settled.argmax()]
-            initial_state = (target.centre[: len(first)] + first) / 2
-        state = vector(initial_state, "initial_state", target.problem.own)
+            initial_state = (actual.centre[: len(first)] + first) / 2
+        state = vector(initial_state, "initial_state", actual.problem.own)
         if timepts is None:
             end = 5 / (-growth(check.poles, timebase.discrete).max() or 0.5)
             steps = np.arange(end + 2) * timebase.period
             timepts = steps if timebase.discrete else np.linspace(0, end, 400)
         responses = Responses()
         for key, law in self._laws.items():
-            loop = model_loop(frozen(law), law.condition, target.params, LABELS[key])
-            accuracy = {"rtol": 1e-6, "atol": 1e-9 * target.problem.units}
+            loop = model_loop(frozen(law), law.point, actual.params, LABELS[key])
+            accuracy = {"rtol": 1e-6, "atol": 1e-9 * actual.problem.units}
             responses.append(
                 ct.input_output_response(
                     loop,
@@ -135,25 +135,25 @@ class Comparison:
                     solve_ivp_kwargs=accuracy,
                 )
             )
-            responses[-1].title = f"Responses at {target.description}"
-        responses._limits = _limits(target, responses[-1])
+            responses[-1].title = f"Responses at {actual.description}"
+        responses._limits = _limits(actual, responses[-1])
         return responses
 
 
-def _limits(target: OperatingPoint, run: ct.TimeResponseData) -> Array:
+def _limits(actual: OperatingPoint, run: ct.TimeResponseData) -> Array:
     """Return the limits of a loop's applied inputs, and of the outputs that are limited states."""
-    problem, bounds, outputs = target.problem, target.limits, np.atleast_2d(np.array(run.y))
+    problem, bounds, outputs = actual.problem, actual.limits, np.atleast_2d(np.array(run.y))
     edges = unbounded(len(outputs))
     if bounds.inputs is not None:
-        edges[:, len(outputs) - len(target.u) + problem.controlled] = bounds.inputs
+        edges[:, len(outputs) - len(actual.u) + problem.controlled] = bounds.inputs
     if bounds.states is not None:
         for i in problem.constraints.limited:
             edges[:, (outputs == np.array(run.x)[i]).all(axis=1)] = bounds.states[:, [i]]
     return edges
 
 
-def _slice(laws: Mapping[str, Feedback], target: OperatingPoint, states: Any) -> LawSlice:
-    problem = target.problem
+def _slice(laws: Mapping[str, Feedback], actual: OperatingPoint, states: Any) -> LawSlice:
+    problem = actual.problem
     shown = selection(slice(2) if states is None else states, "states", problem.own)
     if len(shown) > 2:
         raise ValueError("states must pick one or two states to plot along")
@@ -161,8 +161,8 @@ def _slice(laws: Mapping[str, Feedback], target: OperatingPoint, states: Any) ->
     low, high = (problem.units * problem.box)[:, shown]
     offsets = np.linspace(low, high, count).T
     offsets[np.abs(offsets) < 1e-12 * (high - low)[:, None]] = 0
-    ticks = [target.centre[i] + offset for i, offset in zip(shown, offsets, strict=True)]
-    x = np.tile(target.centre[:, None], count ** len(shown))
+    ticks = [actual.centre[i] + offset for i, offset in zip(shown, offsets, strict=True)]
+    x = np.tile(actual.centre[:, None], count ** len(shown))
     x[shown] = np.reshape(np.meshgrid(*ticks, indexing="ij"), (len(shown), -1))
     shape = (len(problem.controls), *[count] * len(shown))
     values = {key: law(x)[problem.controlled].reshape(shape) for key, law in laws.items()}

@@ -81,14 +81,14 @@ class OptimalityGap:
 
 
 def measure_gap(
-    feedback: Feedback, target: OperatingPoint, starts: Array, tick: Tick
+    feedback: Feedback, actual: OperatingPoint, starts: Array, tick: Tick
 ) -> OptimalityGap:
-    verdict = Verdict(feedback, target, starts)
+    verdict = Verdict(feedback, actual, starts)
     cost = np.where(verdict.within_limits, verdict.cost, np.inf)
-    optimal, judge = judged_costs(feedback, target, starts, tick)
+    optimal, judge = judged_costs(feedback, actual, starts, tick)
     # Where the direct method finds nothing, a run of the law that works is the best known.
     return OptimalityGap(
-        verdict.states[: len(target.problem.own)],
+        verdict.states[: len(actual.problem.own)],
         cost,
         np.where(np.isinf(optimal), cost, optimal),
         judge,

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors import assignments, listed
 from ..._simulator.margins import Margins, frequencies, margins_of
-from ..._simulator.responses import Response, limit_use, responses
+from ..._simulator.responses import StepResponse, limit_use, responses
 from ..._simulator.subject import Bench
 from ..._types import Array, Tick
 from .certificate import Certificate
@@ -45,7 +45,7 @@ class Review:
     certificate: Certificate
     _plant: str
     _corner: str
-    _responses: list[Response]
+    _responses: list[StepResponse]
     _limits: dict[str, Array]  # of the controlled inputs, and then of the quantities
     _loops: list[ct.StateSpace]
 

@@ -18,7 +18,7 @@ def summary(family: Refinement, varied: str) -> str:
         domain = _ranges(problem.own, trim.x + problem.scale * problem.domain.box)
     else:
         domain = f"{samples.shape[1]} initial states"
-    surprise = float(family.verdict.surprise.max())
+    cost_ratio = float(family.verdict.cost_ratio.max())
     names, count = problem.constraints.names, len(problem.constraints.limited)
     delay = problem.memory.delay
     fields = {
@@ -46,7 +46,7 @@ def summary(family: Refinement, varied: str) -> str:
         **family.choices(),
         "check": _check(family),
         "NEOC held": _ranges(list(family.held), np.array(list(family.held.values())).T, digits=4),
-        "value": f"up to {surprise:.3g} times too low" if surprise > MISLEADING else "",
+        "value": f"up to {cost_ratio:.3g} times too low" if cost_ratio > MISLEADING else "",
         "plant calls": (why := problem.pointwise) and f"point by point, which is slow: {why}",
     }
     shown = {name: text for name, text in fields.items() if text}

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from html import escape
 
-Rows = Sequence[Sequence[str]]
+TextRows = Sequence[Sequence[str]]
 
 
-def as_text(title: str, rows: Rows) -> str:
+def as_text(title: str, rows: TextRows) -> str:
     """Align the first column to the left and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = (
@@ -15,7 +15,7 @@ def as_text(title: str, rows: Rows) -> str:
     return "\n".join([title, *lines])
 
 
-def as_html(title: str, rows: Rows) -> str:
+def as_html(title: str, rows: TextRows) -> str:
     def line(row: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
 

@@ -10,7 +10,7 @@ from ..._checks.following import tried_runs
 from ..._errors import assignments, listed
 from ..._model.plant import labels
 from ..._numerics.arrays import unbounded
-from ..._trajectories.accurate.feedback import Rollout, TrajectoryFeedback
+from ..._trajectories.accurate.feedback import TrajectoryFeedback, TrajectoryRun
 from ..._trajectories.accurate.planning import KEPT, broken
 from ..._types import Array, Params
 from .plots import Canvas
@@ -44,7 +44,7 @@ class TrajectoryVerification:
     deviation: Array
     within_limits: Array
     _feedback: TrajectoryFeedback
-    _rollouts: list[Rollout]
+    _rollouts: list[TrajectoryRun]
 
     @property
     def stable(self) -> bool:
@@ -95,7 +95,7 @@ def verify_rollouts(
 
 
 def draw_trajectory(
-    feedback: TrajectoryFeedback, rollouts: list[Rollout], ax: Any, title: str
+    feedback: TrajectoryFeedback, rollouts: list[TrajectoryRun], ax: Any, title: str
 ) -> ct.ControlPlot:
     problem, times, reference = feedback.problem, feedback.breaks, feedback.problem.reference
     if not problem.timebase.discrete:

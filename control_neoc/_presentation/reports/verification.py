@@ -111,22 +111,22 @@ class Verification:
 
 
 def verify(
-    law: Feedback, target: OperatingPoint, starts: Array, rival: Feedback | None = None
+    law: Feedback, actual: OperatingPoint, starts: Array, rival: Feedback | None = None
 ) -> Verification:
-    """Check a law on the plant of `target`, from scaled deviations. See `opposed` for `rival`."""
-    problem, feedback = target.problem, opposed(law, rival)
-    verdict = Verdict(feedback, target, starts)
-    calm = Verdict(law, target, starts) if problem.opponent else verdict
-    (least, most), (low, high) = verdict.extremes, target.limits.quantities[..., None]
+    """Check a law on the plant of `actual`, from scaled deviations. See `opposed` for `rival`."""
+    problem, feedback = actual.problem, opposed(law, rival)
+    verdict = Verdict(feedback, actual, starts)
+    calm = Verdict(law, actual, starts) if problem.opponent else verdict
+    (least, most), (low, high) = verdict.extremes, actual.limits.quantities[..., None]
     clearance = np.array([least - low, high - most])[..., verdict.settled & ~verdict.infeasible]
     return Verification(
         verdict.states[: len(problem.own)],
         verdict.settled & calm.settled,
         verdict.cost,
         verdict.predicted,
-        hjb_residual(feedback, target, starts[:, ~verdict.infeasible | verdict.infeasible.all()]),
+        hjb_residual(feedback, actual, starts[:, ~verdict.infeasible | verdict.infeasible.all()]),
         verdict.loop.poles,
-        verdict.loop.offset(target),
+        verdict.loop.offset(actual),
         list(problem.own),
         verdict.within_limits,
         verdict.infeasible,
@@ -137,7 +137,7 @@ def verify(
 
 def verify_on(bench: Bench, feedback: Feedback, starts: Array) -> Verification:
     """As `verify`, on a plant that is not the model."""
-    point, n = feedback.condition, len(feedback.condition.x)
+    point, n = feedback.point, len(feedback.point.x)
     dx = point.problem.units[:, None] * starts
     dx[n:] = 0  # the controller's own states start where they do in use
     scenarios = Scenarios(bench, dx.shape[1], 0, dx[:n])

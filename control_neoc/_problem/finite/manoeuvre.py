@@ -27,7 +27,7 @@ Cost = Callable[[Array, Array, Array, Params], Any]
 
 
 class Manoeuvre:
-    """`point` and `final` are as in a `Task`, in the law's own time.
+    """`stage` and `final` are as in a `Task`, in the law's own time.
 
     With a free final time the problem is continuous, and any `sample_time` waits until the
     duration is known.
@@ -55,7 +55,7 @@ class Manoeuvre:
         self.sampling = Timebase.read(plant.dt, sample_time, self.parameters.nominal)
         self.timebase = self.sampling if self.stretch is None else Timebase(plant.dt)
         self.breaks = steps_of(self.times, self.timebase)
-        self.parts = 1  # the Runge-Kutta steps in a sample
+        self.substeps = 1  # the Runge-Kutta steps in a sample
         self.reference: Reference | None = None
         self.siso = len(plant.inputs) == 1 == len(plant.outputs or ())
 
@@ -66,10 +66,8 @@ class Manoeuvre:
         self._along = Quantities(along, "trajectory_constraints", self.times[0], x, u, nominal)
         self._at_end = Quantities(at_end, "terminal_constraints", self.times[-1], x, u, nominal)
         self.box, box_names = self._along.take_box(len(x), plant.inputs)
-        (self.path_names, self.path), (self.end_names, self.ends) = (
-            self._along.kept(),
-            self._at_end.kept(),
-        )
+        self.path_names, self.path = self._along.kept()
+        self.end_names, self.ends = self._at_end.kept()
         self.signal_limits = np.hstack([self._along.state_box(len(x)), self.box])
         self.end_limits = self._at_end.state_box(len(x))
         self.names = [*self.path_names, *self.end_names, *box_names]
@@ -96,17 +94,17 @@ class Manoeuvre:
     def _make_models(self) -> None:
         size, ends = len(self.start) + 1 + len(self.path_names), 1 + len(self.end_names)
         path, end = "the problem", "the terminal cost and constraints"
-        self.point, self.final = Model(self._point, size, path), Model(self._final, ends, end)
+        self.stage, self.final = Model(self._stage, size, path), Model(self._final, ends, end)
         self.stretched = (
-            Model(self._stretched_point, size + 1, path),
+            Model(self._stretched_stage, size + 1, path),
             Model(self._stretched_final, ends, end),
         )
 
-    def in_samples(self, duration: float, parts: int) -> "Manoeuvre":
+    def in_samples(self, duration: float, substeps: int) -> "Manoeuvre":
         """Return this problem with its inputs held, over a fixed duration."""
         other = copy.copy(self)
         other.times = self.times_over(duration) if self.stretch is not None else self.times
-        other.stretch, other.timebase, other.parts = None, self.sampling, parts
+        other.stretch, other.timebase, other.substeps = None, self.sampling, substeps
         other.breaks = steps_of(other.times, other.timebase)
         other._make_models()
         return other
@@ -144,7 +142,7 @@ class Manoeuvre:
         inner = [times]
         if self.timebase.sampled:
             period = self.timebase.period
-            inner = [times + period * k / (2 * self.parts) for k in range(2 * self.parts)]
+            inner = [times + period * k / (2 * self.substeps) for k in range(2 * self.substeps)]
             inner.append(just_before(times + period, period))
         return np.vstack([self._known(t) for t in (times, *np.minimum(inner, self.latest))])
 
@@ -157,7 +155,7 @@ class Manoeuvre:
         return params | dict(zip(self.parameters.varied, values, strict=False))
 
     def _blocks(self, given: Array) -> list[Array]:
-        return np.split(given, 2 * self.parts + 2 if self.timebase.sampled else 2)
+        return np.split(given, 2 * self.substeps + 2 if self.timebase.sampled else 2)
 
     def _running(self, x: Array, u: Array, known: Array, params: Params) -> Array:
         """Return the update, and then the running cost."""
@@ -167,16 +165,16 @@ class Manoeuvre:
     def _held(self, x: Array, u: Array, inner: list[Array], params: Params) -> Array:
         """Return the state after a sample, and then the sample's cost."""
         y = adopt(np.concatenate([x, 0 * x[:1]]))
-        for k in range(0, 2 * self.parts, 2):
+        for k in range(0, 2 * self.substeps, 2):
             stages = iter([inner[k], inner[k + 1], inner[k + 1], inner[k + 2]])
 
             def rate(y: Array, stages: Any = stages) -> Array:
                 return self._running(y[:-1], u, next(stages), params)
 
-            y = classical_step(rate, y, self.timebase.period / self.parts)[1]
+            y = classical_step(rate, y, self.timebase.period / self.substeps)[1]
         return y
 
-    def _point(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
+    def _stage(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
         (x, u), params = np.split(w, [len(self.start)]), self._moved(params, theta)
         now, *inner = self._blocks(given)
         if self.timebase.sampled:
@@ -197,8 +195,8 @@ class Manoeuvre:
         """The first state is the stretch: the true time that passes in a unit of the solver's."""
         return adopt(self.times[0] + w[0] * (given[[0, 0]] - self.times[0]))
 
-    def _stretched_point(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
-        rows, n = self._point(w[1:], theta, self._unstretched(w, given), params), len(self.start)
+    def _stretched_stage(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
+        rows, n = self._stage(w[1:], theta, self._unstretched(w, given), params), len(self.start)
         return adopt(np.concatenate([0 * w[:1], w[0] * rows[: n + 1], rows[n + 1 :]]))
 
     def _stretched_final(self, w: Array, theta: Array, given: Array, params: Params) -> Array:

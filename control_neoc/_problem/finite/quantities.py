@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._model.calls import quantities_of, read_constraints, sizes_of
 from ..._numerics.arrays import unbounded
-from ..._reading.constraint_lists import Entry, linear_rows, row_names
+from ..._reading.constraint_lists import ConstraintEntry, linear_rows, row_names
 from ..._reading.parameters import copied
 from ..._types import Array, Params
 
@@ -15,7 +15,7 @@ class Quantities:
     """A list of constraints as one function and its bounds."""
 
     def __init__(self, given: Any, name: str, t: float, x: Array, u: Array, params: Params) -> None:
-        self.entries: list[Entry] = read_constraints(copied(given), name, timed=True)
+        self.entries: list[ConstraintEntry] = read_constraints(copied(given), name, timed=True)
         sizes = sizes_of(self.entries, x, u, params, "the initial state", t)
         pairs = list(zip(self.entries, sizes, strict=True))
         self.names = row_names(self.entries, sizes)

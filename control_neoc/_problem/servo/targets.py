@@ -19,10 +19,12 @@ from ..._types import Array, Params
 from ..constraints import Constraints
 from .setpoints import SetPoints
 
-_INSIDE = 2e-3  # of its room at the guess, by which a trim stays inside a limit
-_SPARE = 300  # times further than a set point, that a spare input will move to keep a limit
-_SOFTNESS = 1e-3  # of a room, by which a limit gives way to a set point's move by its whole range
-_COVERED = 0.6  # of the way to a limit: how far the disturbances that a law knows move the trim
+_INSIDE = 2e-3  # a trim stays inside a limit by this share of the limit's room
+_SPARE = 300  # to keep a limit, a spare input moves this many times as readily as a set point
+# Passing a limit by this share of its room weighs as much as missing a whole range.
+_SOFTNESS = 1e-3
+# The law is fitted for disturbances that move the trim this share of the way to a limit.
+_COVERED = 0.6
 _NUDGE = 1e-6
 
 
@@ -151,9 +153,8 @@ class Targets:
                     [(leans[j][:, None] * freedom).sum(axis=0) * outwards, zero - _SOFTNESS]
                 )
             )
-            if (
-                j >= m
-            ):  # a guard needs room on both sides of a trim, even of one that cannot be held
+            # A guard needs room on both sides of a trim, even of one that cannot be held.
+            if j >= m:
                 inside = edges[side][j] - _INSIDE / 2 / outwards
                 quantities[j - m] = (np.minimum if side else np.maximum)(quantities[j - m], inside)
         if rows:

@@ -29,7 +29,7 @@ _BUMP = 0.05  # of an input's range
 _MOST_CALLS = 400  # of the plant, for each interval
 
 
-class Rollout(NamedTuple):
+class TrajectoryRun(NamedTuple):
     """One run; after a failure, the rest is NaN."""
 
     times: Array
@@ -100,7 +100,7 @@ class TrajectoryFeedback:
         return np.append(breaks[:-1, None] + np.outer(np.diff(breaks), shares), breaks[-1])
 
     def handing_over(self, regulator: Feedback) -> "TrajectoryFeedback":
-        problem, point = self.problem, regulator.condition
+        problem, point = self.problem, regulator.point
         own = len(problem.start), len(problem.plant.inputs)
         if (len(point.problem.states), len(point.u)) != own or point.problem.trim.moving.any():
             raise ValueError(
@@ -113,10 +113,8 @@ class TrajectoryFeedback:
                 f"the regulator's time is {point.timebase}, but the trajectory's is "
                 f"{problem.timebase}; give both the same sample_time"
             )
-        x, last = (
-            self.planned(self.times[-1:])[0][:, 0],
-            self.inputs(self.breaks[-1:] - 2 * self._rounding)[:, 0],
-        )
+        x = self.planned(self.times[-1:])[0][:, 0]
+        last = self.inputs(self.breaks[-1:] - 2 * self._rounding)[:, 0]
         scale = self.optimum.scale[len(x) :]
         # A held input steps at every sample, and an input at its limit must leave it by a jump.
         usual = (
@@ -170,13 +168,11 @@ class TrajectoryFeedback:
         if not self._guard:
             return np.minimum(np.maximum(demand.T, low), high).T
         both = np.empty((len(x) + 1, x.size // len(x)))
-        both[:-1], both[-1] = (
-            x.reshape(len(x), -1),
-            min(max(t, self.times[0]), self.times[-1]),
-        )
+        both[:-1] = x.reshape(len(x), -1)
+        both[-1] = min(max(t, self.times[0]), self.times[-1])
         return self._guard(both, both[:0], demand.reshape(len(demand), -1)).reshape(demand.shape)
 
-    def rollout(self, start: Array, params: Params, first: int = 0) -> Rollout:
+    def rollout(self, start: Array, params: Params, first: int = 0) -> TrajectoryRun:
         """Close the loop on the user's own functions, from the `first` interval on."""
         optimum, problem, n, breaks = self.optimum, self.problem, len(start), self.breaks[first:]
         theta = problem.parameters.offset(params) + problem.parameters.values
@@ -190,7 +186,7 @@ class TrajectoryFeedback:
                 task.given(np.array([t]))[:, 0],
             )
             return (
-                problem.point.each([(*both, params.copy())])[0, : n + 1]
+                problem.stage.each([(*both, params.copy())])[0, : n + 1]
                 if next(calls, -1) >= 0
                 else np.nan * y
             )
@@ -227,11 +223,13 @@ class TrajectoryFeedback:
             arguments = task.arguments(np.vstack([y[:n], inputs]), times)
             path = np.zeros((0, len(times)))
             if problem.path_names:
-                path = excesses(self.variations, problem.point.plain(params, arguments)[n + 1 :])
+                path = excesses(self.variations, problem.stage.plain(params, arguments)[n + 1 :])
             end = problem.final.plain(params, [part[:, -1:] for part in arguments])[:, 0]
             missed = (
                 np.maximum(task.ends[0] - end[1:], end[1:] - task.ends[1])
                 / self.variations.end_ranges
             )
         watched = path[:, :-1] if task.discrete and not self.variations.uses_last_input else path
-        return Rollout(times, y[:n], inputs, float(y[n, -1] + end[0]), watched.max(axis=1), missed)
+        return TrajectoryRun(
+            times, y[:n], inputs, float(y[n, -1] + end[0]), watched.max(axis=1), missed
+        )

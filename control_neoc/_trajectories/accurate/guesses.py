@@ -59,9 +59,9 @@ def typical_sizes(task: Task, nodes: Nodes, w: Array) -> Array:
     n, arguments = len(task.start), task.arguments(w, nodes.inner_times)
     sizes = np.abs(w).max(axis=1)
     sizes[:n] = np.maximum(sizes[:n], np.abs(task.start))
-    steps, of_cost = task.steps(np.where(sizes > 0, sizes, 1)), np.eye(task.point.size)[:, [n]]
-    values, slopes = task.point.jacobian(task.params, steps, *arguments)
-    bends = task.point.hessian(task.params, steps, of_cost * nodes.weights, *arguments).sum(axis=0)
+    steps, of_cost = task.steps(np.where(sizes > 0, sizes, 1)), np.eye(task.stage.size)[:, [n]]
+    values, slopes = task.stage.jacobian(task.params, steps, *arguments)
+    bends = task.stage.hessian(task.params, steps, of_cost * nodes.weights, *arguments).sum(axis=0)
     with np.errstate(all="ignore"):
         # As in Bryson's rule, a signal is as large as costs what the whole guess does.
         by_cost = np.sqrt(abs(values[n] @ nodes.weights) / np.diag(bends))
@@ -95,7 +95,7 @@ def within_clips(task: Task, nodes: Nodes, w: Array, sizes: Array) -> Array:
     def rows(move: Array) -> Array:
         inputs = np.repeat((centre + move)[:, None], len(few), axis=1)
         arguments = task.arguments(np.vstack([x, inputs]), nodes.inner_times[few])
-        return task.point.quickly(task.params, *arguments)
+        return task.stage.quickly(task.params, *arguments)
 
     levels = clip_levels(lambda move: rows(move)[:n], sizes[n:], np.abs(rows(0 * centre)[:n]))
     for side, j in np.argwhere(np.isfinite(levels)):

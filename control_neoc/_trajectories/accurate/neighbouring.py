@@ -13,7 +13,7 @@ from .variations import Variations
 
 # What marks a change as too large for one step, each as a share of a range:
 _PASSED, _NEWLY_CLIPPED, _DRIFTED = 0.02, 0.05, 0.3
-_RELEASED = 0.2  # of a constraint's force, which would have to pull
+_RELEASED = 0.2  # the share of a constraint's multiplier that may change sign
 _SHORTEST_STEP = 1e-3  # of a path
 
 
@@ -41,10 +41,8 @@ def continued(
     while position < end:
         tick(position, "following the path")
         share = end if position + 1.01 * step >= end else position + step
-        known, params = (
-            variations.optimum,
-            problem.parameters.moved(problem.parameters.nominal, share * offset),
-        )
+        known = variations.optimum
+        params = problem.parameters.moved(problem.parameters.nominal, share * offset)
         task = task_of(problem, params, problem.start + share * (start - problem.start), known)
         try:
             guess = known.w + np.einsum("ijk,j->ik", variations.sensitivities, _change(known, task))

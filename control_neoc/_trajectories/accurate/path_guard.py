@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._controller.links.guard import Guard, Limits, SafetyFilter
+from ..._controller.links.guard import Guard, GuardLimits, SafetyFilter
 from ..._controller.links.horizon import Dynamics, Horizon, look_ahead, responses
 from ..._controller.links.memory import Memory
 from ..._model.model import Model
@@ -15,8 +15,10 @@ from ..._types import Array, Params
 from .real_time import optimum_in_real_time
 from .variations import Variations
 
-_TOLERATED = 4e-4  # of a quantity's range; minding the mesh's error would spoil the cost
-_POINTS, _LOOKS = 3, (1 / 40, 1 / 120, 1 / 400)  # of the look ahead, and its shares of the horizon
+# A limit is eased by this share of its range, so that the mesh's error is not fought.
+_TOLERATED = 4e-4
+_POINTS = 3  # points of a look ahead
+_LOOKS = (1 / 40, 1 / 120, 1 / 400)  # the look aheads that are tried, as shares of the horizon
 _TRIED = 0.3  # of each range: how far beside the optimum the guard's models are compared
 
 
@@ -24,10 +26,8 @@ class PathGuard:
     """The guard of a problem's laws. It looks as far ahead as leaves the optimum alone."""
 
     def __init__(self, problem: Manoeuvre, variations: Variations) -> None:
-        optimum, self._timebase = (
-            optimum_in_real_time(problem, variations.optimum),
-            problem.timebase,
-        )
+        optimum = optimum_in_real_time(problem, variations.optimum)
+        self._timebase = problem.timebase
         n, m, q = len(problem.start), len(problem.plant.inputs), len(problem.path_names)
         names = problem.parameters.varied
         self.models = (
@@ -59,14 +59,14 @@ class PathGuard:
         reach = curvatures**-0.5 if (curvatures > 0).all() else optimum.scale[n:]
         reach = reach * np.linalg.norm(optimum.scale[n:] / reach)
         free = unbounded(m)
-        self.limits = Limits(optimum.task.box, free, bounds, resting, anchor, np.diag(reach))
+        self.limits = GuardLimits(optimum.task.box, free, bounds, resting, anchor, np.diag(reach))
         model, memory = self._dynamics(params), Memory(m)
         for lengths, points in self._looks(np.ptp(optimum.nodes.breaks), n):
-            count, parts = len(lengths), np.full(len(lengths), problem.parts)
+            count, substeps = len(lengths), np.full(len(lengths), problem.substeps)
             ahead = partial(
                 look_ahead,
                 model,
-                Horizon(lengths, parts, *np.zeros((3, q), int)),
+                Horizon(lengths, substeps, *np.zeros((3, q), int)),
                 memory,
                 x,
                 x[:0],
@@ -79,14 +79,14 @@ class PathGuard:
             last = np.where(first > 0, first + points - 1, 0).clip(0, count)
             self.horizon = Horizon(
                 lengths,
-                parts,
+                substeps,
                 first,
                 np.where(movable & (low < high) & ~self.exact, last, -1),
                 np.full(q, -_TOLERATED),
             ).shortened()
             safety_filter = SafetyFilter(memory, np.zeros(q, bool), self.horizon)
             if (
-                not len(safety_filter.rows.point)
+                not len(safety_filter.rows.ahead)
                 or safety_filter.linearised(model, self.limits.as_columns(), x, x[:0], u)[0].max()
                 < 0
             ):
@@ -127,6 +127,6 @@ class PathGuard:
         return self._safety_filter.improved(self._dynamics(arguments[-1]), *arguments[:-1])
 
     def at(self, params: Params) -> Guard | None:
-        if not len(self._safety_filter.rows.point):
+        if not len(self._safety_filter.rows.ahead):
             return None
         return Guard(self._safety_filter, self.limits, partial(self._pass.quickly, params))

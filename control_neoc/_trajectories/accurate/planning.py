@@ -10,7 +10,7 @@ from ..._errors import Infeasible, SynthesisError, listed, warn
 from ..._numerics.arrays import scattered
 from ..._problem.finite.manoeuvre import Manoeuvre
 from ..._types import Array, Params
-from .feedback import Rollout, TrajectoryFeedback
+from .feedback import TrajectoryFeedback, TrajectoryRun
 from .guesses import detours, grown, plain_guesses, typical_sizes, within_clips
 from .program import solve
 from .real_time import optimum_in_real_time, stretched_task
@@ -21,7 +21,9 @@ from .variations import Variations
 
 KEPT = 1e-3  # of a quantity's range, by which a run may pass its bounds
 _TOLERANCES = (3e-4, 3e-5, 3e-6)  # of the mesh, in turn
-_AS_REPORTED, _NEAR_ENOUGH = 5e-5, 1e-3  # of the cost: what is sought, and what earns no warning
+# The mesh is refined until the simulated cost is within this share of the reported.
+_AS_REPORTED = 5e-5
+_NEAR_ENOUGH = 1e-3  # a larger difference that is left earns a warning
 _ITERATIONS = 200  # after which a problem with corners is taken to be stuck at one
 _MISJUDGED = 1e3  # a size that was wrong by this factor has spoilt the solver's tolerances
 _FEWEST, _MOST = 24, 600  # intervals of the first mesh
@@ -32,7 +34,7 @@ def task_of(problem: Manoeuvre, params: Params, start: Array, near: Optimum | No
     theta = np.array([params[name] for name in problem.parameters.varied], float)
     bounds = problem.box, problem.path, problem.ends
     task = Task(
-        problem.point,
+        problem.stage,
         problem.final,
         params,
         theta,
@@ -117,7 +119,7 @@ def _confirmed(task: Task, nodes: Nodes, w: Array, scale: Array) -> bool:
     """Compare the traces and their slopes with the user's functions, along a trajectory."""
     both = [w, np.repeat(task.theta[:, None], nodes.count, axis=1), task.given(nodes.inner_times)]
     steps = task.steps(scale, by_theta=True)
-    along = task.point.confirm_slopes(task.params, steps, *both)
+    along = task.stage.confirm_slopes(task.params, steps, *both)
     return task.final.confirm_slopes(task.params, steps, *(p[:, -3:] for p in both)) and along
 
 
@@ -154,7 +156,7 @@ def solved(
 def _require_feasible_start(problem: Manoeuvre, task: Task, u: Array) -> None:
     tried = u[:, None] + scattered(len(u), 3) * np.arange(3)
     w = np.vstack([np.repeat(task.start[:, None], 3, axis=1), tried])
-    values = task.point.plain(task.params, task.arguments(w, np.full(3, problem.times[0])))[
+    values = task.stage.plain(task.params, task.arguments(w, np.full(3, problem.times[0])))[
         len(task.start) + 1 :
     ]
     beyond = np.maximum(task.path[0] - values[:, 0], values[:, 0] - task.path[1])
@@ -207,12 +209,12 @@ def _with_true_cost(problem: Manoeuvre, optimum: Optimum, params: Params) -> Opt
     """Take the cost of rounding the corners out again."""
     real = optimum_in_real_time(problem, optimum)
     nodes, arguments = real.nodes, real.task.arguments(real.w, real.nodes.inner_times)
-    running = problem.point.quickly(params, *arguments)[len(problem.start), :-1]
+    running = problem.stage.quickly(params, *arguments)[len(problem.start), :-1]
     final = problem.final.plain(params, [part[:, -1:] for part in arguments])[0, 0]
     return optimum._replace(cost=float(running @ nodes.weights[:-1] + final))
 
 
-def broken(problem: Manoeuvre, rollout: Rollout, allowed: float) -> list[str]:
+def broken(problem: Manoeuvre, rollout: TrajectoryRun, allowed: float) -> list[str]:
     excess = np.append(rollout.path, rollout.ends)
     return [
         name for name, value in zip(problem.names, excess, strict=False) if not value <= allowed

@@ -109,7 +109,7 @@ class _Program:
 
     def _arguments(self, x: Array) -> list[tuple[Any, list[Array]]]:
         both = [(self._by_node(x) * self.scale).T, self.task.theta[:, None], self._given]
-        return [(self.task.point, both), (self.task.final, [part[:, -1:] for part in both])]
+        return [(self.task.stage, both), (self.task.final, [part[:, -1:] for part in both])]
 
     def _at(self, x: Array) -> list[Array]:
         """Return the values along the path and their slopes, then the same at the end."""
@@ -237,10 +237,10 @@ class _Program:
         along, end = self._at(x)[:2]
         cost = float(along[n, :-1] @ self.nodes.weights[:-1] + end[0, 0])
         bounds = (self.unit * self._by_node(found["lam_x"]) / self.scale).T[n:]
-        forces, task = self._forces(self.unit * found["lam_g"] / self._rows), self.task
+        multipliers, task = self._forces(self.unit * found["lam_g"] / self._rows), self.task
         if task.start_range is not None:
             task = task._replace(start=(x[-n:] * self.scale[:n]).clip(*task.start_range))
-        return Optimum(task, self.nodes, w, cost, *forces, bounds, self.scale)
+        return Optimum(task, self.nodes, w, cost, *multipliers, bounds, self.scale)
 
     def failure(self, status: str, found: dict[str, Array]) -> SynthesisError:
         """Name the constraints that are broken where the solver stopped, or that hold it there."""
@@ -249,9 +249,9 @@ class _Program:
         _, path, ends = self._forces(excess)
         broken = np.concatenate([path.max(axis=1), ends, 0 * self.task.box[0]]) > 1e-6
         pulls = (
-            np.abs(last.path_forces).sum(axis=1),
-            np.abs(last.end_forces),
-            np.abs(last.input_forces).sum(axis=1),
+            np.abs(last.path_multipliers).sum(axis=1),
+            np.abs(last.end_multipliers),
+            np.abs(last.input_multipliers).sum(axis=1),
         )
         pressed = np.concatenate(pulls) > 1e-4 * np.concatenate(pulls).max(initial=0)
         names = np.array(self.task.names)

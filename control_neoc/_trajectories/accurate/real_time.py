@@ -11,9 +11,9 @@ from .task import Nodes, Optimum, Task
 def stretched_task(problem: Manoeuvre, task: Task, stretch: float) -> Task:
     """Return the task with the stretch as a state, for which this is the first guess."""
     assert problem.stretch is not None
-    point, final = problem.stretched
+    stage, final = problem.stretched
     return task._replace(
-        point=point,
+        stage=stage,
         final=final,
         start=np.append(np.clip(stretch, *problem.stretch), task.start),
         start_range=np.column_stack([problem.stretch, [task.start, task.start]]),
@@ -31,7 +31,7 @@ def optimum_in_real_time(problem: Manoeuvre, optimum: Optimum) -> Optimum:
     task, start = optimum.task, optimum.task.start
     return optimum._replace(
         task=task._replace(
-            point=problem.point, final=problem.final, start=start[1:], start_range=None
+            stage=problem.stage, final=problem.final, start=start[1:], start_range=None
         ),
         nodes=Nodes(_stretched(optimum.nodes.breaks, start[0]), False),
         w=optimum.w[1:],

@@ -12,9 +12,10 @@ from .variations import Variations
 _TRIED = np.linspace(0, 1, 9)  # the shares of an interval at which it is examined
 _ROUNDS, _GAIN_ROUNDS = 10, 3
 _MOST_PIECES, _MOST_INTERVALS = 6, 20_000
-_BETWEEN, _GAIN = 0.3, 10  # times the tolerance: for a constraint between nodes, and for a gain
+_BETWEEN = 0.3  # a constraint may be passed between nodes by this many tolerances
+_GAIN = 10  # a gain may jump between intervals by this many tolerances
 _GAIN_JUMP = 0.01  # relative, from one interval to the next
-LONGEST = 1.0  # interval, in time constants of the loop, that gives a gain to about that
+LONGEST = 1.0  # the longest interval, in time constants of the loop, on which a gain is accurate
 _MOST_FOR_GAINS = 6000  # intervals
 _UNEVEN = 3  # a gain that varies by this factor within an interval follows no polynomial
 
@@ -55,10 +56,8 @@ def examined(
     Each is (rows, intervals, points). A defect is what the states drift by over the interval.
     """
     task, nodes, n = optimum.task._replace(theta=theta), optimum.nodes, time_varying.nstates
-    shares, coefficients = (
-        _TRIED[: 1 if nodes.discrete else None],
-        time_varying.coefficients[:, :, : len(optimum.w)],
-    )
+    shares = _TRIED[: 1 if nodes.discrete else None]
+    coefficients = time_varying.coefficients[:, :, : len(optimum.w)]
     powers = np.arange(coefficients.shape[1])
     w = np.einsum("jp,kpi->ikj", shares[:, None] ** powers, coefficients[:-1])
     w[n:] = w[n:].clip(*task.box[:, :, None, None])
@@ -66,7 +65,7 @@ def examined(
     if not nodes.discrete:  # what jumps at a break is read from the interval's own side
         times[:, 0] = -just_before(-nodes.breaks[:-1], nodes.lengths)
         times[:, -1] = just_before(nodes.breaks[1:], nodes.lengths)
-    values = task.point.quickly(task.params, *task.arguments(w.reshape(len(w), -1), times.ravel()))
+    values = task.stage.quickly(task.params, *task.arguments(w.reshape(len(w), -1), times.ravel()))
     values = values.reshape(len(values), *times.shape)
     if nodes.discrete:
         return w, coefficients[1:, 0, :n].T[..., None] - values[:n], values[n + 1 :]
@@ -85,11 +84,9 @@ def excesses(variations: Variations, quantities: Array) -> Array:
 def _errors(variations: Variations, tolerance: float, gains: bool) -> Array:
     """Return each interval's error, as a multiple of what is allowed."""
     optimum, time_varying = variations.optimum, law_along(variations)
-    (_, defects, quantities), n, scale = (
-        examined(optimum, time_varying, optimum.task.theta),
-        time_varying.nstates,
-        optimum.scale,
-    )
+    _, defects, quantities = examined(optimum, time_varying, optimum.task.theta)
+    n = time_varying.nstates
+    scale = optimum.scale
     drift = np.abs(np.cumsum(defects[..., 1:] + defects[..., :-1], axis=2)) / (2 * len(_TRIED) - 2)
     errors = (drift / scale[:n, None, None]).max(axis=(0, 2))
     unequal = optimum.task.path[0] < optimum.task.path[1]
@@ -118,7 +115,7 @@ def _unseen(variations: Variations) -> Array:
         return errors
     times = task.marks[:-1] + spans / 2
     at_nodes, between = (
-        task.point.quickly(task.params, *task.arguments(w, t))[: n + 1]
+        task.stage.quickly(task.params, *task.arguments(w, t))[: n + 1]
         for w, t in ((optimum.w, nodes.inner_times), (optimum.at(times), times))
     )
     missed = np.abs(between - nodes.evaluate(nodes.polynomials(at_nodes), times)) * spans

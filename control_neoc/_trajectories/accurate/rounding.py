@@ -24,10 +24,10 @@ def rounded(task: Task, points: list[Array]) -> Task | None:
 
     `points` are typical arguments of its models.
     """
-    models = [_rounded(model, task.params, points) for model in (task.point, task.final)]
-    if models == [task.point, task.final]:
+    models = [_rounded(model, task.params, points) for model in (task.stage, task.final)]
+    if models == [task.stage, task.final]:
         return None
-    return task._replace(point=models[0], final=models[1], params=task.params | {WIDTH: _WIDTHS[0]})
+    return task._replace(stage=models[0], final=models[1], params=task.params | {WIDTH: _WIDTHS[0]})
 
 
 def solve_by_stages(

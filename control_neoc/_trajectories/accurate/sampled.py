@@ -17,11 +17,11 @@ from .variations import Variations
 
 _REACH = 0.5  # a Runge-Kutta step times the plant's fastest pole, as a first guess
 _ACCURATE = 1e-5  # of a state's range or of the cost: the error of all the steps together
-_MOST_PARTS = 64
+_MOST_SUBSTEPS = 64
 _EXTRA_SAMPLES = (0, 1, 2, 4, 8)  # that holding the inputs may need, beyond the least time
 
 
-def first_parts(problem: Manoeuvre, u: Array) -> int:
+def first_substeps(problem: Manoeuvre, u: Array) -> int:
     """Return how many Runge-Kutta steps a sample needs at the start."""
     x, params = problem.start, problem.parameters.nominal
     update = Model(partial(problem.update, problem.times[0]), len(x), "the plant's update")
@@ -31,29 +31,31 @@ def first_parts(problem: Manoeuvre, u: Array) -> int:
         1e-6 * (1 + np.abs(x)),
     )[1]
     fastest = np.abs(np.linalg.eigvals(slopes)).max() if np.isfinite(slopes).all() else 0
-    return min(max(math.ceil(fastest * problem.sampling.period / _REACH), 1), _MOST_PARTS)
+    return min(max(math.ceil(fastest * problem.sampling.period / _REACH), 1), _MOST_SUBSTEPS)
 
 
 def accurately_planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
     """As `planned`. A sample's steps are doubled first, until twice as many give the same."""
     while problem.timebase.sampled:
-        finer = problem.in_samples(np.ptp(problem.times), 2 * problem.parts)
+        finer = problem.in_samples(np.ptp(problem.times), 2 * problem.substeps)
         params = {name: optimum.task.params[name] for name in problem.parameters.nominal}
         tasks = [task_of(each, params, optimum.task.start) for each in (problem, finer)]
         n, variations = len(problem.start), Variations(optimum)
         coarse, fine = (
-            task.point.quickly(params, *task.arguments(optimum.w, optimum.nodes.times))[
+            task.stage.quickly(params, *task.arguments(optimum.w, optimum.nodes.times))[
                 : n + 1, :-1
             ]
             for task in tasks
         )
         errors = np.abs(fine - coarse).sum(axis=1) / np.append(optimum.scale[:n], variations.unit)
-        if errors.max() <= _ACCURATE or (problem.parts >= _MOST_PARTS and errors.max() < 1e-2):
+        if errors.max() <= _ACCURATE or (
+            problem.substeps >= _MOST_SUBSTEPS and errors.max() < 1e-2
+        ):
             break
-        if problem.parts >= _MOST_PARTS:
+        if problem.substeps >= _MOST_SUBSTEPS:
             raise SynthesisError(
-                f"the plant cannot be integrated over a sample in {problem.parts} steps; shorten "
-                "sample_time, or leave the plant's fastest modes out of the model"
+                f"the plant cannot be integrated over a sample in {problem.substeps} steps; "
+                "shorten sample_time, or leave the plant's fastest modes out of the model"
             )
         problem, optimum = finer, resolved(tasks[1], variations, optimum.w)
     return planned(problem, optimum)
@@ -69,13 +71,11 @@ def in_whole_samples(feedback: TrajectoryFeedback, params: Params) -> Trajectory
         if np.isfinite(free.stretch[1])
         else math.inf
     )
-    least, parts = (
-        math.ceil(np.ptp(feedback.times) / period - 1e-3),
-        first_parts(free, inputs[:, 0]),
-    )
+    least = math.ceil(np.ptp(feedback.times) / period - 1e-3)
+    substeps = first_substeps(free, inputs[:, 0])
     failure: SynthesisError = Infeasible("final_time allows no whole number of samples")
     for count in sorted({min(least + extra, longest) for extra in _EXTRA_SAMPLES} - {0}):
-        problem = free.in_samples(count * period, parts)
+        problem = free.in_samples(count * period, substeps)
         task = task_of(problem, params, states[:, 0])
         try:
             return accurately_planned(

@@ -24,7 +24,7 @@ _NUDGE = 1e-6  # of a typical size, for functions without a trace
 class Task(NamedTuple):
     """Both models take the states and inputs together, then `theta`, then what is `given`."""
 
-    point: Model  # the update, the running cost, and the quantities along the path
+    stage: Model  # the update, the running cost, and the quantities along the path
     final: Model  # the terminal cost, and the quantities at the end
     params: Params
     theta: Array  # the parameters by which it can be differentiated
@@ -117,16 +117,16 @@ class Nodes:
 
 
 class Optimum(NamedTuple):
-    """A solution on some nodes. A force is the multiplier of an upper bound, less a lower one's."""
+    """A solution on some nodes. A multiplier is that of an upper bound, less a lower one's."""
 
     task: Task
     nodes: Nodes
     w: Array  # (n + m, nodes)
     cost: float
     costates: Array  # (n, nodes)
-    path_forces: Array  # (q, nodes)
-    end_forces: Array
-    input_forces: Array  # (m, nodes)
+    path_multipliers: Array  # (q, nodes)
+    end_multipliers: Array
+    input_multipliers: Array  # (m, nodes)
     sizes: Array  # of the states and inputs, as the solver was told them
 
     @property

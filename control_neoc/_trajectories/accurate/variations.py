@@ -24,12 +24,12 @@ _RESTING = 1e-5  # of its size: a free start that is nearer to a bound rests on 
 _NEGATIVE = 1e-6  # of the curvature: more than rounding, in a direction in which the cost falls
 
 
-class Field(NamedTuple):
+class ExtremalField(NamedTuple):
     """By the state at the start of each node's interval, and then by the parameters."""
 
     responses: Array  # (nodes, n + m, n + P)
-    onward: Array  # (intervals, n + P, n + P): of the same at the next interval
-    curvature: Array  # of the cost, at the first
+    onward: Array  # (intervals, n + P, n + P): from one interval's start to the next
+    curvature: Array  # of the whole cost, by the first state and the parameters
     later: Array  # (intervals, inputs in one): the curvature that each input gets from later costs
 
 
@@ -37,19 +37,17 @@ class Variations:
     def __init__(self, optimum: Optimum) -> None:
         task, nodes, w = optimum.task, optimum.nodes, optimum.w
         self.optimum, self._n, self._size, n = optimum, len(task.start), len(w), len(task.start)
-        steps, arguments = (
-            task.steps(optimum.scale, by_theta=True),
-            task.arguments(w, nodes.inner_times),
-        )
+        steps = task.steps(optimum.scale, by_theta=True)
+        arguments = task.arguments(w, nodes.inner_times)
         last = [part[:, -1:] for part in arguments]
-        self._along, self._slopes = task.point.jacobian(task.params, steps, *arguments)
+        self._along, self._slopes = task.stage.jacobian(task.params, steps, *arguments)
         self._end, self._end_slopes = task.final.jacobian(task.params, steps, *last)
         weights = np.vstack(
-            [-optimum.costates @ nodes.equations[1], nodes.weights, optimum.path_forces]
+            [-optimum.costates @ nodes.equations[1], nodes.weights, optimum.path_multipliers]
         )
-        self._hessians = task.point.hessian(task.params, steps, weights, *arguments)
+        self._hessians = task.stage.hessian(task.params, steps, weights, *arguments)
         self._hessians[-1] += task.final.hessian(
-            task.params, steps, np.append(1, optimum.end_forces)[:, None], *last
+            task.params, steps, np.append(1, optimum.end_multipliers)[:, None], *last
         )[0]
         for part in (self._slopes, self._end_slopes, self._hessians):
             for node in np.argwhere(~np.isfinite(part))[:1, 0]:
@@ -73,7 +71,7 @@ class Variations:
         self.path_ranges = ranges(self._along[n + 1 :, :-1], np.where(reach > 0, reach, 1))
         self.end_ranges = np.abs(self._end_slopes[0, 1:, : len(w)]) @ optimum.scale + 1e-150
         self._input_stiffnesses = self._stiffnesses(
-            w[n:], task.box, optimum.input_forces, optimum.scale[n:], _RIGID
+            w[n:], task.box, optimum.input_multipliers, optimum.scale[n:], _RIGID
         )
 
     @property
@@ -84,23 +82,21 @@ class Variations:
         )
 
     def _stiffnesses(
-        self, values: Array, bounds: Array, forces: Array, sizes: Array, most: Array | float
+        self, values: Array, bounds: Array, multipliers: Array, sizes: Array, most: Array | float
     ) -> Array:
         slack = np.minimum(values - bounds[0, :, None], bounds[1, :, None] - values).clip(0)
-        forces = np.where((bounds[0] == bounds[1])[:, None], np.inf, np.abs(forces))
+        multipliers = np.where((bounds[0] == bounds[1])[:, None], np.inf, np.abs(multipliers))
         with np.errstate(all="ignore"):
-            stiffness = np.where(forces > 0, forces / slack, 0)
+            stiffness = np.where(multipliers > 0, multipliers / slack, 0)
         return np.minimum(stiffness, most * self.unit / sizes[:, None] ** 2)
 
     def _stiffened(self, along: Array | float, end: float, faint: float) -> Array:
         """Return each node's Hessian, with the barriers no stiffer than these."""
         optimum, task, n, size = self.optimum, self.optimum.task, self._n, self._size
-        hessians, inputs, path, ends = (
-            self._hessians.copy(),
-            np.arange(n, size),
-            self._slopes[:, n + 1 :],
-            self._end_slopes[0, 1:],
-        )
+        hessians = self._hessians.copy()
+        inputs = np.arange(n, size)
+        path = self._slopes[:, n + 1 :]
+        ends = self._end_slopes[0, 1:]
         damping = (
             faint
             * self.unit
@@ -109,13 +105,13 @@ class Variations:
         )
         hessians[:, inputs, inputs] += (self._input_stiffnesses + damping).T
         stiffnesses = self._stiffnesses(
-            self._along[n + 1 :], task.path, optimum.path_forces, self.path_ranges, along
+            self._along[n + 1 :], task.path, optimum.path_multipliers, self.path_ranges, along
         )
         if not optimum.nodes.discrete:
             stiffnesses[:, -1] = 0
         hessians += path.mT @ (stiffnesses.T[..., None] * path)
         stiffnesses = self._stiffnesses(
-            self._end[1:], task.ends, optimum.end_forces[:, None], self.end_ranges, end
+            self._end[1:], task.ends, optimum.end_multipliers[:, None], self.end_ranges, end
         )
         hessians[-1] += ends.T @ (stiffnesses * ends)
         return hessians
@@ -148,7 +144,7 @@ class Variations:
             maps[-1, :, :n, :n], following = np.eye(n), maps[:-1, -1, :n]
         return maps, np.concatenate([following, maps[:-1, 0, size:]], axis=1)
 
-    def _sweep(self, hessians: Array) -> Field | None:
+    def _sweep(self, hessians: Array) -> ExtremalField | None:
         """Return None if the cost falls in some direction that the barriers allow."""
         (maps, following), nodes, size = self._maps, self.optimum.nodes, self._size
         known, m = following.shape[1], size - self._n
@@ -177,10 +173,10 @@ class Variations:
             policies[k, known : len(H)], P = gain, H[:known, :known] + H[:known, known:] @ gain
             P = (P + P.T) / 2
         responses = (maps[:, :, :size] @ policies[:, None]).reshape(-1, size, known)[: nodes.count]
-        return Field(responses, following @ policies[:-1], P, later)
+        return ExtremalField(responses, following @ policies[:-1], P, later)
 
     @cached_property
-    def _rigid(self) -> Field:
+    def _rigid(self) -> ExtremalField:
         for self._faint in _FAINT:
             if field := self._sweep(self._stiffened(_RIGID, _RIGID, self._faint)):
                 return field
@@ -211,17 +207,19 @@ class Variations:
         return completion
 
     def released(self, change: Array) -> Array:
-        """Return the share of each path constraint's force that a change would reverse."""
+        """Return the share of each path constraint's multiplier that a change would reverse."""
         optimum, n = self.optimum, self._n
         moves = np.einsum("ijk,j->ki", self.sensitivities, change)
         moves = np.einsum("kqi,ki->qk", self._slopes[:, n + 1 :, : self._size], moves)
         stiffnesses = self._stiffnesses(
-            self._along[n + 1 :], optimum.task.path, optimum.path_forces, self.path_ranges, _RIGID
+            self._along[n + 1 :],
+            optimum.task.path,
+            optimum.path_multipliers,
+            self.path_ranges,
+            _RIGID,
         )
-        before, after = (
-            optimum.path_forces.sum(axis=1),
-            (optimum.path_forces + stiffnesses * moves).sum(axis=1),
-        )
+        before = optimum.path_multipliers.sum(axis=1)
+        after = (optimum.path_multipliers + stiffnesses * moves).sum(axis=1)
         felt = (np.abs(before) * self.path_ranges > 1e-5 * self.unit) & np.less(*optimum.task.path)
         return np.where(felt, -after / np.where(felt, before, 1), 0)
 
@@ -271,11 +269,11 @@ class Variations:
 
         This is smooth where the input has a corner, so the corner can lie anywhere in an interval.
         """
-        inputs = self.optimum.w[self._n :] + self.optimum.input_forces * self._yielding
+        inputs = self.optimum.w[self._n :] + self.optimum.input_multipliers * self._yielding
         return inputs, 1 + self._input_stiffnesses * self._yielding
 
     @cached_property
-    def _softened(self) -> Field:
+    def _softened(self) -> ExtremalField:
         """The field with constraints that give way, so that gains are bounded."""
         weights, rigid = self.optimum.nodes.weights, self._rigid
         along, end = _ALONG_THE_PATH * weights / weights.sum(), _AT_THE_END
@@ -308,9 +306,9 @@ class Variations:
         A, B = F[:, :, :n], F[:, :, n:]
         G, Q = B * free[:, None] @ B.mT * weights, H[:, :n, :n] / weights
         poles = np.linalg.eigvals(np.block([[A, -G], [-Q, -A.mT]]))
-        pressed = np.abs(optimum.path_forces[:, :-1].T) * self.path_ranges > 1e-5 * self.unit * (
-            nodes.weights[:-1, None] / nodes.weights.sum()
-        )
+        pressed = np.abs(
+            optimum.path_multipliers[:, :-1].T
+        ) * self.path_ranges > 1e-5 * self.unit * (nodes.weights[:-1, None] / nodes.weights.sum())
         speeds = np.abs(poles).max(axis=1) * (free.any(axis=1) & ~pressed.any(axis=1))
         return speeds.reshape(-1, nodes.each).min(axis=1)
 
