@@ -52,7 +52,8 @@ def test_away_from_the_limit_nothing_changes_and_near_it_nothing_jumps():
 @on_trolley
 def test_any_state_gets_an_input_that_leads_back():
     law, far = trolley_design().nominal, grid((-1e3, 1e3), (-50, -1))
-    assert_allclose(law(far), 0.8)
+    further = np.random.default_rng(0).uniform([-1e3, -5e3], [1e3, -1], (5000, 2)).T
+    assert (law(np.hstack([far, further])) == 0.8).all()
     run = ct.input_output_response(law.closed_loop(), 0.25 * np.arange(120), 0, [2, -1.5])
     assert run.states[1, 6:].min() > -0.6006
     assert np.abs(run.states[:, -1]).max() < 1e-4

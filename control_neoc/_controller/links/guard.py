@@ -152,7 +152,10 @@ class SafetyFilter:
         y = least_distance(
             rows, np.concatenate([excess, low - wanted, wanted - high]), self._compiled
         )
-        u, near = wanted + (metric * y[: len(u)]).sum(axis=1), SNAP * metric.diagonal().T
+        near = SNAP * metric.diagonal().T
+        if any(soft):  # the rounding of the solution grows with the slack
+            near = near * _clip(SOFTNESS * y[-1], 1, 1 / SOFTNESS)
+        u = wanted + (metric * y[: len(u)]).sum(axis=1)
         u = np.where(u > high - near, high, np.where(u < low + near, low, u))
         if not self.rows.exact:
             return np.concatenate([u, u])
@@ -187,7 +190,7 @@ def _eased(limits: GuardLimits, u: Array, samples: float) -> Array:
     return u + _clip(trim - u, *(samples * rates))
 
 
-def _clip(value: Array, low: Array, high: Array) -> Array:
+def _clip(value: Array, low: Array | float, high: Array | float) -> Array:
     return np.minimum(np.maximum(value, low), high)
 
 

@@ -1027,9 +1027,12 @@ static int improve(const situation *s, const real *own, const real *wanted, real
         if (r >= EXACT) rows[r][M] = -1.0e-04f;
     }
     least_distance(rows, excess, y);
+    /* The rounding of the solution grows with the slack. */
+    real slack = 1.0e-04f * y[M];
+    slack = slack < 1 ? 1 : slack > 1 / 1.0e-04f ? 1 / 1.0e-04f : slack;
     for (int i = 0; i < M; i++) {
         real value = wanted[i] + dot(metric + i * M, y, M);
-        real edge = 1.0e-07f * metric[i * M + i]; /* a slack magnifies rounding */
+        real edge = 1.0e-07f * metric[i * M + i] * slack;
         u[i] = value > s->high[i] - edge ? s->high[i] : value < s->low[i] + edge ? s->low[i] : value;
         if (!isfinite(value)) u[i] = before[i];
     }
