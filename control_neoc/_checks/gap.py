@@ -66,11 +66,8 @@ def direct_solutions(
         costs = quadratic_form(riccati.S, problem.units[:, None] * starts)
         return DirectSolutions(costs, [], riccati.S, np.zeros(len(costs), bool), True)
     S = riccati.S if riccati else quadratic_part(law.value, problem.units)
-    costs = np.where(
-        np.abs(problem.fold(starts)).max(axis=0) < HOME,
-        quadratic_form(S, problem.wrap(problem.units[:, None] * starts)),
-        np.nan,
-    )
+    costs = quadratic_form(S, problem.wrap(problem.units[:, None] * starts))
+    costs[~(np.abs(problem.fold(starts)).max(axis=0) < HOME)] = np.nan  # still to be solved for
     causes, guesses = [], [list[Guess]() for _ in costs]
     nearer = ModelLoop(law, actual.params, actual.centre).run(
         actual, _NEARER * starts[:, :50], True
@@ -126,12 +123,7 @@ def _extrapolated(
         fine = Extremals(stages, through(stages, states, paths.inputs[owners])).moved(
             stages, effort
         )
-    rough, cost = (
-        np.where(
-            part.arrived, part.paths.cost + part.stages.penalties(part.paths).sum(axis=0), np.inf
-        )
-        for part in (coarse, fine)
-    )
+    rough, cost = coarse.cost_within_limits, fine.cost_within_limits
     with np.errstate(invalid="ignore"):
         gain = rough - cost
     cost = np.minimum(

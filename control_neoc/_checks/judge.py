@@ -92,18 +92,9 @@ class _IpoptSolver:
         final = Model(partial(_final, motion, direct.S), 1, "", batches=True)
         box, none = actual.authority / problem.input_scale, np.zeros((2, 0))
         names = [""] * (path.shape[1] + box.shape[1])
+        bounds, discrete = (box, path, none), actual.timebase.discrete
         self._task = Task(
-            stage,
-            final,
-            {},
-            none[0],
-            _nothing,
-            starts[:, 0],
-            box,
-            path,
-            none,
-            actual.timebase.discrete,
-            names,
+            stage, final, {}, none[0], _nothing, starts[:, 0], *bounds, discrete, names
         )
 
     def __call__(self, k: int) -> float:
@@ -126,26 +117,17 @@ class _IpoptSolver:
         if period and times[-1] > _MOST_STEPS * period:
             raise SynthesisError("too many samples")
         places = np.linspace(0, len(times) - 1, _INTERVALS + 1)
-        breaks = (
-            period * np.arange(round(times[-1] / period) + 1)
-            if period
-            else np.interp(places, range(len(times)), times)
-        )
+        if period:
+            breaks = period * np.arange(round(times[-1] / period) + 1)
+        else:
+            breaks = np.interp(places, range(len(times)), times)
         nodes = Nodes(breaks, bool(period))
         held = times[1:-1].searchsorted(nodes.times + period / 2)
         w = np.vstack(
             [[np.interp(nodes.times, times, row) for row in guess.states.T], guess.inputs[held].T]
         )
-        optimum = solve(
-            task,
-            nodes,
-            w,
-            np.abs(w).max(axis=1).clip(1e-2 * np.abs(w).max()),
-            cost if np.isfinite(cost) else None,
-            _ITERATIONS,
-        )
-        return (
-            optimum.cost
-            if period
-            else refined(Variations(optimum), _TOLERANCE, gains=False).optimum.cost
-        )
+        sizes = np.abs(w).max(axis=1).clip(1e-2 * np.abs(w).max())
+        optimum = solve(task, nodes, w, sizes, cost if np.isfinite(cost) else None, _ITERATIONS)
+        if period:
+            return optimum.cost
+        return refined(Variations(optimum), _TOLERANCE, gains=False).optimum.cost

@@ -98,19 +98,14 @@ class Verdict:
     def failures(self, what: str) -> list[str]:
         """Say from which parts of the domain the law fails."""
         worst = np.max(self.overshoot[self.failed & self.settled], initial=0)
-        kinds = (
-            (~self.settled, f"{what} does not bring part of the domain home", "do not settle"),
-            (
-                self.settled,
-                f"{what} breaks {self._kind_of_limits}",
-                f"pass them by up to {worst:.2%} of their distance from the trim",
-            ),
-        )
-        return [
-            f"{lead}: {self._region(self.failed & kind, fate)}"
-            for kind, lead, fate in kinds
-            if (self.failed & kind).any()
-        ]
+        found = []
+        if (lost := self.failed & ~self.settled).any():
+            region = self._region(lost, "do not settle")
+            found.append(f"{what} does not bring part of the domain home: {region}")
+        if (over := self.failed & self.settled).any():
+            fate = f"pass them by up to {worst:.2%} of their distance from the trim"
+            found.append(f"{what} breaks {self._kind_of_limits}: {self._region(over, fate)}")
+        return found
 
     @property
     def _kind_of_limits(self) -> str:

@@ -142,11 +142,8 @@ class Controller:
 
     @property
     def signal_labels(self) -> list[str]:
-        return [
-            f"{name}_ahead[{k}]" if k else name
-            for name in self.signals
-            for k in range(self.ahead + 1)
-        ]
+        suffixes = ["", *(f"_ahead[{k + 1}]" for k in range(self.ahead))]
+        return [name + suffix for name in self.signals for suffix in suffixes]
 
     @cached_property
     def _names(self) -> list[list[str]]:

@@ -70,11 +70,8 @@ class ControllerFunctions:
 
     def _split(self, u: Array) -> tuple[Array, Array, Array | None]:
         given, (first, second) = np.asarray(u, float)[self._order, None], self._cuts
-        return (
-            given[:first],
-            given[first:second],
-            given[second:] if self.controller.applied else None,
-        )
+        applied = given[second:] if self.controller.applied else None
+        return given[:first], given[first:second], applied
 
     def update(self, t: float, x: Array, u: Array, params: Params) -> Array:
         return self.following(self.action(Call(t, params), x, *self._split(u)))

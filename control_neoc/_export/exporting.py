@@ -90,11 +90,10 @@ def _exported(source: ExportSource, law: list[NodeLaw] | GatedLaw, tick: Tick) -
     first = next(iter(laws.values()))
     if any(law.point.timebase != first.point.timebase for law in laws.values()):
         raise ValueError("the sample time changes across the schedule, and a portable law has one")
-    trim = (
-        _trim_series(source)
-        if source.names
-        else Series.constant(np.concatenate(operating_of(first)), 0)
-    )
+    if source.names:
+        trim = _trim_series(source)
+    else:
+        trim = Series.constant(np.concatenate(operating_of(first)), 0)
     for k, (location, own) in enumerate(laws.items()):
         tick(0.7 + 0.3 * k / len(laws), "measuring")
         verdicts[location] = Verdict(own, own.point, source.family.test_points())
@@ -209,11 +208,9 @@ def _measured(tables: Tables, verdicts: dict[tuple[float, ...], Verdict], family
         low = np.minimum(low, own.span[0])
         high = np.maximum(high, own.span[1])
     if excess > _PROMISED:
-        loss = (
-            f"costs {excess:.3%} more than its source"
-            if np.isfinite(excess)
-            else "loses states that its source brings home"
-        )
+        loss = "loses states that its source brings home"
+        if np.isfinite(excess):
+            loss = f"costs {excess:.3%} more than its source"
         remedy = (
             'Polynomials follow that law badly; a design by method="extremals" is exported exactly'
             if any(len(piece.tree) for piece in tables.pieces)

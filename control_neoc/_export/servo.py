@@ -37,12 +37,8 @@ def servo_tables(
     targets, nominal, n = problem.targets, problem.nominal, len(problem.scale)
     assert targets
     # The solver replaces these parts of the trim. The drift only marks what travels.
-    solved = {
-        "x": nominal.centre,
-        "u": nominal.u,
-        "drift": targets.setpoints.travelling.astype(float),
-    }
-    solved["resting"] = operating_of(law).resting
+    solved = {"x": nominal.centre, "u": nominal.u, "resting": operating_of(law).resting}
+    solved["drift"] = targets.setpoints.travelling.astype(float)
 
     def entries(other: Feedback) -> Array:
         return np.concatenate(operating_of(other)._replace(**solved))

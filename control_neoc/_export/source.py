@@ -50,11 +50,8 @@ class ExportSource(NamedTuple):
 
     def checked_laws(self) -> dict[tuple[float, ...], Feedback]:
         """Return those at the grid's checkpoints that have a trim."""
-        return {
-            location: law
-            for location in self.grid.checkpoints
-            if (law := self._if_trimmed(location))
-        }
+        laws = {location: self._if_trimmed(location) for location in self.grid.checkpoints}
+        return {location: law for location, law in laws.items() if law}
 
     def series(
         self,

@@ -78,8 +78,6 @@ def _entries(tables: Tables) -> dict[str, Any]:
         "guard": tables.guarding,
         "filter": tables.sensing,
         "course": tables.time_varying,
-    }
-    links |= {
         "gated": tables.gated,
         "target": tables.targeting,
         "preview": tables.preview is not None,
@@ -153,11 +151,7 @@ def _tables(read: Reader) -> Tables:
     require(sum(integrated.shape) + memory.size == n and nplant, "integrated")
     grid, depths = _grid(read, count), read("depths", "i", None)
     nodes, timed = math.prod(map(len, grid.axes)), "course" in links
-    allowed = (
-        {"guard", "filter", "course"}
-        if timed
-        else {"guard", "filter", "gated", "target", "preview"}
-    )
+    allowed = {"guard", "filter"} | ({"course"} if timed else {"gated", "target", "preview"})
     require(set(links) <= allowed, "links")
     if timed:
         require(count == 1 and not len(depths) and (n, m) == (nplant, len(inputs)), "links")
@@ -251,10 +245,6 @@ def _piece(read: Reader, prefix: str, depth: int, n: int, outputs: tuple[int, in
     require(ordered & (factors >= 0) & (factors < n), f"{prefix}tree")
     require((fade := read(f"{prefix}fade", "f", n)) >= 0, f"{prefix}fade")
     features = 1 + n + (len(layers[-1]) if layers else 0) + len(tree)
-    return NodeLaw(
-        read(f"{prefix}reach", "f", None, n),
-        tuple(layers),
-        fade,
-        tree,
-        read(f"{prefix}weights", "f", features, *outputs),
-    )
+    reach = read(f"{prefix}reach", "f", None, n)
+    weights = read(f"{prefix}weights", "f", features, *outputs)
+    return NodeLaw(reach, tuple(layers), fade, tree, weights)

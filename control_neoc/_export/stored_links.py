@@ -73,12 +73,8 @@ def _table(read: Reader, prefix: str, width: int, size: int, calls: int) -> Tabl
 
 
 def guard_entries(guarding: GuardTables) -> dict[str, Any]:
-    own = {
-        "names": np.array(guarding.names, str),
-        "bounded": guarding.bounded,
-        "exact": guarding.exact,
-        "margins": guarding.margins,
-    }
+    own: dict[str, Any] = {"names": np.array(guarding.names, str)}
+    own |= {name: getattr(guarding, name) for name in ("bounded", "exact", "margins")}
     own |= dict(zip(_HORIZON, guarding.horizon, strict=True))
     entries = {f"guard_{name}": value for name, value in own.items()}
     entries |= _table_entries("guard_update", guarding.update)

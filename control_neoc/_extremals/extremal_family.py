@@ -68,11 +68,8 @@ class ExtremalFamily(Refinement):
         )
         self.start, self.local, self.problem = start, start.local, start.problem
         nominal = start.problem.nominal
-        first = (
-            start.local.law()
-            if start.local and not nominal.dead_bands.any()
-            else lqr_guess(nominal)
-        )
+        dead = nominal.dead_bands.any()
+        first = start.local.law() if start.local and not dead else lqr_guess(nominal)
         if start.local is None or first is None:
             raise SynthesisError(
                 'method="extremals" starts from LQR, and there is none; use method="hjb"'
@@ -85,13 +82,8 @@ class ExtremalFamily(Refinement):
             self.learned = RangedLearner(start, tuple(self._ranges), grid, clipped).run(tol, tick)
             self.verdict = self.check(self.learned.structure.law(nominal, self.learned.unknowns))
         else:
-            self._search(
-                Rounds(
-                    start, _GivenLaw(initial_law, first) if initial_law else first, clipped, horizon
-                ),
-                tol,
-                tick,
-            )
+            guide = _GivenLaw(initial_law, first) if initial_law else first
+            self._search(Rounds(start, guide, clipped, horizon), tol, tick)
         neighbours = Neighbours(start, self.learned)
         origin = ExtremalSolution(neighbours, start.local, self.learned.unknowns)
         self.history, self.jumps = self.learned.history, neighbours.jumps

@@ -47,11 +47,8 @@ class Mirror(NamedTuple):
 
         v = v.clip(*edges[0])
         with np.errstate(all="ignore"):
-            pairs = zip(
-                seen(z, v, np.eye(len(z.T))),
-                seen(z @ self.states, v @ self.inputs, self.states),
-                strict=True,
-            )
+            images = seen(z @ self.states, v @ self.inputs, self.states)
+            pairs = zip(seen(z, v, np.eye(len(z.T))), images, strict=True)
             return all(
                 (np.abs(a - b) <= _ALIKE * np.abs(a).max(axis=0, initial=0)).all() for a, b in pairs
             )
@@ -61,11 +58,8 @@ def with_images(samples: Samples, points: Sequence[OperatingPoint]) -> list[Samp
     """Return the samples, and their images under what holds there at all `points`."""
     few = slice(None, None, max(len(samples.z) // _POINTS, 1))
     z, v = samples.z[few].astype(float), samples.demand[few]
-    mirrors = [
-        mirror
-        for mirror in _candidates(points[0])
-        if all(mirror.holds(point, z, v) for point in points)
-    ]
+    candidates = _candidates(points[0])
+    mirrors = [each for each in candidates if all(each.holds(point, z, v) for point in points)]
     return [samples, *(mirror.image(samples) for mirror in mirrors[:_MOST])]
 
 

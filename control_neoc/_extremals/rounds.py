@@ -180,11 +180,9 @@ class Rounds:
             starts[:, typical:] = hard_starts(start, law, seed, count - typical, failing)
         S, nominal = self._local.riccati.S, problem.nominal
         if self._routes:
-            rivals = (
-                RivalGuesses(pushed=1, fresh=0)
-                if self._learner
-                else RivalGuesses(pushed=0, fresh=3)
-            )
+            rivals = RivalGuesses(pushed=1, fresh=0)
+            if not self._learner:
+                rivals = RivalGuesses(pushed=0, fresh=3)
             search = RouteSearch(law, nominal, starts, S, PENALTY, seed)
             extremals = search.best(rivals, EFFORT, self._duration)
         else:
@@ -205,12 +203,10 @@ class Rounds:
             offset = _SHIFT * np.resize([1, (-1) ** seed], len(self._spans))
             for sign, part in zip((1, -1), (starts[:, ::2], starts[:, 1::2]), strict=True):
                 self._records.append(self._displaced(sign * offset, part, seed))
-        self._regrets = [
-            record.regrets(self._law_at(record.offset)[0])
-            if self._learner
-            else np.zeros(len(record.cost))
-            for record in self._records
-        ]
+        if self._learner:
+            self._regrets = [each.regrets(self._law_at(each.offset)[0]) for each in self._records]
+        else:
+            self._regrets = [np.zeros(len(each.cost)) for each in self._records]
         usual = (count // 6 <= good) & (good < typical)
         return extremals, self._gap(data, self._regrets[newest], usual)
 

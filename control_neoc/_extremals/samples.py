@@ -136,22 +136,11 @@ class TrainingData:
         problem, point, samples = self.stages.problem, self.stages.point, self.samples
         chosen = runs[self.runs]
         u = law(self.stages.motion.states(samples.z[chosen].T)) - point.u[:, None]
-        inputs, pressure, weight, stiffness = (
-            self._rows(part)[chosen]
-            for part in (
-                self._near.pressed_runs.paths.inputs,
-                self._pressure,
-                self._weight,
-                self._stiffness,
-            )
-        )
+        parts = self._near.pressed_runs.paths.inputs, self._pressure, self._weight, self._stiffness
+        inputs, pressure, weight, stiffness = (self._rows(part)[chosen] for part in parts)
         errors = np.abs(u[problem.controlled].T / problem.input_scale - inputs)
-        losses = (
-            weight
-            * np.minimum(stiffness, _FELT)
-            * errors
-            * (errors + 2 * pressure * self._margin[:, 0])
-        )
+        curvature = weight * np.minimum(stiffness, _FELT)
+        losses = curvature * errors * (errors + 2 * pressure * self._margin[:, 0])
         return float(np.nansum(losses) / max(runs.sum(), 1))
 
     def with_state_slopes(self, rng: np.random.Generator) -> Samples:

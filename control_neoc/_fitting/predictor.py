@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from .._model.calls import with_given
+from .._model.calls import timed_models
 from .._model.model import Model
 from .._model.plant import Plant
 from .._numerics.steppers import timed_step
@@ -60,10 +60,7 @@ class Predictor:
         self.plant, self.params, self.names = plant, params, list(names)
         n, p = self._n, self._p = len(plant.states), noutputs
         self._known = len(names) + 2 + len(plant.inputs)
-        update = partial(with_given, plant.update, plant.batches, self.names)
-        output = partial(with_given, plant.output, False, self.names)
-        self.update = Model(update, n, "the plant's update")
-        self.output = Model(output, p, "the plant's output")
+        self.update, self.output = timed_models(plant, self.names, p)
         parts = [self.update, self.output]
         self._open = Model(self._simulated, n + p, "a step", (), True, parts)
         self._closed = Model(self._corrected, n + p, "a prediction", (), True, parts)

@@ -84,12 +84,8 @@ class ValueFeedback(Feedback):
         owners = [model.point for model in models for _ in inputs[0]]
         mixing = np.repeat(np.hstack(mixings), len(self._scale), axis=1)
         mixing /= np.tile(self._scale, len(owners))
-        return (
-            [c.params for c in owners],
-            np.array([c.x for c in owners]),
-            np.vstack(inputs),
-            mixing,
-        )
+        trims = np.array([point.x for point in owners])
+        return [point.params for point in owners], trims, np.vstack(inputs), mixing
 
     def deviation(self, dx: Array) -> Array:
         if dx.shape[1:] == (1,):  # one state has a quicker way

@@ -60,11 +60,9 @@ def synthesise(
         search.raise_degree(polynomials.increasing(options.degree or 0), polynomials.limit)
         chosen = search.finish(search.fit(basis))
     else:
-        candidates = (
-            []
-            if lqr and features.linear_quadratic
-            else search.raise_degree(polynomials.increasing(), polynomials.limit)
-        )
+        candidates = []
+        if not (lqr and features.linear_quadratic):
+            candidates = search.raise_degree(polynomials.increasing(), polynomials.limit)
         R = problem.nominal.R
         if tester.saturates(search.incumbent) and np.count_nonzero(R) == len(R):
             bases = list(polynomials.increasing())  # the lowest degrees cannot follow a limit

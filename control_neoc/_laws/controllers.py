@@ -71,12 +71,9 @@ def tracker(law: Feedback, name: str | None) -> Any:
         controller, np.roll(np.arange(len(signals) + n), n), problem.controlled
     )
     measured = plant.outputs if plant.outputs and _outputs_are_states(law.point) else plant.states
-    names = {
-        "inputs": [*signals, *measured],
-        "outputs": problem.controls,
-        "states": problem.states[n:],
-    }
-    return as_system(functions, law.is_linear and not len(problem.angles), None, name=name, **names)
+    names = {"inputs": [*signals, *measured], "outputs": problem.controls}
+    linear = law.is_linear and not len(problem.angles)
+    return as_system(functions, linear, None, name=name, states=problem.states[n:], **names)
 
 
 def _outputs_are_states(trim: OperatingPoint) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from .._reading.constraint_lists import ConstraintEntry, entries_of
 from .._types import Array, Params
 from .model import Model, flat
-from .plant import read_system
+from .plant import Plant, read_system
 from .rewiring import rewired
 from .symbols import adopt
 from .tracing import entries, is_symbolic
@@ -135,7 +135,16 @@ def _with_parameters(
     return vector_of(function, *arguments, params | dict(zip(names, values, strict=True)))
 
 
-def with_given(
+def timed_models(plant: Plant, names: Sequence[str], noutputs: int) -> tuple[Model, Model]:
+    """Return the update and the output, of (x, u, given): the time, then the parameters `names`."""
+    update = partial(_with_given, plant.update, plant.batches, names)
+    output = partial(_with_given, plant.output, False, names)
+    return Model(update, len(plant.states), "the plant's update"), Model(
+        output, noutputs, "the plant's output"
+    )
+
+
+def _with_given(
     function: Any,
     batches: bool,
     names: Sequence[str],
@@ -144,7 +153,6 @@ def with_given(
     given: Array,
     params: Params,
 ) -> Array:
-    """Call a system's function. What is `given` is the time, and then the parameters `names`."""
     t, *values = given if is_symbolic(given) else given.tolist()
     arguments = (x[:, None], u[:, None]) if batches else (x, u)
     return vector_of(function, t, *arguments, params | dict(zip(names, values, strict=True)))

@@ -166,11 +166,9 @@ class Model:
         if self.pointwise or not (found := self.traced_in(names, params, widths)):
             return None
         kept = [*range(sum(widths)), *(sum(widths) + names.index(name) for name in found.names)]
+        width = sum(widths) + len(names)
         return trace(
-            lambda both, _: inlined(found.table, [both[kept, None]]),
-            [sum(widths) + len(names)],
-            {},
-            (),
+            lambda both, _: inlined(found.table, [both[kept, None]]), [width], {}, ()
         ).table
 
     def trace(self, params: Params, arrays: Sequence[Any]) -> Trace | None:
@@ -270,11 +268,8 @@ class Model:
         """Return that of a weighted sum of the results, (k, len(steps), len(steps))."""
         count, size = arrays[0].shape[1], len(steps)
         rows = None if self._slopes_differ else self._kernel(params, [*arrays, weights], 2, size)
-        result = (
-            np.full((count, size, size), np.nan)
-            if rows is None
-            else rows.reshape(count, size, size)
-        )
+        shape = count, size, size
+        result = np.full(shape, np.nan) if rows is None else rows.reshape(shape)
         if (lost := ~np.isfinite(result).all(axis=(1, 2))).any():
             function, points = self._stacked(params, arrays)
             weights = np.broadcast_to(weights, (self.size, count))

@@ -67,11 +67,8 @@ class Design(Generic[L]):
     def vary(self) -> list[str]:
         """The names of the parameters that the design can follow."""
         problem = self._family.problem
-        own = (
-            [each.name for each in problem.targets.setpoints.disturbances]
-            if problem.targets
-            else []
-        )
+        disturbances = problem.targets.setpoints.disturbances if problem.targets else []
+        own = [each.name for each in disturbances]
         return [name for name in problem.parameters.varied if name not in own]
 
     def _varied_text(self) -> str:

@@ -175,11 +175,8 @@ class Law(Reviewed):
         """
         with working():
             if plant is not None:
-                return verify_on(
-                    Bench(self._subject(), params, plant),
-                    self._feedback,
-                    self._family.test_points(),
-                )
+                bench = Bench(self._subject(), params, plant)
+                return verify_on(bench, self._feedback, self._family.test_points())
             actual = self._family.problem.at(self._plant_params(params))
             return verify(self._feedback, actual, self._family.test_points())
 

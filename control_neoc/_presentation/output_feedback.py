@@ -88,13 +88,8 @@ class OutputFeedback(Reviewed):
         if offset_free and not problem.targets:
             raise ValueError("offset_free needs a design with setpoints= when it is scheduled")
         with working("output_feedback", progress) as tick:
-            estimation = Estimation(
-                family,
-                schedule,
-                options.estimate,
-                bool(problem.targets) and offset_free is not False,
-                preview,
-            )
+            offset_free = bool(problem.targets) and offset_free is not False
+            estimation = Estimation(family, schedule, options.estimate, offset_free, preview)
             estimation, self._speed = designed_filter(
                 estimation, options.QN, options.RN, options.P0, tick
             )
@@ -105,33 +100,27 @@ class OutputFeedback(Reviewed):
     def __repr__(self) -> str:
         estimation, problem = self._estimation, self._estimation.family.problem
         sensors, kalman, ranges = estimation.sensors, estimation.kalman, self.ranges.items()
-        drifts = np.linalg.norm(kalman.process_root, axis=1)[
-            len(kalman.start) - len(estimation.disturbances) :
-        ]
-        per = "a sample" if problem.nominal.timebase.discrete else "in a unit of time"
-        one_law = bool(
-            set(estimation.family.ranges) & {*estimation.parameters, *estimation.setpoints}
+        first = len(kalman.start) - len(estimation.disturbances)
+        drifts = zip(
+            estimation.disturbances,
+            np.linalg.norm(kalman.process_root[first:], axis=1),
+            strict=True,
         )
+        per = "a sample" if problem.nominal.timebase.discrete else "in a unit of time"
+        tuner = "a schedule" if estimation.schedule else "NEOC"
+        followed = {*estimation.parameters, *estimation.setpoints}
+        if not estimation.schedule and followed & set(estimation.family.ranges):
+            tuner = "a law for the whole range"
+        margins = assignments(problem.constraints.names, estimation.margins)
         fields = {
             "measures": listed(sensors.outputs),
             "set points": ", ".join(estimation.setpoints),
-            "estimates": listed(
-                [f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in ranges]
-            ),
-            "disturbances": "; ".join(
-                f"on {each}, drifting by {drift:.3g} {per}"
-                for each, drift in zip(estimation.disturbances, drifts, strict=True)
-            ),
+            "estimates": listed([f"{k} in [{low:.4g}, {high:.4g}]" for k, (low, high) in ranges]),
+            "disturbances": "; ".join(f"on {k}, drifting by {v:.3g} {per}" for k, v in drifts),
             "filter speed": "" if self._speed is None else f"{self._speed:.3g} (chosen)",
             "preview": f"{estimation.preview} samples" if estimation.preview else "",
-            "margins": assignments(problem.constraints.names, estimation.margins)
-            if estimation.margins.any()
-            else "",
-            "re-tuned by": "a schedule"
-            if estimation.schedule
-            else "a law for the whole range"
-            if one_law
-            else "NEOC",
+            "margins": margins if estimation.margins.any() else "",
+            "re-tuned by": tuner,
             "time": str(problem.nominal.timebase),
         }
         if why := next(filter(None, (model.pointwise for model in sensors.models)), ""):
@@ -286,21 +275,17 @@ class OutputFeedback(Reviewed):
         }
         if failed > (1 - share) * counted or not counted:
             left = [
-                f"{count} {name}"
-                for name, count in found.counts.items()
-                if count and name != "good"
+                f"{count} {kind}"
+                for kind, count in found.counts.items()
+                if count and kind != "good"
             ]
-            where = [
-                f"{k} in [{v.min():.4g}, {v.max():.4g}]"
-                for k, v in found.failure_params.items()
-                if len(v)
-            ]
+            drawn = found.failure_params.items()
+            where = [f"{k} in [{v.min():.4g}, {v.max():.4g}]" for k, v in drawn if len(v)]
+            with_params = f", with {listed(where)}" if where else ""
             warn(
                 f"no margin and filter speed make {share:.1%} of the runs good: of {found.runs} "
-                f"there remain {listed(left)}"
-                + (f", with {listed(where)}" if where else "")
-                + ". See the result's "
-                "certificate, and narrow the ranges, improve the model, or raise R"
+                f"there remain {listed(left)}{with_params}. See the result's certificate, and "
+                "narrow the ranges, improve the model, or raise R"
             )
         return other
 
@@ -347,12 +332,9 @@ class OutputFeedback(Reviewed):
                         )
             tables = estimation.tables(ranges, tick)
             if tables.untraced:
+                why = estimation.family.problem.pointwise or estimation.sensors.models[1].pointwise
                 raise ValueError(
                     "a filter is exported with its model, and this one cannot be traced: "
-                    + (
-                        estimation.family.problem.pointwise
-                        or estimation.sensors.models[1].pointwise
-                        or "it needs a parameter as a plain number"
-                    )
+                    + (why or "it needs a parameter as a plain number")
                 )
             return PortableLaw(tables.sharing(compiled=False))

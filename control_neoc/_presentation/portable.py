@@ -100,11 +100,8 @@ class PortableLaw(Reviewed):
         if fault := tables.grid.outside(tables.parameters, parameters):
             raise ValueError(fault)
         law, memory = PortablePolicy(tables, parameters) if params else self._nominal, tables.memory
-        return law(
-            with_remembered(
-                law_states(x, self._own), remembered, memory.of(law.trim.states[:, 0]), memory.width
-            )
-        )
+        states, at_trim = law_states(x, self._own), memory.of(law.trim.states[:, 0])
+        return law(with_remembered(states, remembered, at_trim, memory.width))
 
     @cached_property
     def _nominal(self) -> PortablePolicy:

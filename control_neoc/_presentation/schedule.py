@@ -114,11 +114,8 @@ class Schedule(Generic[L]):
         with working("verify", None) as tick:
             for k, location in enumerate(locations):
                 tick(k / len(locations), assignments(scheduling.names, location))
-                own = {
-                    name: value
-                    for name, value in zip(scheduling.names, location, strict=True)
-                    if name in known
-                }
+                values = dict(zip(scheduling.names, location, strict=True))
+                own = {name: value for name, value in values.items() if name in known}
                 checks.append(self.law(scheduling.params(location)).verify(own, plant=plant))
         return ScheduleVerification(list(scheduling.names), np.array(locations).T, checks)
 

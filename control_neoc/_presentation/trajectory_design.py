@@ -195,15 +195,8 @@ class TrajectoryNEOC:
         if hasattr(states, "eval"):
             states, flat_inputs = states.eval(np.array(timepts, float))
             inputs = flat_inputs if inputs is None else inputs
-        problem = Manoeuvre(
-            sys,
-            timepts,
-            _first_state(states, timepts, initial_state),
-            params,
-            vary,
-            None,
-            sample_time,
-        )
+        first = _first_state(states, timepts, initial_state)
+        problem = Manoeuvre(sys, timepts, first, params, vary, None, sample_time)
         u = problem.signal(0 if inputs is None else inputs, "inputs", problem.plant.inputs)
         x, rows = None, None
         if outputs is None:
@@ -284,11 +277,9 @@ class TrajectoryNEOC:
 
     def _start(self, initial_state: ArrayLike | None) -> Array:
         problem = self._problem
-        return (
-            problem.start
-            if initial_state is None
-            else vector(initial_state, "initial_state", problem.plant.states)
-        )
+        if initial_state is None:
+            return problem.start
+        return vector(initial_state, "initial_state", problem.plant.states)
 
     def neoc(
         self, params: Params | None = None, initial_state: ArrayLike | None = None
@@ -305,12 +296,8 @@ class TrajectoryNEOC:
         initial_state : array_like, optional
             A new start.
         """
-        return self._stepped(
-            self._feedback,
-            self._problem.parameters.changed(params)[0],
-            self._start(initial_state),
-            "NEOC",
-        )
+        params = self._problem.parameters.changed(params)[0]
+        return self._stepped(self._feedback, params, self._start(initial_state), "NEOC")
 
     def _stepped(
         self, feedback: TrajectoryFeedback, params: Params, start: Array, kind: str

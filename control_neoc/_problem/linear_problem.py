@@ -168,11 +168,8 @@ class LinearProblem(RegulatorProblem):
         """Return whether the given derivatives say all that there is to say about `name`."""
         parts = self.matrices.values()
         named = any(name in part.given for part in parts)
-        return (
-            named
-            and self._uses_given
-            and all(name in part.given or not part.function for part in parts)
-        )
+        complete = all(name in part.given or not part.function for part in parts)
+        return named and complete and self._uses_given
 
     def impose_given(self, name: str, slope: LinearQuadratic) -> None:
         """Overwrite the blocks of `slope` whose derivative by `name` the user gave."""

@@ -86,14 +86,10 @@ class NonlinearProblem(RegulatorProblem):
         self.nominal = self.at(nominal)
 
     def _retrace(self) -> None:
-        sizes = len(self.states), len(self.constraints.names)
-        self.step, self.stage = (
-            Model(partial(function, self), size, "a step", self.rates.names, True, self.models)
-            for function, size in (
-                (traced_step, 2 * sizes[0] + 1 + 3 * sizes[1]),
-                (traced_stage, sizes[0] + 1 + sizes[1]),
-            )
-        )
+        n, q = len(self.states), len(self.constraints.names)
+        options = "a step", self.rates.names, True, self.models
+        self.step = Model(partial(traced_step, self), 2 * n + 1 + 3 * q, *options)
+        self.stage = Model(partial(traced_stage, self), n + 1 + q, *options)
 
     def _other_trims(self) -> Array:
         """Return the trims of set points from across their ranges."""
@@ -209,13 +205,8 @@ class NonlinearProblem(RegulatorProblem):
         self.constraints.require_room(point.limits, u, resting, lambda: point.description)
 
     def running_cost(self, params: Params) -> Callable[[Array, Array], Array]:
-        return partial(
-            _running_cost,
-            self.cost.at(params),
-            self.R(params),
-            self.moving_cost(params),
-            len(self.own),
-        )
+        weights = self.R(params), self.moving_cost(params)
+        return partial(_running_cost, self.cost.at(params), *weights, len(self.own))
 
     def at(self, params: Params, strict: bool = True) -> "NonlinearPoint":
         point = NonlinearPoint(self, params, *self.trim(params, strict))

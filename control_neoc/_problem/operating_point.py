@@ -42,9 +42,8 @@ class OperatingPoint:
     @cached_property
     def resting(self) -> Array:
         """The limited quantities at the trim."""
-        return self.problem.constraints.quantities(self.params, self.x[:, None], self.u[:, None])[
-            :, 0
-        ]
+        x, u = self.x[:, None], self.u[:, None]
+        return self.problem.constraints.quantities(self.params, x, u)[:, 0]
 
     @cached_property
     def nearness(self) -> Array:
@@ -80,11 +79,9 @@ class OperatingPoint:
             levels = clip_levels(
                 self.response(dx), problem.input_scale, problem.trim.row_scale[:, None]
             )
-        return (
-            levels
-            if room is None
-            else np.array([np.maximum(levels[0], room[0]), np.minimum(levels[1], room[1])])
-        )
+        if room is None:
+            return levels
+        return np.array([np.maximum(levels[0], room[0]), np.minimum(levels[1], room[1])])
 
     @cached_property
     def plain(self) -> LinearQuadratic:

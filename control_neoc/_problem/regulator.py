@@ -329,10 +329,9 @@ class RegulatorProblem(ABC):
         """Return the plant's B for the opponent's inputs."""
         assert self.opponent
         x, u, picks = point.x[:, None], point.u[:, None], self.opponent.picks
+        scale = self.opponent_scale
         found = jacobian(
-            lambda w: self.rates(point.params, x + 0 * w[0], u + picks @ w),
-            0 * self.opponent_scale,
-            self.opponent_scale,
+            lambda w: self.rates(point.params, x + 0 * w[0], u + picks @ w), 0 * scale, scale
         )
         for j in np.flatnonzero(found.missing.any(axis=0)):
             raise ValueError(

@@ -43,11 +43,9 @@ class StateCost:
         if self.matrix is None:
             return partial(self._called, params)
         Q = self.matrix(params)
-        return (
-            partial(_weighted_squares, np.diag(Q).copy())
-            if self._diagonal
-            else partial(quadratic_form, Q)
-        )
+        if self._diagonal:
+            return partial(_weighted_squares, np.diag(Q).copy())
+        return partial(quadratic_form, Q)
 
     def _called(self, params: Params, dx: Array) -> Array:
         assert self.function

@@ -78,11 +78,9 @@ def with_remembered(x: Array, remembered: Any, trim: Array, width: int) -> Array
 def state_columns(value: Any, labels: Sequence[str]) -> Array:
     """Read `initial_states`, as (n, k)."""
     given = real_array(value, "initial_states")
-    array = (
-        given.reshape(len(labels), -1)
-        if given.ndim < 2 and len(labels) in (1, given.size)
-        else given
-    )
+    array = given
+    if given.ndim < 2 and len(labels) in (1, given.size):
+        array = given.reshape(len(labels), -1)
     if array.ndim != 2 or len(array) != len(labels) or not array.size:
         raise ct.ControlDimension(
             f"initial_states has shape {given.shape}, but must be ({len(labels)}, k), with a "

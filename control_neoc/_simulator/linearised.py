@@ -150,13 +150,8 @@ def linearised(
             estimate = estimator.kalman.inside(
                 estimator.kalman.start[:, None] + controller.parts(state[plant.size :]).estimate
             )
-            P = converged(
-                estimator.kalman,
-                estimator.model(controller.present(Call(0, {}), signals)),
-                estimate,
-                u,
-                loop.discrete,
-            )
+            model = estimator.model(controller.present(Call(0, {}), signals))
+            P = converged(estimator.kalman, model, estimate, u, loop.discrete)
             state = np.concatenate(
                 [state[: plant.size], controller.with_covariance(state[plant.size :], P)]
             )
@@ -192,11 +187,9 @@ def linearised(
             trial = state.copy()
             trial[rows, 0] += share * step * sizes[rows]
             found = slopes(trial)
-            next_step = (
-                np.linalg.lstsq(A, -found[1], rcond=1e-10)[0]
-                if np.isfinite(found[2]).all()
-                else np.inf
-            )
+            if not np.isfinite(found[2]).all():
+                continue
+            next_step = np.linalg.lstsq(A, -found[1], rcond=1e-10)[0]
             if np.linalg.norm(next_step) < np.linalg.norm(step):
                 state, residual, matrix = found
                 break

@@ -83,13 +83,8 @@ def margins_of(loop: ct.StateSpace, with_disk: bool = True) -> Margins:
         )
     down, up, phase, delay, peak = np.transpose(rows)
     disk = float(np.min(ct.disk_margins(loop, omega)[0])) if with_disk else np.nan
-    return Margins(
-        (float(down.max()), float(up.min())),
-        float(phase.min()),
-        float(delay.min()),
-        disk,
-        float(peak.max()),
-    )
+    gain = float(down.max()), float(up.min())
+    return Margins(gain, float(phase.min()), float(delay.min()), disk, float(peak.max()))
 
 
 def _growth(loop: ct.StateSpace, gains: Array) -> float:

@@ -97,12 +97,8 @@ class ModelLoop:
             return poles, growth, doubt
         with np.errstate(all="ignore"):  # differences carry the rounding of the update's terms
             terms = self._update(scattered(len(poles), 6) / 4)
-        return (
-            poles,
-            growth,
-            doubt
-            + 1e-12 * np.median(np.abs(terms).max(axis=0, initial=0, where=np.isfinite(terms))),
-        )
+        size = np.median(np.abs(terms).max(axis=0, initial=0, where=np.isfinite(terms)))
+        return poles, growth, doubt + 1e-12 * size
 
     @property
     def poles(self) -> Array:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._controller.wiring import Wiring
-from .._model.calls import with_given
+from .._model.calls import timed_models
 from .._model.model import Model
 from .._numerics.steppers import timed_step
 from .._types import Array, Params
@@ -26,16 +26,7 @@ class SimulatedPlant:
         plant = wiring.plant
         self.wiring, self.params, self.names = wiring, params, list(names)
         self.scale, self.size = wiring.spread(scale, scale.max()), len(plant.states)
-        self._update = Model(
-            partial(with_given, plant.update, plant.batches, self.names),
-            self.size,
-            "the plant's update",
-        )
-        self._output = Model(
-            partial(with_given, plant.output, False, self.names),
-            len(plant.outputs or ()),
-            "the plant's output",
-        )
+        self._update, self._output = timed_models(plant, self.names, len(plant.outputs or ()))
         self._step = Model(self._classical_step, self.size, "a step", (), True, [self._update])
 
     @property

@@ -82,16 +82,8 @@ class Estimation:
         timebase = self.family.problem.nominal.timebase
         ranges = unbounded(len(sensors.estimated))
         period = timebase.period if timebase.sampled else 0
-        self.kalman = kalman = Filter(
-            sensors.start,
-            first,
-            process,
-            noise,
-            ranges,
-            period,
-            sensors.substeps(),
-            *sensors.turns(),
-        )
+        roots, stepping = (first, process, noise), (period, sensors.substeps())
+        self.kalman = kalman = Filter(sensors.start, *roots, ranges, *stepping, *sensors.turns())
         sensors.confirm(problem.nominal.params, *self.probes(0.01))
         require_observable(sensors, kalman, self.family.origin.law(), self.family.typical_points())
         ranges = np.hstack(
@@ -130,12 +122,8 @@ class Estimation:
             return np.flatnonzero(np.abs(held - values).min(axis=0) < _NEEDED * doubts)
 
         if short().size and self.family.takes_ranges:
-            reach = np.transpose(
-                [
-                    self.family.trimmed_range(name, *ends)
-                    for name, ends in zip(names, wanted.T, strict=True)
-                ]
-            )
+            pairs = zip(names, wanted.T, strict=True)
+            reach = np.transpose([self.family.trimmed_range(name, *ends) for name, ends in pairs])
             if (np.abs(reach - held) > 0.2 * doubts).any():
                 others = [name for name in self.followed if name not in names]
                 self.family = self.family.ranged(
@@ -177,11 +165,8 @@ class Estimation:
     def signals(self, scheduled: Any) -> list[str]:
         """Return the parameters that arrive as signals, beside any set points."""
         others = [name for name in (*self.setpoints, *self.followed) if name not in self.parameters]
-        return [
-            name
-            for name in scheduled_names(scheduled, others, self.sensors.outputs)
-            if name not in self.setpoints
-        ]
+        names = scheduled_names(scheduled, others, self.sensors.outputs)
+        return [name for name in names if name not in self.setpoints]
 
     def controller(self, scheduled: Any = None, applied: bool = False) -> Controller:
         names, problem = self.signals(scheduled), self.family.problem
@@ -223,11 +208,9 @@ class Estimation:
         return (low, high) if low < high else (value - size, value + size)
 
     def _preview(self, signals: Sequence[str]) -> Array | None:
-        return (
-            preview_gains(self.family.problem, signals, self.preview)
-            if self.preview and signals
-            else None
-        )
+        if not (self.preview and signals):
+            return None
+        return preview_gains(self.family.problem, signals, self.preview)
 
     def _law(self, params: Params) -> Feedback:
         law = self.schedule.law(params, strict=False) if self.schedule else self.family.neoc(params)
@@ -269,13 +252,8 @@ class Estimation:
                 {name: family.ranges[name] for name in names}
                 for names in (self.setpoints, [each.name for each in self.disturbances])
             )
-            return servo_tables(
-                family,
-                self.sensors,
-                self.kalman,
-                {**first, **signals, **estimates, **last},
-                self.probes(1),
-            )
+            ranges = {**first, **signals, **estimates, **last}
+            return servo_tables(family, self.sensors, self.kalman, ranges, self.probes(1))
         if self.schedule:
             tables = exported_schedule(self.schedule, tick)
         else:

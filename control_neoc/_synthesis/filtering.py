@@ -97,13 +97,8 @@ def started(estimation: Estimation, kalman: Any) -> Any:
 def _lasting(estimation: Estimation, kalman: Any) -> Array:
     """Return the covariance on which a filter settles at the trim."""
     point = estimation.family.problem.nominal
-    found = converged(
-        kalman,
-        estimation.sensors.model(),
-        kalman.start[:, None],
-        point.u[:, None],
-        point.timebase.discrete,
-    )
+    at_trim = kalman.start[:, None], point.u[:, None]
+    found = converged(kalman, estimation.sensors.model(), *at_trim, point.timebase.discrete)
     return found @ found.T if point.timebase.discrete else found
 
 

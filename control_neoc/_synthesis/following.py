@@ -13,7 +13,7 @@ from .._controller.wiring import Wiring
 from .._errors import warn
 from .._export.links import with_slopes
 from .._export.trajectories import exported_feedback
-from .._model.calls import with_given
+from .._model.calls import timed_models
 from .._model.model import Model
 from .._numerics.arrays import scattered
 from .._problem.sensors import root_of
@@ -39,14 +39,8 @@ class TrajectoryFilter:
         beside = 0.1 * self.scale[:, None] * scattered(len(x), _PROBES)
         self._probes = np.hstack([x, x + beside]), np.tile(u, 2), np.tile(times, 2)[None]
         self.outputs = plant.output_names(x[:, 0], u[:, 0], params, times[0])
-        self.models = (
-            Model(self._update, len(x), "the plant's update"),
-            Model(
-                partial(with_given, plant.output, False, ()),
-                len(self.outputs),
-                "the plant's output",
-            ),
-        )
+        measure = timed_models(plant, (), len(self.outputs))[1]
+        self.models = Model(self._update, len(x), "the plant's update"), measure
         for model in self.models:
             model.require(params, x[:, 0], u[:, 0], times[:1], where=lambda: "the initial state")
             model.confirm_slopes(params, _NUDGE * self.scale, *self._probes)
@@ -92,15 +86,9 @@ class TrajectoryFilter:
         if not problem.timebase.discrete:  # RN is then an intensity
             noise /= np.sqrt(spacing)
         errors = kalman.start_root @ rng.normal(size=(len(self.scale), _RUNS))
-        runs = simulate(
-            SimulatedPlant(wiring, feedback.params, (), self.scale),
-            controller,
-            kalman.start[:, None]
-            + errors.clip(-0.1 * self.scale[:, None], 0.1 * self.scale[:, None]),
-            noise,
-            spacing=spacing,
-            t=feedback.times[0],
-        )
+        starts = kalman.start[:, None] + errors.clip(*np.outer([-0.1, 0.1], self.scale)[..., None])
+        plant = SimulatedPlant(wiring, feedback.params, (), self.scale)
+        runs = simulate(plant, controller, starts, noise, spacing=spacing, t=feedback.times[0])
         gaps = np.abs(runs.states - feedback.planned(runs.times)[0][..., None]).max(axis=(1, 2))
         for i in np.flatnonzero(~(gaps < _STRAYED * self.scale))[:1]:
             warn(

@@ -89,11 +89,9 @@ def _chosen(
             problem.refuse_in_game(f"a plant that is not affine {cause.where}")
         if forced or (isinstance(cause, SynthesisError) and not (start and start.local)):
             raise
-        reason = (
-            "the plant is not affine in its inputs"
-            if isinstance(cause, NotAffine)
-            else f"hjb failed: {cause}"
-        )
+        reason = f"hjb failed: {cause}"
+        if isinstance(cause, NotAffine):
+            reason = "the plant is not affine in its inputs"
     try:
         second = ExtremalFamily(
             start or Start(problem, False), options.initial_law, options.tol, tick

@@ -53,6 +53,12 @@ class Extremals:
         return np.maximum(self.paths.overshoot, usage - 1)
 
     @property
+    def cost_within_limits(self) -> Array:
+        """The cost with the penalties paid twice, which is about that of keeping the limits."""
+        cost = self.paths.cost + self.stages.penalties(self.paths).sum(axis=0)
+        return np.where(self.arrived, cost, np.inf)
+
+    @property
     def duration(self) -> float:
         """By when nearly all paths have spent nearly all of their cost."""
         left = np.cumsum(self.paths.costs[::-1], axis=0)[::-1] > 1e-3 * self.paths.cost
@@ -92,11 +98,9 @@ def lqr_guess(actual: OperatingPoint) -> LinearFeedback | None:
     riccati = solve_riccati(
         actual.in_steps(problem.memory.extended(local, problem.moving_cost(actual.params)))
     )
-    return (
-        LinearFeedback(actual, partial(_only, {"K": riccati.K, "S": riccati.S}))
-        if riccati
-        else None
-    )
+    if not riccati:
+        return None
+    return LinearFeedback(actual, partial(_only, {"K": riccati.K, "S": riccati.S}))
 
 
 def _only(values: dict[str, Array], name: str) -> list[Array]:

@@ -112,12 +112,10 @@ class ExactSolver:
         self._column = trace.column
         inputs = problem.nudged_inputs(nominal.u, starts.shape[1], 0.3)
         period, motion = nominal.timebase.period, _motion(nominal)
-        self._substeps = {
-            length: motion.substeps_needed(
-                starts, inputs, period * length, _INTEGRATION_ERROR * length**2
-            )
-            for length in set(lengths.tolist())
-        }
+        self._substeps = {}
+        for length in set(lengths.tolist()):
+            h, tolerance = period * length, _INTEGRATION_ERROR * length**2
+            self._substeps[length] = motion.substeps_needed(starts, inputs, h, tolerance)
         if nominal.timebase.sampled:
             for length in self._substeps:
                 fastest = np.abs(nominal.plant_poles).max() * period * length
@@ -236,11 +234,8 @@ class ExactSolver:
         gain, rows = -K * problem.units / problem.input_scale[:, None], []
         low, high = (site.point.authority / problem.input_scale)[:, :, None]
         for length in self.lengths.tolist():
-            rows += [
-                z,
-                (gain @ z).clip(0.9 * low, 0.9 * high),
-                np.full((self._slacks, len(z.T)), 1e-3),
-            ]
+            inputs = (gain @ z).clip(0.9 * low, 0.9 * high)
+            rows += [z, inputs, np.full((self._slacks, len(z.T)), 1e-3)]
             z = np.linalg.matrix_power(loop, length) @ z
         return np.vstack([*rows, z])
 

@@ -68,15 +68,8 @@ class RouteSearch:
         self._penalty = penalty
         self._rng, loop = np.random.default_rng(seed), ModelLoop(law, actual.params, actual.centre)
         motion, period = loop.motion(actual, starts), actual.timebase.period
-        self._settling = duration(
-            loop.run(
-                actual,
-                0.05 * starts[:, :16] / np.abs(starts[:, :16]).max(axis=0).clip(HOME),
-                rough=True,
-            ),
-            0.5,
-            1e-2,
-        )
+        near = 0.05 * starts[:, :16] / np.abs(starts[:, :16]).max(axis=0).clip(HOME)
+        self._settling = duration(loop.run(actual, near, rough=True), 0.5, 1e-2)
         stepping = actual.timebase.stepping_plant
         with np.errstate(divide="ignore"):
             fastest = np.abs(np.log(loop.poles) / period if period else loop.poles).max()

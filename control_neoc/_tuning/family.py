@@ -139,12 +139,9 @@ class Family(ABC):
         """Return how far towards these values there is a trim, with room for a law to act."""
         nominal, ends = self.problem.parameters.nominal, []
         for end in (low, high):
-            shares = (
-                s
-                for s in np.linspace(1, 0, 21)
-                if self._has_room({name: nominal[name] + 1.1 * s * (end - nominal[name])})
-            )
-            ends.append(float(nominal[name] + next(shares, 0) * (end - nominal[name])))
+            value, shares = nominal[name], np.linspace(1, 0, 21)
+            fitting = (s for s in shares if self._has_room({name: value + 1.1 * s * (end - value)}))
+            ends.append(float(value + next(fitting, 0) * (end - value)))
         return ends[0], ends[1]
 
     def _has_room(self, params: Params) -> bool:

@@ -93,11 +93,8 @@ class Retuning:
                 f"system's dt is {own.dt}, and cannot change; use neoc(params).closed_loop()"
             )
         nominal = self._parameters.nominal
-        cell = tuple(
-            round(math.asinh(10 * v / (nominal[k] or 1)) / _RECHECK)
-            for k, v in values.items()
-            if k not in self._tested
-        )
+        ratios = (v / (nominal[k] or 1) for k, v in values.items() if k not in self._tested)
+        cell = tuple(round(math.asinh(10 * ratio) / _RECHECK) for ratio in ratios)
         if not (ignored or fault or (self.scheduled and (self._warned or cell in self._stable))):
             self._warned = ModelLoop(feedback, feedback.point.params).warn_if_unstable(
                 "the re-tuned loop"

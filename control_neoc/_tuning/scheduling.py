@@ -164,11 +164,8 @@ class NodeSchedule(Schedules):
                         end * math.log(middle / end) if self.grid.logarithmic[j] else middle - end
                     )
                     laws.append(node.stepped(node.problem.nominal, move * np.eye(len(cell))[j]))
-                worst = max(
-                    worst,
-                    node.origin.distance(*laws)
-                    / (node.origin.largest(node.origin.inputs(laws[1])) or 1),
-                )
+                size = node.origin.largest(node.origin.inputs(laws[1])) or 1
+                worst = max(worst, node.origin.distance(*laws) / size)
             # Ends that agree may still share a bend, so a wide cell counts for something.
             widths = np.diff(self.grid.ranges[:, j])[0]
             disagreements.append(worst + 0.01 * (edges[1] - edges[0]) / widths)
@@ -194,12 +191,9 @@ class NodeSchedule(Schedules):
             for complaint in node.complaints()[:1]
         ]
         if self.excess > self.tol:
-            finite = np.isfinite(self.excess)
-            cost = (
-                f"costs up to {self.excess:.2%} more than"
-                if finite
-                else "loses states that are saved by"
-            )
+            cost = "loses states that are saved by"
+            if np.isfinite(self.excess):
+                cost = f"costs up to {self.excess:.2%} more than"
             found.append(
                 f"after {self.solves} designs, the schedule still {cost} a fresh design "
                 "between its nodes; narrow the ranges, or allow a larger tol"
@@ -208,10 +202,8 @@ class NodeSchedule(Schedules):
 
     def description(self) -> dict[str, str]:
         axes = zip(self.names, self.grid.axes, strict=True)
-        return {
-            f"nodes in {name}": listed([f"{value:.4g}" for value in axis], 12)
-            for name, axis in axes
-        } | {
+        nodes = {f"nodes in {k}": listed([f"{v:.4g}" for v in axis], 12) for k, axis in axes}
+        return nodes | {
             "designs": f"{self.solves}, of which {len(self.nodes)} are nodes and the rest checks",
             "extra cost": f"about {max(self.excess, 0):.3%} at most, against a fresh design",
         }

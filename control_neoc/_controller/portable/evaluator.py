@@ -104,14 +104,8 @@ class PortablePolicy:
             )
             metric = operating.metric.reshape(m, m, -1)
         rates = opened(tables.rate_limited, operating.rates)
-        parts = (
-            self.limits,
-            rates,
-            bounds,
-            operating.resting,
-            operating.u[tables.controlled],
-            metric,
-        )
+        trim = operating.u[tables.controlled]
+        parts = self.limits, rates, bounds, operating.resting, trim, metric
         runs = np.zeros(max(part.shape[-1] for part in (*parts, self.parameters)))
         safety_filter, model = tables.safety_filter
         held = np.concatenate([operating.u + runs, self.parameters + runs])
@@ -243,17 +237,9 @@ def controller_of(tables: Tables, scheduled: Any = None, applied: bool = False) 
         )
     drifts = tables.trim.coefficients[:, tables.starts.drift : tables.starts.rates]
     moving = np.count_nonzero(drifts, axis=0) > 0
-    layout = Layout(
-        list(tables.states),
-        list(tables.inputs),
-        moving,
-        tables.timebase,
-        tables.memory,
-        tables.controlled,
-        PortablePolicy.nominal(tables).trim.inputs[:, 0],
-        tables.integrated,
-        np.flatnonzero(tables.angles),
-    )
+    trim = PortablePolicy.nominal(tables).trim.inputs[:, 0]
+    rest = tables.memory, tables.controlled, trim, tables.integrated, np.flatnonzero(tables.angles)
+    layout = Layout(list(tables.states), list(tables.inputs), moving, tables.timebase, *rest)
     preview = tables.preview
     if preview is not None:
         preview = preview[:, [tables.signals.index(name) for name in signals]]

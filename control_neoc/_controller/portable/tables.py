@@ -64,14 +64,8 @@ class NodeLaw:
         monomials = np.ones((len(self.tree) + 1, z.shape[1]))
         for rows, parents, factors in self._levels:
             monomials[rows] = monomials[parents] * z[factors]
-        return stretch * np.concatenate(
-            [
-                monomials[:1],
-                z / (1 + self.fade @ z**2),
-                hidden if self.layers else hidden[:0],
-                monomials[1:],
-            ]
-        )
+        linear, learned = z / (1 + self.fade @ z**2), hidden if self.layers else hidden[:0]
+        return stretch * np.concatenate([monomials[:1], linear, learned, monomials[1:]])
 
 
 @dataclass(frozen=True)
@@ -237,11 +231,9 @@ class Tables:
         def call(table: LinkFunction, x: Array, controls: Array) -> Array:
             rest = np.tile(held, len(x.T) // len(held.T))
             rest[self.controlled] = controls
-            return (
-                inlined(table, [x, rest])
-                if is_symbolic(x) and isinstance(table, Table)
-                else table(x, rest)
-            )
+            if is_symbolic(x) and isinstance(table, Table):
+                return inlined(table, [x, rest])
+            return table(x, rest)
 
         update, measure = (
             partial(call, t) for t in (self.guarding.update, self.guarding.quantities)

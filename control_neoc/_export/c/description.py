@@ -28,11 +28,9 @@ def description(tables: Tables) -> Iterator[str]:
     for name, value, ends in zip(
         tables.parameters, tables.defaults, tables.grid.ranges.T, strict=True
     ):
-        place = (
-            f"p[{tables.signals.index(name) * (ahead + 1)}]"
-            if name in tables.signals
-            else "estimated"
-        )
+        place = "estimated"
+        if name in tables.signals:
+            place = f"p[{tables.signals.index(name) * (ahead + 1)}]"
         yield f"  {place} {quoted(name)}: {value:.6g} in {_range(ends)}"
     yield "Inputs, with their trim and limits:"
     for i, name in enumerate(tables.inputs):

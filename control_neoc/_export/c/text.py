@@ -16,13 +16,9 @@ def literal(number: float, real: Any) -> str:
     if np.isfinite(number) and not np.isfinite(rounded):
         raise ValueError('the law holds numbers too large for float32; use dtype="float64"')
     if not np.isfinite(number):
-        return (
-            "(real)NAN"
-            if np.isnan(number)
-            else "-(real)INFINITY"
-            if number < 0
-            else "(real)INFINITY"
-        )
+        if np.isnan(number):
+            return "(real)NAN"
+        return "-(real)INFINITY" if number < 0 else "(real)INFINITY"
     return np.format_float_scientific(rounded, trim="0") + ("f" if real is np.float32 else "")
 
 
@@ -46,11 +42,8 @@ def function(name: str, table: Any, real: Any) -> str:
             value = OPERATIONS[operation].c.format(*reads, f="f" if real is np.float32 else "")
         else:
             numbers = [literal(n, real) for n in table.numbers[slice(*table.operands[row, :2])]]
-            value = (
-                " + ".join(map("{} * {}".format, numbers, reads))
-                if operation == DOT
-                else numbers[0]
-            )
+            products = map("{} * {}".format, numbers, reads)
+            value = " + ".join(products) if operation == DOT else numbers[0]
         slots.append(f"v{row}")
         lines.append(f"const real v{row} = {value};")
     lines += [f"r[{i}] = {slots[slot]};" for i, slot in enumerate(table.results)]

@@ -50,11 +50,9 @@ def suits_exact_runs(start: Start) -> bool:
         or has_routes(problem, start.test_points)
     ):
         return False
-    return bool(
-        stage_table(problem.nominal, ())
-        and not problem.nominal.dead_bands.any()
-        and first_horizon(start) <= MOST_SINGLE
-    )
+    if not stage_table(problem.nominal, ()) or problem.nominal.dead_bands.any():
+        return False
+    return first_horizon(start) <= MOST_SINGLE
 
 
 class RangedLearner:
@@ -113,10 +111,8 @@ class RangedLearner:
         starts, problem = self._start.points(len(owners), seed, outer), self._problem
         if problem.covers_steps:
             centres = np.array([site.point.centre for site in self._sites]).T
-            steps = (
-                centres[:, self._rng.integers(len(self._sites), size=len(owners))]
-                - centres[:, owners]
-            )
+            others = self._rng.integers(len(self._sites), size=len(owners))
+            steps = centres[:, others] - centres[:, owners]
             chosen = steps.any(axis=0) & (np.arange(len(owners)) % 4 < 3)
             starts[:, chosen] = problem.wrap(steps[:, chosen]) / problem.units[:, None]
         return starts
@@ -202,8 +198,7 @@ class RangedLearner:
             runs = loop.run(point, starts[:, own])
             gap = runs.cost / audit.cost[own] - 1
             if self._problem.constraints.names:
-                gap += (point.usage(loop.extremes(point, runs)).max(axis=(0, 1)) - 1 - SLACK).clip(
-                    0
-                )
+                usage = point.usage(loop.extremes(point, runs)).max(axis=(0, 1))
+                gap += (usage - 1 - SLACK).clip(0)
             gaps.append(np.fmin(gap, _BLUNDER))
         return float(np.concatenate(gaps).mean()) if gaps else np.inf

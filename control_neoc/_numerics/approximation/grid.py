@@ -132,7 +132,5 @@ class Grid:
                 for i, h, move in sides
             ]
         return [
-            NodeShare(node, weight, np.array(offset))
-            for node, weight, offset in shares
-            if weight.any()
+            NodeShare(k, weight, np.array(moves)) for k, weight, moves in shares if weight.any()
         ]

@@ -163,11 +163,6 @@ def replayed(scenarios: Scenarios, run: int) -> ct.TimeResponseData:
         x, controller = states[bench.wiring.states], subject.controller
         shown = dict(zip(controller.measured, outputs if controller.estimator else x, strict=True))
         shown |= dict(zip(subject.limited.names, quantities[..., 0], strict=True))
-    names = {
-        "output_labels": list(shown),
-        "state_labels": bench.wiring.plant.states,
-        "input_labels": controller.layout.inputs,
-    }
     return ct.TimeResponseData(
         rollouts.times,
         np.array(list(shown.values())),
@@ -175,7 +170,9 @@ def replayed(scenarios: Scenarios, run: int) -> ct.TimeResponseData:
         inputs,
         issiso=False,
         title=f"Run {run}",
-        **names,
+        output_labels=list(shown),
+        state_labels=bench.wiring.plant.states,
+        input_labels=controller.layout.inputs,
     )
 
 

@@ -66,16 +66,10 @@ class Comparison:
             with np.errstate(all="ignore"):
                 excess = np.divide(self.cost[key], self.cost["recalculated"]) - 1
             count = f"({(check.settled & check.within_limits).sum()}/{(~check.infeasible).sum()})"
-            rows.append(
-                [
-                    LABELS[key],
-                    f"{self.cost[key]:.6g}",
-                    f"{excess:.3%}" if np.isfinite(excess) else "-",
-                    f"{self.input_error[key]:.3g}",
-                    f"{'yes' if check.stable else 'no'} {count}",
-                    f"{1e3 * self.seconds[key]:.2f} ms",
-                ]
-            )
+            costs = f"{self.cost[key]:.6g}", f"{excess:.3%}" if np.isfinite(excess) else "-"
+            error, time = f"{self.input_error[key]:.3g}", f"{1e3 * self.seconds[key]:.2f} ms"
+            stable = f"{'yes' if check.stable else 'no'} {count}"
+            rows.append([LABELS[key], *costs, error, stable, time])
         return f"Laws on the plant at {self._actual.description}", rows
 
     def __repr__(self) -> str:
@@ -125,16 +119,9 @@ class Comparison:
         for key, law in self._laws.items():
             loop = model_loop(frozen(law), law.point, actual.params, LABELS[key])
             accuracy = {"rtol": 1e-6, "atol": 1e-9 * actual.problem.units}
-            responses.append(
-                ct.input_output_response(
-                    loop,
-                    timepts,
-                    0,
-                    np.pad(state, (0, loop.nstates - len(state))),
-                    ignore_errors=True,
-                    solve_ivp_kwargs=accuracy,
-                )
-            )
+            start = np.pad(state, (0, loop.nstates - len(state)))
+            options = {"ignore_errors": True, "solve_ivp_kwargs": accuracy}
+            responses.append(ct.input_output_response(loop, timepts, 0, start, **options))
             responses[-1].title = f"Responses at {actual.description}"
         responses._limits = _limits(actual, responses[-1])
         return responses

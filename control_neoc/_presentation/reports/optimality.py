@@ -71,12 +71,8 @@ class OptimalityGap:
         canvas.curves((0, 0), self.optimal_cost[good], {"law": percent[good]}, style, **labels)
         if failed.any():
             top = np.full(failed.sum(), 1.15 * percent[good].max(initial=1))
-            canvas.curves(
-                (0, 0),
-                self.optimal_cost[failed],
-                {"law fails": top},
-                style | {"marker": "x", "color": "C3"},
-            )
+            crosses = style | {"marker": "x", "color": "C3"}
+            canvas.curves((0, 0), self.optimal_cost[failed], {"law fails": top}, crosses)
         return canvas.finish("Optimality gap")
 
 
@@ -87,9 +83,5 @@ def measure_gap(
     cost = np.where(verdict.within_limits, verdict.cost, np.inf)
     optimal, judge = judged_costs(feedback, actual, starts, tick)
     # Where the direct method finds nothing, a run of the law that works is the best known.
-    return OptimalityGap(
-        verdict.states[: len(actual.problem.own)],
-        cost,
-        np.where(np.isinf(optimal), cost, optimal),
-        judge,
-    )
+    optimal = np.where(np.isinf(optimal), cost, optimal)
+    return OptimalityGap(verdict.states[: len(actual.problem.own)], cost, optimal, judge)

@@ -185,15 +185,8 @@ class ErrorCurve:
         visible = max(errors.max() for errors in self.errors.values()) > 0
         scale = "log" if (self.values > 0).all() and visible else "linear"
         settings = {"xlabel": self.label, "ylabel": f"largest error in {self._signal}"}
-        canvas.curves(
-            (0, 0),
-            self.values,
-            self.errors,
-            {"marker": "o"},
-            xscale=scale,
-            yscale=scale,
-            **settings,
-        )
+        scales = {"xscale": scale, "yscale": scale}
+        canvas.curves((0, 0), self.values, self.errors, {"marker": "o"}, **scales, **settings)
         if scale == "log" and len(self.values) <= 8:
             canvas.axes[0, 0].set_xticks(self.values, [f"{value:.3g}" for value in self.values])
             canvas.axes[0, 0].set_xticks([], minor=True)

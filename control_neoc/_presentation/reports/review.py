@@ -59,16 +59,8 @@ class Review:
             gains = (
                 f"{20 * np.log10(gain):+.1f} dB" if 0 < gain < np.inf else "any" for gain in m.gain
             )
-            rows.append(
-                [
-                    f"  {name}",
-                    *gains,
-                    f"{m.phase:.0f} deg",
-                    f"{m.delay:.3g}",
-                    f"{m.disk:.2f}",
-                    f"{m.peak:.2f}",
-                ]
-            )
+            others = f"{m.phase:.0f} deg", f"{m.delay:.3g}", f"{m.disk:.2f}", f"{m.peak:.2f}"
+            rows.append([f"  {name}", *gains, *others])
         unstable = "" if self.worst_margins.phase else ": THE LOOP IS UNSTABLE"
         parts = [
             f"Design review on {self._plant}",
@@ -78,21 +70,10 @@ class Review:
             parts[-1] += f"\n  The worst corner is {self._corner}."
         rows = [["", "rise", "overshoot", "settling to 5%"]]
         for each in self._responses:
-            columns = (
-                (each.rise, "{:.3g}"),
-                (each.overshoot, "{:.1f}%"),
-                (each.settling, "{:.3g}"),
-            )
+            columns = (each.rise, "{:.3g}"), (each.overshoot, "{:.1f}%"), (each.settling, "{:.3g}")
             worst = " (worst {})" if len(each.rise) > 1 else ""
-            rows.append(
-                [
-                    f"  {each.name}",
-                    *(
-                        form.format(v[0]) + worst.format(form.format(v.max()))
-                        for v, form in columns
-                    ),
-                ]
-            )
+            cells = (form.format(v[0]) + worst.format(form.format(v.max())) for v, form in columns)
+            rows.append([f"  {each.name}", *cells])
         parts.append(as_text("Step responses", rows))
         if self.limit_use:
             uses = {
@@ -159,13 +140,8 @@ class Review:
             counts = "\n".join(
                 f"{count:6d}  {name}" for name, count in self.certificate.counts.items()
             )
-            canvas.axes[2, -1].text(
-                0,
-                0.9,
-                f"{self.certificate.runs} random runs\n{counts}",
-                va="top",
-                family="monospace",
-            )
+            text = f"{self.certificate.runs} random runs\n{counts}"
+            canvas.axes[2, -1].text(0, 0.9, text, va="top", family="monospace")
 
 
 def review(bench: Bench, certificate: Certificate, tick: Tick) -> Review:
@@ -179,22 +155,11 @@ def review(bench: Bench, certificate: Certificate, tick: Tick) -> Review:
     limits, uses = limit_use(bench, steps)
     spans = [f"{name} in [{low:.4g}, {high:.4g}]" for name, (low, high) in bench.ranges.items()]
     plant = "the model" if bench.on_model else f"the plant {bench.wiring.plant.name}"
+    if spans:
+        plant += f", with {listed(spans)}"
+    corner = assignments(bench.drawn, corners[worst - 1][:, 0]) if corners else ""
+    names = "rise", "overshoot", "settling"
+    figures = {step.name: {name: float(getattr(step, name)[0]) for name in names} for step in steps}
     return Review(
-        margins[0],
-        margins[worst],
-        {
-            s.name: {
-                "rise": float(s.rise[0]),
-                "overshoot": float(s.overshoot[0]),
-                "settling": float(s.settling[0]),
-            }
-            for s in steps
-        },
-        uses,
-        certificate,
-        plant + (f", with {listed(spans)}" if spans else ""),
-        assignments(bench.drawn, corners[worst - 1][:, 0]) if corners else "",
-        steps,
-        limits,
-        loops,
+        margins[0], margins[worst], figures, uses, certificate, plant, corner, steps, limits, loops
     )

@@ -37,23 +37,14 @@ class ScheduleVerification:
 
     def _costs(self) -> Array:
         good = [check.settled & ~check.infeasible for check in self.verification]
-        return np.array(
-            [
-                c.cost[g].mean() if g.any() else np.nan
-                for c, g in zip(self.verification, good, strict=True)
-            ]
-        )
+        costs = [check.cost[runs] for check, runs in zip(self.verification, good, strict=True)]
+        return np.array([each.mean() if each.size else np.nan for each in costs])
 
     def __repr__(self) -> str:
         rows = [[", ".join(self.parameters), "mean cost", "stable"]]
         for point, cost, check in zip(self.values.T, self._costs(), self.verification, strict=True):
-            rows.append(
-                [
-                    ", ".join(f"{value:.4g}" for value in point),
-                    f"{cost:.6g}",
-                    "yes" if check.stable else "no",
-                ]
-            )
+            values = ", ".join(f"{value:.4g}" for value in point)
+            rows.append([values, f"{cost:.6g}", "yes" if check.stable else "no"])
         return as_text(
             "Stable at every check" if self.stable else "Not stable at every check", rows
         )
@@ -76,15 +67,10 @@ class ScheduleVerification:
             ):
                 if chosen.any():
                     # A check from which no run settles has no cost, and is drawn at the top.
-                    shown = {
-                        label: np.where(np.isnan(costs), np.nanmax([*costs, 0]), costs)[chosen]
-                    }
-                    canvas.curves(
-                        (0, j),
-                        values[chosen],
-                        shown,
+                    heights = np.where(np.isnan(costs), np.nanmax([*costs, 0]), costs)
+                    style, titles = (
                         look | {"linestyle": "none"},
-                        xlabel=name,
-                        ylabel="mean cost",
+                        {"xlabel": name, "ylabel": "mean cost"},
                     )
+                    canvas.curves((0, j), values[chosen], {label: heights[chosen]}, style, **titles)
         return canvas.finish("The schedule in closed loop")

@@ -123,12 +123,8 @@ class Manoeuvre:
     def _is_real(self, name: str, u: Array) -> bool:
         nominal = self.parameters.nominal
         try:
-            self.plant.update(
-                self.times[0],
-                self.start.copy(),
-                u.copy(),
-                copied(nominal) | {name: nominal[name] + 1e-6},
-            )
+            params = copied(nominal) | {name: nominal[name] + 1e-6}
+            self.plant.update(self.times[0], self.start.copy(), u.copy(), params)
         except Exception:
             return False
         return True

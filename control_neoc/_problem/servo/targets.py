@@ -42,11 +42,9 @@ class Targets:
         plant, self._guess, (x, _) = setpoints.plant, np.concatenate(guess), guess
         self._n, self._held, self._m = len(x), len(setpoints.rows), len(R)
         self._controls = setpoints.unknowns[-self._m :]
-        self._widths = (
-            np.ptp(list(setpoints.ranges.values()), axis=1)
-            if setpoints.ranges
-            else np.maximum(np.abs(setpoints.resting), 1)
-        )
+        self._widths = np.maximum(np.abs(setpoints.resting), 1)
+        if setpoints.ranges:
+            self._widths = np.ptp(list(setpoints.ranges.values()), axis=1)
         self.measure = Model(
             partial(plant.output, 0.0), len(setpoints.outputs), "the plant's output", rates.names
         )
@@ -59,12 +57,8 @@ class Targets:
             setpoints.steady / np.abs(setpoints.steady).max(axis=1, keepdims=True)
         )[-self._m :]
         self._spare = np.linalg.solve(np.linalg.cholesky(spare.T @ R @ spare), spare.T @ R)
-        square = np.vstack(
-            [
-                setpoints.steady,
-                np.pad(self._spare, ((0, 0), (len(setpoints.unknowns) - self._m, 0))),
-            ]
-        )
+        padded = np.pad(self._spare, ((0, 0), (len(setpoints.unknowns) - self._m, 0)))
+        square = np.vstack([setpoints.steady, padded])
         self._inverse = np.linalg.inv(square)
         moves = np.abs(self._inverse[:, -self._m :][:, : self._held]) @ self._widths
         self._scale = np.abs(self._guess) / 10
@@ -130,11 +124,8 @@ class Targets:
         pull = _times(self._R, w[self._controls] + move[-m:] - self._guess[self._controls, None])
         for j in range(held, m):  # downhill in R, along each spare direction
             move = move - freedom[:, j] * (freedom[-m:, j] * pull).sum(axis=0)
-            freedom[:, j] = (
-                freedom[:, j]
-                * _SPARE
-                * np.sqrt(np.diag(self._R) @ self._scale[self._controls] ** 2)
-            )
+            usual = np.sqrt(np.diag(self._R) @ self._scale[self._controls] ** 2)
+            freedom[:, j] = freedom[:, j] * _SPARE * usual
 
         quantities, q = values[n + 2 * held :], len(self._rooms) - m
         now = np.concatenate([w[self._controls], quantities])
@@ -148,11 +139,8 @@ class Targets:
             excess.append(
                 (now[j] + (leans[j] * move).sum(axis=0) - edges[side][j]) * outwards + _INSIDE
             )
-            rows.append(
-                np.concatenate(
-                    [(leans[j][:, None] * freedom).sum(axis=0) * outwards, zero - _SOFTNESS]
-                )
-            )
+            row = (leans[j][:, None] * freedom).sum(axis=0) * outwards
+            rows.append(np.concatenate([row, zero - _SOFTNESS]))
             # A guard needs room on both sides of a trim, even of one that cannot be held.
             if j >= m:
                 inside = edges[side][j] - _INSIDE / 2 / outwards
@@ -164,12 +152,8 @@ class Targets:
         following[setpoints.unknowns] += move
         length = np.abs(move / self._scale[setpoints.unknowns, None]).max(axis=0)
         drift = values[:n] * np.reshape(setpoints.travelling, (-1, 1))
-        parts = (
-            following,
-            length[None],
-            np.abs(shift[:held]).max(axis=0)[None],
-            values[n + held :][:held],
-        )
+        shortfall = np.abs(shift[:held]).max(axis=0)
+        parts = following, length[None], shortfall[None], values[n + held :][:held]
         return adopt(np.concatenate([*parts, drift, quantities]))
 
     def solved(self, params: Params) -> Target:
@@ -225,36 +209,27 @@ class Targets:
         centre = signals(params)
         rooms = np.hstack([edges, unbounded(n)]) - centre
         # Without a limit, an input may move by its size. So may a state that is known to have one.
-        sizes = np.concatenate(
-            [
-                self._scale[self._controls] + np.abs(centre[:m]),
-                np.full(len(centre) - m - n, np.inf),
-                np.where(
-                    self._start[:n] != 0, np.abs(self._start[:n]) / 2 + self._scale[:n], np.inf
-                ),
-            ]
-        )
+        inputs, x = self._scale[self._controls] + np.abs(centre[:m]), self._start[:n]
+        states = np.where(x != 0, np.abs(x) / 2 + self._scale[:n], np.inf)
+        sizes = np.concatenate([inputs, np.full(len(centre) - m - n, np.inf), states])
         rooms = np.where(np.isfinite(rooms), rooms, [[-1], [1]] * sizes)
         w = self._start[:, None]
         for disturbance in self.setpoints.disturbances:
             name, slopes = disturbance.name, self._equations.jacobian(params, self._steps, w)[1][0]
-            row = (
-                self._scale[n + disturbance.row]
-                if disturbance.kind == "input"
-                else (np.abs(slopes[min(disturbance.row, n - 1)]) @ self._scale or 1)
-            )
+            if disturbance.kind == "input":
+                row = self._scale[n + disturbance.row]
+            else:
+                row = np.abs(slopes[min(disturbance.row, n - 1)]) @ self._scale or 1
             nudge = 1e-5 * row
             effect = (signals(params | {name: nudge}) - centre) / nudge
             with np.errstate(all="ignore"):
                 reach = np.sort(rooms / effect, axis=0)[
                     :, np.abs(effect * row) > 1e-7 * np.abs(rooms).min(axis=0)
                 ]
-            found[name] = (
-                _COVERED
-                * np.array([reach[0].max(initial=-1e3 * row), reach[1].min(initial=1e3 * row)])
-                if reach.size
-                else np.array([-row, row])
-            )
+            found[name] = np.array([-row, row])
+            if reach.size:
+                ends = reach[0].max(initial=-1e3 * row), reach[1].min(initial=1e3 * row)
+                found[name] = _COVERED * np.array(ends)
         return found
 
 

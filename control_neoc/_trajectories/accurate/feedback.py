@@ -117,11 +117,9 @@ class TrajectoryFeedback:
         last = self.inputs(self.breaks[-1:] - 2 * self._rounding)[:, 0]
         scale = self.optimum.scale[len(x) :]
         # A held input steps at every sample, and an input at its limit must leave it by a jump.
-        usual = (
-            np.abs(np.diff(self.inputs(self.breaks[:-1][-2:]))).sum(axis=1)
-            if point.timebase.discrete
-            else 0
-        )
+        usual = 0
+        if point.timebase.discrete:
+            usual = np.abs(np.diff(self.inputs(self.breaks[:-1][-2:]))).sum(axis=1)
         free = np.abs(self.box - last).min(axis=0) > _BUMP * scale
         jumps = np.abs(regulator(x) - last)
         for j in np.flatnonzero(free & (jumps > _BUMP * scale + 2 * usual))[:1]:
@@ -155,12 +153,9 @@ class TrajectoryFeedback:
         plant, (_, u, _) = self.problem.plant, self.time_varying.at(self.problem.times[0])
         n, m, none = len(plant.states), len(plant.inputs), np.zeros(0, int)
         links = self.problem.timebase, Memory(m), np.arange(m), u, np.zeros((0, n)), none
+        layout = Layout(plant.states, plant.inputs, np.zeros(n, bool), *links)
         return Controller(
-            Layout(plant.states, plant.inputs, np.zeros(n, bool), *links),
-            partial(at_time, self),
-            estimator=estimator,
-            applied=applied,
-            timed=True,
+            layout, partial(at_time, self), (), estimator, applied=applied, timed=True
         )
 
     def restrained(self, t: float, x: Array, demand: Array) -> Array:
@@ -180,24 +175,15 @@ class TrajectoryFeedback:
         calls = iter(range(_MOST_CALLS * (len(breaks) + 50)))
 
         def rows(t: float, y: Array) -> Array:
-            both = (
-                np.concatenate([y[:n], self(t, y[:n])]),
-                task.theta,
-                task.given(np.array([t]))[:, 0],
-            )
-            return (
-                problem.stage.each([(*both, params.copy())])[0, : n + 1]
-                if next(calls, -1) >= 0
-                else np.nan * y
-            )
+            if next(calls, None) is None:
+                return np.nan * y
+            w, given = np.concatenate([y[:n], self(t, y[:n])]), task.given(np.array([t]))[:, 0]
+            return problem.stage.each([(w, task.theta, given, params.copy())])[0, : n + 1]
 
-        times = (
-            breaks
-            if task.discrete
-            else np.interp(
-                np.arange(_SAMPLES * (len(breaks) - 1) + 1) / _SAMPLES, range(len(breaks)), breaks
-            )
-        )
+        times = breaks
+        if not task.discrete:
+            places = np.arange(_SAMPLES * (len(breaks) - 1) + 1) / _SAMPLES
+            times = np.interp(places, range(len(breaks)), breaks)
         y = np.full((n + 1, len(times)), np.nan)
         with np.errstate(all="ignore"):
             y[:, 0] = np.append(start, 0)
@@ -206,16 +192,12 @@ class TrajectoryFeedback:
                     y[:, k + 1] = rows(t, y[:, k]) + np.append(0 * start, y[n, k])
             else:
                 sizes = 1e-7 * np.append(optimum.scale[:n], self.variations.unit)
-                run = solve_ivp(
-                    rows,
-                    times[[0, -1]],
-                    y[:, 0].copy(),
-                    "LSODA",
-                    times,
-                    rtol=1e-6,
-                    atol=sizes,
-                    max_step=2 * optimum.nodes.lengths.max(),
-                )
+                accuracy = {
+                    "rtol": 1e-6,
+                    "atol": sizes,
+                    "max_step": 2 * optimum.nodes.lengths.max(),
+                }
+                run = solve_ivp(rows, times[[0, -1]], y[:, 0].copy(), "LSODA", times, **accuracy)
                 y[:, : len(run.t)] = run.y
             inputs = np.transpose(
                 [self(t, x) for t, x in zip(times.tolist(), y[:n].T, strict=True)]
@@ -225,10 +207,8 @@ class TrajectoryFeedback:
             if problem.path_names:
                 path = excesses(self.variations, problem.stage.plain(params, arguments)[n + 1 :])
             end = problem.final.plain(params, [part[:, -1:] for part in arguments])[:, 0]
-            missed = (
-                np.maximum(task.ends[0] - end[1:], end[1:] - task.ends[1])
-                / self.variations.end_ranges
-            )
+            missed = np.maximum(task.ends[0] - end[1:], end[1:] - task.ends[1])
+            missed /= self.variations.end_ranges
         watched = path[:, :-1] if task.discrete and not self.variations.uses_last_input else path
         return TrajectoryRun(
             times, y[:n], inputs, float(y[n, -1] + end[0]), watched.max(axis=1), missed

@@ -127,14 +127,11 @@ def _open_loop(problem: Manoeuvre, inputs: Array) -> list[Array]:
                 )
             else:
                 far += 100 * np.ptp(times) * np.abs(update(times[0], start)).max()
-                states = solve_ivp(
-                    lambda t, x: update(t, x) if np.abs(x).max() < far else 0 * x,
-                    times[[0, -1]],
-                    start,
-                    "LSODA",
-                    times,
-                    rtol=1e-4,
-                ).y
+
+                def rate(t: float, x: Array) -> Array:
+                    return update(t, x) if np.abs(x).max() < far else 0 * x
+
+                states = solve_ivp(rate, times[[0, -1]], start, "LSODA", times, rtol=1e-4).y
     except Exception:  # the plant may refuse where an open loop takes it
         return []
     return [states] if np.shape(states)[1:] == times.shape and (np.abs(states) < far).all() else []

@@ -49,11 +49,8 @@ class PathGuard:
         anchor = self._anchor(problem, params, x[:, :1], u)
         nearer_high = high - values.max(axis=1) < values.min(axis=1) - low
         with np.errstate(invalid="ignore"):
-            resting = np.where(
-                high - low < 2 * room,
-                (low + high) / 2,
-                np.where(nearer_high, high - room, low + room),
-            )
+            beside_limit = np.where(nearer_high, high - room, low + room)
+            resting = np.where(high - low < 2 * room, (low + high) / 2, beside_limit)
         resting[self.exact] = self.models[1](params, x[:, :1], anchor[:, None])[self.exact, 0]
         curvatures = (variations.input_curvatures / optimum.nodes.weights)[:, :-1].mean(axis=1)
         reach = curvatures**-0.5 if (curvatures > 0).all() else optimum.scale[n:]
@@ -63,26 +60,14 @@ class PathGuard:
         model, memory = self._dynamics(params), Memory(m)
         for lengths, points in self._looks(np.ptp(optimum.nodes.breaks), n):
             count, substeps = len(lengths), np.full(len(lengths), problem.substeps)
-            ahead = partial(
-                look_ahead,
-                model,
-                Horizon(lengths, substeps, *np.zeros((3, q), int)),
-                memory,
-                x,
-                x[:0],
-            )
-            first, _, movable = responses(
-                ahead(u),
-                ahead(u + 1e-4 * optimum.scale[n:, None] * np.cos(np.arange(m))[:, None]),
-                q,
-            )
+            whole = Horizon(lengths, substeps, *np.zeros((3, q), int))
+            ahead = partial(look_ahead, model, whole, memory, x, x[:0])
+            nudge = 1e-4 * optimum.scale[n:, None] * np.cos(np.arange(m))[:, None]
+            first, _, movable = responses(ahead(u), ahead(u + nudge), q)
             last = np.where(first > 0, first + points - 1, 0).clip(0, count)
+            last = np.where(movable & (low < high) & ~self.exact, last, -1)
             self.horizon = Horizon(
-                lengths,
-                substeps,
-                first,
-                np.where(movable & (low < high) & ~self.exact, last, -1),
-                np.full(q, -_TOLERATED),
+                lengths, substeps, first, last, np.full(q, -_TOLERATED)
             ).shortened()
             safety_filter = SafetyFilter(memory, np.zeros(q, bool), self.horizon)
             if (

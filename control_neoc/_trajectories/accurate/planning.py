@@ -33,18 +33,8 @@ def task_of(problem: Manoeuvre, params: Params, start: Array, near: Optimum | No
     """Any free final time is first guessed as that of `near`."""
     theta = np.array([params[name] for name in problem.parameters.varied], float)
     bounds = problem.box, problem.path, problem.ends
-    task = Task(
-        problem.stage,
-        problem.final,
-        params,
-        theta,
-        problem.given,
-        start,
-        *bounds,
-        problem.timebase.discrete,
-        problem.names,
-        problem.times,
-    )
+    posed = problem.stage, problem.final, params, theta, problem.given, start
+    task = Task(*posed, *bounds, problem.timebase.discrete, problem.names, problem.times)
     if problem.stretch is None:
         return task
     return stretched_task(problem, task, near.task.start[0] if near else 1)

@@ -185,18 +185,18 @@ class _Program:
         parts = constant, along[nodes, : self.n] * factors, along[:, self.n + 1 :], end[:, 1:]
         return np.concatenate([part.ravel() for part in parts])
 
-    def _forces(self, multipliers: Array) -> tuple[Array, Array, Array]:
+    def _multipliers(self, multipliers: Array) -> tuple[Array, Array, Array]:
         """Return those of the dynamics, of the path and of the end."""
         count = self.nodes.count
         costates, path, ends = np.split(multipliers, [count * self.n, count * (self.n + self.q)])
-        return (
-            (costates.reshape(count, -1) / self.scale[: self.n]).T,
-            path.reshape(count, self.q).T,
-            ends,
-        )
+        costates = costates.reshape(count, -1) / self.scale[: self.n]
+        return costates.T, path.reshape(count, self.q).T, ends
 
     def _hessian(self, x: Array, factor: Array, multipliers: Array) -> Array:
-        (costates, path, ends), factor = self._forces(multipliers / self._rows), factor / self.unit
+        (costates, path, ends), factor = (
+            self._multipliers(multipliers / self._rows),
+            factor / self.unit,
+        )
         along = np.vstack([-costates @ self.nodes.equations[1], factor * self.nodes.weights, path])
         pairs = zip(self._arguments(x), (along, np.append(factor, ends)[:, None]), strict=True)
         hessians, last = (
@@ -237,7 +237,7 @@ class _Program:
         along, end = self._at(x)[:2]
         cost = float(along[n, :-1] @ self.nodes.weights[:-1] + end[0, 0])
         bounds = (self.unit * self._by_node(found["lam_x"]) / self.scale).T[n:]
-        multipliers, task = self._forces(self.unit * found["lam_g"] / self._rows), self.task
+        multipliers, task = self._multipliers(self.unit * found["lam_g"] / self._rows), self.task
         if task.start_range is not None:
             task = task._replace(start=(x[-n:] * self.scale[:n]).clip(*task.start_range))
         return Optimum(task, self.nodes, w, cost, *multipliers, bounds, self.scale)
@@ -246,7 +246,7 @@ class _Program:
         """Name the constraints that are broken where the solver stopped, or that hold it there."""
         cause, last = status.replace("_", " ").lower(), self.optimum(found)
         excess = np.maximum(self.bounds[0] - found["g"], found["g"] - self.bounds[1])
-        _, path, ends = self._forces(excess)
+        _, path, ends = self._multipliers(excess)
         broken = np.concatenate([path.max(axis=1), ends, 0 * self.task.box[0]]) > 1e-6
         pulls = (
             np.abs(last.path_multipliers).sum(axis=1),

@@ -25,11 +25,8 @@ def first_substeps(problem: Manoeuvre, u: Array) -> int:
     """Return how many Runge-Kutta steps a sample needs at the start."""
     x, params = problem.start, problem.parameters.nominal
     update = Model(partial(problem.update, problem.times[0]), len(x), "the plant's update")
-    (slopes,) = local_jacobians(
-        lambda states: update.plain(params, [states, u[:, None]]),
-        x[:, None],
-        1e-6 * (1 + np.abs(x)),
-    )[1]
+    at, steps = x[:, None], 1e-6 * (1 + np.abs(x))
+    (slopes,) = local_jacobians(lambda z: update.plain(params, [z, u[:, None]]), at, steps)[1]
     fastest = np.abs(np.linalg.eigvals(slopes)).max() if np.isfinite(slopes).all() else 0
     return min(max(math.ceil(fastest * problem.sampling.period / _REACH), 1), _MOST_SUBSTEPS)
 
@@ -41,13 +38,10 @@ def accurately_planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedba
         params = {name: optimum.task.params[name] for name in problem.parameters.nominal}
         tasks = [task_of(each, params, optimum.task.start) for each in (problem, finer)]
         n, variations = len(problem.start), Variations(optimum)
-        coarse, fine = (
-            task.stage.quickly(params, *task.arguments(optimum.w, optimum.nodes.times))[
-                : n + 1, :-1
-            ]
-            for task in tasks
-        )
-        errors = np.abs(fine - coarse).sum(axis=1) / np.append(optimum.scale[:n], variations.unit)
+        at_optimum = optimum.w, optimum.nodes.times
+        coarse, fine = (task.stage.quickly(params, *task.arguments(*at_optimum)) for task in tasks)
+        errors = np.abs(fine - coarse)[: n + 1, :-1].sum(axis=1)
+        errors /= np.append(optimum.scale[:n], variations.unit)
         if errors.max() <= _ACCURATE or (
             problem.substeps >= _MOST_SUBSTEPS and errors.max() < 1e-2
         ):
@@ -66,11 +60,9 @@ def in_whole_samples(feedback: TrajectoryFeedback, params: Params) -> Trajectory
     free, period = feedback.problem, feedback.problem.sampling.period
     assert free.stretch is not None
     states, inputs = feedback.planned(feedback.times)
-    longest = (
-        math.floor(free.stretch[1] * np.ptp(free.times) / period + 1e-6)
-        if np.isfinite(free.stretch[1])
-        else math.inf
-    )
+    longest = math.inf
+    if np.isfinite(free.stretch[1]):
+        longest = math.floor(free.stretch[1] * np.ptp(free.times) / period + 1e-6)
     least = math.ceil(np.ptp(feedback.times) / period - 1e-3)
     substeps = first_substeps(free, inputs[:, 0])
     failure: SynthesisError = Infeasible("final_time allows no whole number of samples")

@@ -75,11 +75,8 @@ class Nodes:
         count, first = self.count, np.zeros(self.count)
         if self.discrete:
             first[0] = 1
-            return (
-                scipy.sparse.eye_array(count).tocsr(),
-                scipy.sparse.eye_array(count, k=-1).tocsr(),
-                first,
-            )
+            states, updates = (scipy.sparse.eye_array(count, k=k).tocsr() for k in (0, -1))
+            return states, updates, first
         rows = np.arange(count - 1).reshape(-1, 3, 1) + np.zeros(4, int)
         columns, values = rows // 3 * 3 + np.arange(-1, 3), np.broadcast_to(SLOPES, rows.shape)
         kept, first[:3] = columns >= 0, -SLOPES[:, 0]
@@ -89,11 +86,8 @@ class Nodes:
             np.append(columns[kept], [count - 2, count - 1]),
         )
         lengths = np.append(np.repeat(self.lengths, 3), 0)
-        return (
-            scipy.sparse.csr_array((entries, places)),
-            scipy.sparse.diags_array(lengths).tocsr(),
-            first,
-        )
+        updates = scipy.sparse.diags_array(lengths).tocsr()
+        return scipy.sparse.csr_array((entries, places)), updates, first
 
     def polynomials(self, values: Array, start: Array | None = None) -> Array:
         """Turn (..., nodes) into coefficients, (intervals, 4, ...). States go on from a `start`."""

@@ -62,11 +62,8 @@ class Variations:
         # What a move of any one input by its size costs, should the cost itself be nil.
         sizes = np.maximum(optimum.scale, np.abs(w).max(axis=1))[n:]
         bends = np.abs(self.input_curvatures.sum(axis=1)) * sizes**2
-        self.unit = max(
-            abs(optimum.cost),
-            1e-3 * bends.min(initial=np.inf, where=bends > 0) if bends.any() else 1,
-            1e-300,
-        )
+        least = 1e-3 * bends.min(initial=np.inf, where=bends > 0) if bends.any() else 1
+        self.unit = max(abs(optimum.cost), least, 1e-300)
         reach = (np.abs(self._slopes[:, n + 1 :, : len(w)]) @ optimum.scale).max(axis=0)
         self.path_ranges = ranges(self._along[n + 1 :, :-1], np.where(reach > 0, reach, 1))
         self.end_ranges = np.abs(self._end_slopes[0, 1:, : len(w)]) @ optimum.scale + 1e-150
@@ -90,6 +87,12 @@ class Variations:
             stiffness = np.where(multipliers > 0, multipliers / slack, 0)
         return np.minimum(stiffness, most * self.unit / sizes[:, None] ** 2)
 
+    def _path_stiffnesses(self, most: Array | float) -> Array:
+        values, bounds = self._along[self._n + 1 :], self.optimum.task.path
+        return self._stiffnesses(
+            values, bounds, self.optimum.path_multipliers, self.path_ranges, most
+        )
+
     def _stiffened(self, along: Array | float, end: float, faint: float) -> Array:
         """Return each node's Hessian, with the barriers no stiffer than these."""
         optimum, task, n, size = self.optimum, self.optimum.task, self._n, self._size
@@ -97,16 +100,10 @@ class Variations:
         inputs = np.arange(n, size)
         path = self._slopes[:, n + 1 :]
         ends = self._end_slopes[0, 1:]
-        damping = (
-            faint
-            * self.unit
-            / optimum.scale[n:, None] ** 2
-            * (optimum.nodes.weights / optimum.nodes.weights.sum() + 1e-6)
-        )
+        shares = optimum.nodes.weights / optimum.nodes.weights.sum() + 1e-6
+        damping = faint * self.unit / optimum.scale[n:, None] ** 2 * shares
         hessians[:, inputs, inputs] += (self._input_stiffnesses + damping).T
-        stiffnesses = self._stiffnesses(
-            self._along[n + 1 :], task.path, optimum.path_multipliers, self.path_ranges, along
-        )
+        stiffnesses = self._path_stiffnesses(along)
         if not optimum.nodes.discrete:
             stiffnesses[:, -1] = 0
         hessians += path.mT @ (stiffnesses.T[..., None] * path)
@@ -149,11 +146,8 @@ class Variations:
         (maps, following), nodes, size = self._maps, self.optimum.nodes, self._size
         known, m = following.shape[1], size - self._n
         inner = maps[:-1].reshape(-1, *maps.shape[2:])
-        stages = (
-            (inner.mT @ hessians[:-1] @ inner)
-            .reshape(len(following), nodes.each, -1, maps.shape[3])
-            .sum(axis=1)
-        )
+        stages = inner.mT @ hessians[:-1] @ inner
+        stages = stages.reshape(len(following), nodes.each, -1, maps.shape[3]).sum(axis=1)
         last = maps[-1, 0, :, : known + m]
         policies, P = np.zeros((len(maps), maps.shape[3], known)), np.zeros((known, known))
         policies[:, :known] = np.eye(known)
@@ -211,13 +205,7 @@ class Variations:
         optimum, n = self.optimum, self._n
         moves = np.einsum("ijk,j->ki", self.sensitivities, change)
         moves = np.einsum("kqi,ki->qk", self._slopes[:, n + 1 :, : self._size], moves)
-        stiffnesses = self._stiffnesses(
-            self._along[n + 1 :],
-            optimum.task.path,
-            optimum.path_multipliers,
-            self.path_ranges,
-            _RIGID,
-        )
+        stiffnesses = self._path_stiffnesses(_RIGID)
         before = optimum.path_multipliers.sum(axis=1)
         after = (optimum.path_multipliers + stiffnesses * moves).sum(axis=1)
         felt = (np.abs(before) * self.path_ranges > 1e-5 * self.unit) & np.less(*optimum.task.path)
@@ -247,13 +235,8 @@ class Variations:
     @cached_property
     def _yielding(self) -> Array:
         """One over each input's curvature, where it has one of its own; otherwise zero."""
-        least = (
-            1e-7
-            * self.unit
-            / self.optimum.scale[self._n :, None] ** 2
-            * self.optimum.nodes.weights
-            / self.optimum.nodes.weights.sum()
-        )
+        weights, scale = self.optimum.nodes.weights, self.optimum.scale[self._n :, None]
+        least = 1e-7 * self.unit / scale**2 * weights / weights.sum()
         curved = (self.input_curvatures > least)[:, :-1].all(axis=1, keepdims=True) & (
             self.input_curvatures > 0
         )
@@ -287,11 +270,8 @@ class Variations:
         """Of the demands by the state, (m, n, nodes)."""
         n = self._n
         responses, scale = self._softened.responses[:, :, :n], self.optimum.scale[:n]
-        inverse = (
-            np.linalg.pinv(responses[:, :n] * scale / scale[:, None], 1e-12)
-            * scale[:, None]
-            / scale
-        )
+        inverse = np.linalg.pinv(responses[:, :n] * scale / scale[:, None], 1e-12)
+        inverse = inverse * scale[:, None] / scale
         return (responses[:, n:] @ inverse).transpose(1, 2, 0) * self.demands[1][:, None]
 
     @cached_property
