@@ -24,9 +24,8 @@ _STEPS = 3  # between set points, in one run
 _STRETCH = 7  # time constants of the law: the runs are looked at after each such stretch
 _SHORTEST, _LONGEST = 50, 20_000  # samples in a stretch
 _MOST_STRETCHES = 16  # in a step
-_DETAIL = 4  # times as many samples of a continuous run without noise, if it is to be drawn
-_LATE = 0.4  # of a stretch, over which a run is judged
-_CLOSING = 0.95  # a noisy run whose error has not shrunk by this in a stretch is not waited for
+_LOOKS = 20  # samples in a stretch of a continuous loop without noise, which has its own steps
+_DETAIL = 10  # times as many, if it is to be drawn
 _NEAR = 0.02  # a settled regulator is within this share of the domain, beyond the noise
 # A settled output is within this share of its set point's range, beyond the noise.
 _ON_TARGET = 0.005
@@ -86,7 +85,8 @@ class Scenarios:
         if period := subject.controller.layout.timebase.period:
             longest = _LONGEST if subject.decay else _LONGEST // 10
             return min(max(math.ceil(span), _SHORTEST), longest), period
-        return _SHORTEST, span / _SHORTEST
+        samples = _SHORTEST if subject.controller.estimator else _LOOKS
+        return samples, span / samples
 
     def survey(self, tick: Tick) -> tuple[Outcomes, dict[str, Array]]:
         """Return the outcomes of all runs, and what was drawn for the worst step of each."""
@@ -104,7 +104,7 @@ class Scenarios:
         return Outcomes.joined(parts), self._draws(worst_steps, every)
 
     @cached_property
-    def units(self) -> Array:
+    def _units(self) -> Array:
         """What an error in each judged signal is measured by."""
         subject = self.bench.subject
         if subject.setpoints:
@@ -119,14 +119,14 @@ class Scenarios:
         """How far each judged signal may stray once it has settled."""
         subject, bench = self.bench.subject, self.bench
         if not (estimator := subject.controller.estimator):
-            return 2 * HOME * self.units
+            return 2 * HOME * self._units
         linear = bench.linear()
         P, states = linear.spread(estimator.kalman.noise_root), bench.wiring.states
         C = linear.C[linear.ninputs :] / linear.sizes
         variances = np.append(np.diag(C @ P @ C.T), np.diag(P)[states])
         judged = list(subject.held.values()) or slice(len(C), None)
         share = _ON_TARGET if subject.held else _NEAR
-        return share * self.units + _NOISE * np.sqrt(np.abs(variances[judged]))
+        return share * self._units + _NOISE * np.sqrt(np.abs(variances[judged]))
 
     def trial(
         self,
@@ -149,45 +149,28 @@ class Scenarios:
             samples, spacing = _DETAIL * samples, spacing / _DETAIL
         loop, t, steps = ClosedLoop(bench.plant, controller, spacing), 0.0, len(self.values)
         state = loop.initial(self.starts[:, runs], subject.u[:, None], self.values[0][:, runs])
-        trial = Trial(bench, runs, [part[:, runs] for part in self._trims], steps)
-        allowed = self._allowed[:, None]
+        trims = [part[:, runs] for part in self._trims]
+        trial = Trial(bench, runs, trims, self._units, self._allowed)
         replaying = record and self._stretches[:, runs].all()
         for step in range(steps):
             values, signals = self.values[step][:, runs], self.signals[step][:, runs]
             given = bench.previewed(signals), values
-            trial.set_limits(self._draws(step, runs))
-            before, good_so_far = np.full(len(runs), np.inf), ~trial.failed
-            for stretch in range(
-                self._stretches[step, runs].max() if replaying else _MOST_STRETCHES
-            ):
+            trial.begin_step(step, self._draws(step, runs))
+            stretches = self._stretches[step, runs].max() if replaying else _MOST_STRETCHES
+            for stretch in range(stretches):
                 tick((step + 1 - 0.5**stretch) / steps, "simulating")
                 noise = self._noise(loop, samples, step, stretch, runs)
                 rollouts, state = loop.run(t, state, *given, noise, trial.between_samples)
                 t += samples * spacing
                 reference, errors = self._errors(trial, rollouts, signals)
-                quantities = trial.at_samples(rollouts, errors, self.units)
+                quantities = trial.at_samples(rollouts, errors)
                 if record:
                     trial.history.append((rollouts, reference, quantities))
-                late = errors[:, -int(_LATE * samples) :]
-                mean = late.mean(axis=1)
-                size = (np.sqrt((late**2).mean(axis=1)) / allowed).max(axis=0)
-                moving = ~(np.ptp(late, axis=1) <= 2 * allowed + 0.05 * np.abs(mean)).all(axis=0)
-                hopeful, before = size < _CLOSING * before, size
-                if not controller.estimator:  # it may be on a long way round, as in a swing-up
-                    hopeful |= moving
-                if not (replaying or ((size > 1) & hopeful).any() or (record and not stretch)):
+                worth_waiting = trial.judge(errors)
+                if not (worth_waiting or replaying or (record and not stretch)):
                     break
             self._stretches[step, runs] = stretch + 1
-            law = loop.act(t, state, *given)[0].law
-            resting_off = (size > 1) & ~moving
-            beyond = resting_off & getattr(law, "out_of_reach", False)  # by the law's own account
-            trial.unstable |= ~(size <= 1) & moving
-            trial.off |= resting_off & ~beyond
-            trial.out_of_reach |= beyond
-            offset = np.abs(mean / self.units[:, None]).max(axis=0)
-            trial.offset = np.maximum(trial.offset, np.where(moving | beyond, 0, offset))
-            trial.worst_step[good_so_far & trial.failed] = step
-        trial.errors = mean
+            trial.end_step(getattr(loop.act(t, state, *given)[0].law, "out_of_reach", False))
         return trial
 
     def outcomes(self, trial: Trial) -> Outcomes:

@@ -151,27 +151,30 @@ class ClosedLoop:
     ) -> Array:
         """Return the states of a continuous loop at these times."""
 
-        def rates_and_inputs(t: Array, y: Array, runs: Array, sample: Array) -> Array:
-            given = signals[:, sample, runs], values[:, runs], noise[:, sample, runs]
-            action = self.act(t, y, *given)[0]
-            return np.concatenate([self.update(t, y, action, values[:, runs]), action.acting])
+        def action_at(t: Array, y: Array, runs: Array, sample: Array) -> Action:
+            return self.act(
+                t, y, signals[:, sample, runs], values[:, runs], noise[:, sample, runs]
+            )[0]
 
-        evaluate: RunRate = rates_and_inputs
-        if self.controller.differs_by_run:
-            evaluate = partial(_in_own_columns, rates_and_inputs, start)
+        def rates(t: Array, y: Array, runs: Array, sample: Array) -> Array:
+            return self.update(t, y, action_at(t, y, runs, sample), values[:, runs])
+
+        def inputs(t: Array, y: Array, runs: Array, sample: Array) -> Array:
+            return action_at(t, y, runs, sample).acting
+
+        def evaluated(function: RunRate, t: Array, y: Array, runs: Array, sample: Array) -> Array:
+            if self.controller.differs_by_run:
+                return _in_own_columns(function, start, t, y, runs, sample)
+            return function(t, y, runs, sample)
 
         def visit(t: Array, y: Array, runs: Array, weights: Array) -> None:
-            assert observer
-            sample = times[1:-1].searchsorted(t)
-            observer(t, y[: self.plant.size], evaluate(t, y, runs, sample)[len(y) :], runs, weights)
+            if observer:
+                u = evaluated(inputs, t, y, runs, times[1:-1].searchsorted(t))
+                observer(t, y[: self.plant.size], u, runs, weights)
 
+        scale = self.sizes(np.ones(1))  # a continuous controller remembers no inputs
         return integrate_through(
-            lambda *columns: evaluate(*columns)[: len(start)],
-            start,
-            times,
-            self.sizes(np.ones(1)),
-            self._tolerance,
-            visit if observer else None,
+            partial(evaluated, rates), start, times, scale, self._tolerance, visit
         )
 
     def sizes(self, input_scale: Array) -> Array:

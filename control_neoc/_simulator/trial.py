@@ -8,13 +8,22 @@ from .._types import Array
 from .simulation import Rollouts
 from .subject import Bench, Drawn
 
+_LATE = 0.4  # of a stretch, over which a run is judged
+_CLOSING = 0.95  # a noisy run whose error has not shrunk by this in a stretch is not waited for
+
 
 class Trial:
-    """`trims` are the states, the inputs and the velocity at which each run's plant rests."""
+    """`trims` are the states, the inputs and the velocity at which each run's plant rests.
 
-    errors: Array  # each judged signal's mean late error in the last step
+    Each judged signal's error is measured in its `units`, and has settled within what is `allowed`.
+    """
 
-    def __init__(self, bench: Bench, runs: Array, trims: list[Array], steps: int) -> None:
+    errors: Array  # each judged signal's mean, late in the latest stretch
+
+    def __init__(
+        self, bench: Bench, runs: Array, trims: list[Array], units: Array, allowed: Array
+    ) -> None:
+        self._units, self._allowed = units[:, None], allowed[:, None]
         self._bench = bench
         self._subject = bench.subject
         self._layout = bench.subject.controller.layout
@@ -27,7 +36,7 @@ class Trial:
         self.offset = np.zeros(count)
         self.cost = np.zeros(count)  # the design's, or the squared errors from any set points
         self.unstable, self.off, self.out_of_reach = np.zeros((3, count), bool)
-        self.worst_step = np.full(count, steps - 1)  # in which it failed, or else the last
+        self.worst_step = np.zeros(count, int)  # in which it failed, or else the last
         self.history: list[tuple[Rollouts, Array, Array]] = []
         self._running_cost = None if bench.subject.held else bench.subject.running_cost
 
@@ -45,8 +54,10 @@ class Trial:
         rollouts, references, quantities = zip(*self.history, strict=True)
         return Rollouts.joined(rollouts), np.hstack(references), np.hstack(quantities)
 
-    def set_limits(self, draws: Drawn) -> None:
+    def begin_step(self, step: int, draws: Drawn) -> None:
         """Judge each run from now on by the limits at its own parameters."""
+        self.worst_step[~self.failed] = step
+        self._size = np.full(len(self.runs), np.inf)
         self._drawn = {name: row for name, row in draws.items() if name in self._subject.params}
         self._bounds = self._subject.limited.bounds(self._bench.usual, self._drawn)
         self._rooms = np.abs(self._bounds - self._quantities(self._x, self._u, self._every))
@@ -64,19 +75,41 @@ class Trial:
         self._note_limits(x, u, runs)
         self._add_cost(self.deviations(t, x, runs)[1], u, runs, weights)
 
-    def at_samples(self, rollouts: Rollouts, errors: Array, units: Array) -> Array:
+    def at_samples(self, rollouts: Rollouts, errors: Array) -> Array:
         """Take in a stretch, with the errors of its judged signals; return its quantities."""
         timebase, x = self._layout.timebase, rollouts.states[self._bench.wiring.states]
         runs = np.tile(self._every, len(rollouts.times))
         u = rollouts.inputs.reshape(-1, len(runs))
         if not self._running_cost:
-            self.cost += ((errors / units[:, None, None]) ** 2).sum(axis=(0, 1))
+            self.cost += ((errors / self._units[..., None]) ** 2).sum(axis=(0, 1))
         elif timebase.stepping_plant:
             self._add_cost(errors.reshape(-1, len(runs)), u, runs, 1)
         elif timebase.sampled:  # the midpoint rule
             middles = (errors + np.hstack([errors[:, 1:], errors[:, -1:]])) / 2
             self._add_cost(middles.reshape(-1, len(runs)), u, runs, timebase.period)
         return self._note_limits(x.reshape(-1, len(runs)), u, runs).reshape(-1, *x.shape[1:])
+
+    def judge(self, errors: Array) -> bool:
+        """See how the runs end a stretch. Return whether any that has not settled may yet."""
+        late, before = errors[:, -int(_LATE * errors.shape[1]) :], self._size
+        self.errors = late.mean(axis=1)
+        self._size = (np.sqrt((late**2).mean(axis=1)) / self._allowed).max(axis=0)
+        still = np.ptp(late, axis=1) <= 2 * self._allowed + 0.05 * np.abs(self.errors)
+        self._moving = ~still.all(axis=0)
+        hopeful = self._size < _CLOSING * before
+        if not self._subject.controller.estimator:  # it may be on a long way, as in a swing-up
+            hopeful |= self._moving
+        return bool((hopeful & (self._size > 1)).any())
+
+    def end_step(self, out_of_reach: Array | bool) -> None:
+        """The controller itself says where its set point is `out_of_reach`."""
+        resting_off = (self._size > 1) & ~self._moving
+        excused = resting_off & out_of_reach
+        self.unstable |= ~(self._size <= 1) & self._moving
+        self.off |= resting_off & ~excused
+        self.out_of_reach |= excused
+        offset = np.abs(self.errors / self._units).max(axis=0)
+        self.offset = np.maximum(self.offset, np.where(self._moving | excused, 0, offset))
 
     def _quantities(self, x: Array, u: Array, runs: Array) -> Array:
         drawn = {name: row[runs] for name, row in self._drawn.items()}
