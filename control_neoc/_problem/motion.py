@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -91,30 +91,12 @@ class Flow:
         return self.outcome(z, *classical_step(rate, z, h), inputs, h)
 
 
-def traced_step(
-    problem: "RegulatorProblem",
-    z: Array,
-    controls: Array,
-    held: Array,
-    setting: Array,
-    params: Params,
-) -> Array:
-    """`explicit_step` at any operating point. `held` is the other inputs, then the length."""
+def traced_flow(problem: "RegulatorProblem", whole_step: bool, *arguments: Any) -> Array:
+    """Return `Flow.explicit_step`, or else `Flow.stage`, at any operating point."""
+    z, controls, held, setting, params = arguments  # `held`: the other inputs, the step's length
     flow = Flow(problem, params, setting, problem.running_cost(params))
-    return flow.explicit_step(z, held[:-1] + problem.picks @ controls, held[-1])
-
-
-def traced_stage(
-    problem: "RegulatorProblem",
-    z: Array,
-    controls: Array,
-    held: Array,
-    setting: Array,
-    params: Params,
-) -> Array:
-    """As `traced_step`, for `Flow.stage`."""
-    flow = Flow(problem, params, setting, problem.running_cost(params))
-    return flow.stage(z, held[:-1] + problem.picks @ controls)
+    inputs = held[:-1] + problem.picks @ controls
+    return flow.explicit_step(z, inputs, held[-1]) if whole_step else flow.stage(z, inputs)
 
 
 class Motion(Flow):
@@ -182,7 +164,7 @@ class Motion(Flow):
         return following
 
     def arguments(self, z: Array, inputs: Array, h: Array | float) -> list[Array]:
-        """Return those of `traced_step` and `traced_stage`."""
+        """Return those of `traced_flow`."""
         held = np.empty((len(self._held) + 1, getattr(h, "size", 1)))
         held[:-1], held[-1] = self._held, h
         return [z, inputs[self.problem.controlled], held, self.setting]

@@ -23,7 +23,7 @@ from .._reading.arguments import require_positive_definite, row_count, state_col
 from .._reading.parameters import Parameters, evaluated, mapping
 from .._types import Array, Params
 from .domain import Domain, require_size
-from .motion import traced_stage, traced_step
+from .motion import traced_flow
 from .operating_point import OperatingPoint
 from .regulator import RegulatorProblem, SharedArguments
 from .servo.setpoints import nominal_values
@@ -88,8 +88,8 @@ class NonlinearProblem(RegulatorProblem):
     def _retrace(self) -> None:
         n, q = len(self.states), len(self.constraints.names)
         options = "a step", self.rates.names, True, self.models
-        self.step = Model(partial(traced_step, self), 2 * n + 1 + 3 * q, *options)
-        self.stage = Model(partial(traced_stage, self), n + 1 + q, *options)
+        self.step = Model(partial(traced_flow, self, True), 2 * n + 1 + 3 * q, *options)
+        self.stage = Model(partial(traced_flow, self, False), n + 1 + q, *options)
 
     def _other_trims(self) -> Array:
         """Return the trims of set points from across their ranges."""

@@ -69,7 +69,7 @@ class RegulatorProblem(ABC):
     linear = False  # whether the plant is known to be x' = A x + B u
     quadratic_cost = True
     own: list[str]  # the states that the user knows: the plant's, then any integrators
-    step: Model | None = None  # `traced_step` and `traced_stage`, where work is long enough
+    step: Model | None = None  # both are `traced_flow`, for work that repays a trace
     stage: Model | None = None
     guard_design: Any = None  # the `GuardDesign` of a problem whose laws have a guard
     targets: Targets | None = None  # with set points, what finds the trim
