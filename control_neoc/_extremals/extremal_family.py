@@ -116,6 +116,8 @@ class ExtremalFamily(Refinement):
     @property
     def takes_ranges(self) -> bool:
         """A small network cannot jump between routes, or see very many states."""
+        if self.problem.targets:  # the law is such a network already, and nodes cannot blend it
+            return True
         return not self.jumps and len(self.problem.own) <= MOST_COORDINATES
 
     def ranged(

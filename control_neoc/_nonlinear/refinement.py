@@ -123,7 +123,9 @@ class Refinement(Family):
         return LQRSolution(point, stabilising_solution(point), self.start.differencing)
 
     def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "Refinement":
-        return self.redesign(self.problem.about(params, sizes), tick)
+        problem = self.problem.about(params, sizes)
+        problem.is_node = True
+        return self.redesign(problem, tick)
 
     def holding(self, tick: Tick) -> "Refinement":
         return self.redesign(self.problem.holding(), tick)

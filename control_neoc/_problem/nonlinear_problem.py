@@ -39,6 +39,7 @@ class NonlinearProblem(RegulatorProblem):
     """A problem on a domain of initial states."""
 
     nominal: "NonlinearPoint"
+    is_node = False  # whether its law is one of those that a schedule blends
 
     def __init__(
         self,

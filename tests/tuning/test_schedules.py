@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from control_neoc import NEOCWarning, NonlinearNEOC, SynthesisError, lqr_sensitivity
+from control_neoc._tuning import schedules
 
 from ..cases import CASES, design_for
 from ..helpers import (
@@ -82,6 +83,33 @@ def test_a_schedule_of_extremals_keeps_its_limits():
     assert law.verify().stable
     assert law.optimality_gap().percent.mean() < 0.5
     assert law.export().error < 1e-9
+
+
+@pytest.mark.slow
+def test_nodes_take_over_where_one_law_misses(monkeypatch):
+    # A plant that really defeats one law takes minutes, so let any law count as a miss.
+    monkeypatch.setattr(schedules, "_FAR", -np.inf)
+    schedule = trolley_design().schedule({"m": (0.8, 1.6)})
+    assert "nodes" in str(schedule)
+    law = schedule.law({"m": 1.3})
+    assert law.verify().stable
+    assert law.optimality_gap().percent.mean() < 0.5
+    assert law.export().error < 1e-9
+    states = grid((-2, 2), (-0.5, 0.5), count=7)
+    assert_allclose(schedule.export()(states, {"m": 1.3}), law(states), atol=1e-6)
+
+
+def test_set_points_are_scheduled_over_a_wide_angle():
+    plant = ct.nlsys(
+        pendulum, lambda t, x, u, p: x[0], states=2, inputs=1, outputs="y", params={"m": 1.0}
+    )
+    options = {"angles": [0], "sample_time": 0.2, "setpoints": {"y": (-0.5, 0.5)}}
+    design = NonlinearNEOC(plant, I2, 1, domain=[(-2.2, 2.2), (-1, 1)], **options)
+    schedule = design.schedule({"m": (0.8, 1.3)})
+    law = schedule.law({"m": 1.1})
+    assert law.optimality_gap().percent.mean() < 0.1
+    states = grid((-2, 2), (-1, 1), count=7)
+    assert_allclose(schedule.export()(states, {"m": 1.1}), law(states), atol=1e-5)
 
 
 def test_set_point_steps_settle_without_offset():

@@ -43,6 +43,8 @@ def suits_exact_runs(start: Start) -> bool:
     then reaches the limit within a sample, which the other's mesh and penalty blur.
     """
     problem = start.problem
+    if problem.is_node:  # a portable law holds one gated network, not one for each node
+        return False
     if (
         not (problem.constraints.names and problem.guard_design.direct.any())
         or len(problem.states) > _MOST_STATES
