@@ -63,8 +63,8 @@ def piece_of(laws: Sequence[Feedback], steps: Array, family: Family) -> NodeLaw:
         weights = [
             np.zeros((1 + len(scale) + len(tree), len(family.problem.controls))) for _ in laws
         ]
-        for actual, law in zip(weights, laws, strict=True):
-            actual[1 + len(scale) + rows] = np.transpose(
+        for own, law in zip(weights, laws, strict=True):
+            own[1 + len(scale) + rows] = np.transpose(
                 cast(Array, cast(ValueFeedback, law).polynomial)
             )
         return _with_weights(replace(plain, tree=tree), weights, steps)

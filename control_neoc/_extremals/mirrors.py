@@ -41,7 +41,7 @@ class Mirror(NamedTuple):
             return False
 
         def seen(z: Array, v: Array, back: Array) -> list[Array]:
-            inputs = point.u[:, None] + (problem.picks * problem.input_scale) @ v.T
+            inputs = point.inputs_at(v.T)
             rows, usage = motion(z.T, inputs), point.usage(motion.watched(z.T, inputs))
             return [back @ rows[:-1], rows[-1], np.sort(usage, axis=0)]
 

@@ -34,8 +34,6 @@ _A, _C = _ALPHA @ _UNDO, np.eye(4) / _GAMMA - _UNDO
 _RESULTS = np.array([_WEIGHTS / 2 + _BULGE, _WEIGHTS, _WEIGHTS - _EMBEDDED]) @ _UNDO
 
 _EXPLICIT_REACH = 1.5  # of h |pole|; RK4 is stable to 2.8, and the poles move off the trim
-
-
 _STIFF_STEPS = 40  # limited by stability, not accuracy, before the method changes
 _OVERESTIMATE = 5  # of the implicit method's error, whose estimate is of a lower order
 

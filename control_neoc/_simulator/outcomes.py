@@ -9,6 +9,7 @@ from .._types import Array
 
 OUTCOMES = ("good", "unstable", "offset", "limit", "infeasible")
 GOOD, UNSTABLE, OFFSET, LIMIT, INFEASIBLE = range(len(OUTCOMES))
+RESTING = GOOD, OFFSET, LIMIT  # the runs that come to rest, from a start that can be saved
 
 
 class Outcomes(NamedTuple):

@@ -183,7 +183,7 @@ class Scenarios:
                 distances = np.abs(values[:, group].T - np.median(values[:, group], axis=1))
                 middle = self.bench.model_params(values[:, group[distances.sum(axis=1).argmin()]])
                 self._feasible[group] = ~subject.infeasible(middle, dx[:, group])
-        infeasible = ~self._feasible[runs] | (trial.out_of_reach & ~trial.failed)
+        infeasible = ~self._feasible[runs] | trial.excused
         kind = classified(infeasible, trial.unstable, trial.overshoot, trial.off)
         return Outcomes(self.starts[:, runs], kind, trial.overshoot, trial.offset)
 

@@ -168,13 +168,18 @@ class ClosedLoop:
             return function(t, y, runs, sample)
 
         def visit(t: Array, y: Array, runs: Array, weights: Array) -> None:
-            if observer:
-                u = evaluated(inputs, t, y, runs, times[1:-1].searchsorted(t))
-                observer(t, y[: self.plant.size], u, runs, weights)
+            assert observer
+            u = evaluated(inputs, t, y, runs, times[1:-1].searchsorted(t))
+            observer(t, y[: self.plant.size], u, runs, weights)
 
         scale = self.sizes(np.ones(1))  # a continuous controller remembers no inputs
         return integrate_through(
-            partial(evaluated, rates), start, times, scale, self._tolerance, visit
+            partial(evaluated, rates),
+            start,
+            times,
+            scale,
+            self._tolerance,
+            visit if observer else None,
         )
 
     def sizes(self, input_scale: Array) -> Array:

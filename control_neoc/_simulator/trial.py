@@ -49,6 +49,11 @@ class Trial:
         return self.unstable | self.off | (self.overshoot > SLACK)
 
     @property
+    def excused(self) -> Array:
+        """The runs whose only fault is a set point that is out of reach."""
+        return self.out_of_reach & ~self.failed
+
+    @property
     def record(self) -> tuple[Rollouts, Array, Array]:
         """The recorded runs, what their judged signals should be, and their limited quantities."""
         rollouts, references, quantities = zip(*self.history, strict=True)
@@ -104,12 +109,12 @@ class Trial:
     def end_step(self, out_of_reach: Array | bool) -> None:
         """The controller itself says where its set point is `out_of_reach`."""
         resting_off = (self._size > 1) & ~self._moving
-        excused = resting_off & out_of_reach
+        beyond = resting_off & out_of_reach
         self.unstable |= ~(self._size <= 1) & self._moving
-        self.off |= resting_off & ~excused
-        self.out_of_reach |= excused
+        self.off |= resting_off & ~beyond
+        self.out_of_reach |= beyond
         offset = np.abs(self.errors / self._units).max(axis=0)
-        self.offset = np.maximum(self.offset, np.where(self._moving | excused, 0, offset))
+        self.offset = np.maximum(self.offset, np.where(self._moving | beyond, 0, offset))
 
     def _quantities(self, x: Array, u: Array, runs: Array) -> Array:
         drawn = {name: row[runs] for name, row in self._drawn.items()}

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._controller.links.guard import LEAST_ROOM
-from .._simulator.outcomes import GOOD, LIMIT, OFFSET, UNSTABLE
+from .._simulator.outcomes import OFFSET, RESTING, UNSTABLE
 from .._simulator.scenarios import Scenarios
 from .._simulator.subject import Bench
 from .._types import Array, Tick
@@ -81,7 +81,7 @@ def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) 
 
 def _moved(bench: Bench, margins: Array, kinds: Array, clearance: Array, allowed: float) -> Array:
     """Return the margins with which only the `allowed` share of some runs would pass a limit."""
-    resting = np.isin(kinds, (GOOD, OFFSET, LIMIT))
+    resting = np.isin(kinds, RESTING)
     if not (resting.any() and len(margins)):
         return margins
     excess = np.quantile(-clearance[..., resting].min(axis=0), 1 - allowed / len(margins), axis=1)

@@ -22,8 +22,6 @@ from .._tuning.family import Family
 from .._types import Array, Params
 
 _DOMAIN = 0.5  # of the region that a portable law's runs covered: where its own runs start
-
-
 _CONFIRMED = 16  # points of each batch, at which the constraints' trace is compared with them
 
 

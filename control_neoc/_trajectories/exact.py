@@ -250,11 +250,11 @@ class ExactSolver:
             )
             fixed = [np.concatenate(setting), *self._bounds(site.point)]
             fixed = [np.repeat(part[:, None], len(unit), axis=1) for part in fixed]
-            substeps = [self._guess(site, z), np.vstack([fixed[0], z, unit]), *fixed[1:]]
-            columns.append(np.vstack(substeps))
+            parts = [self._guess(site, z), np.vstack([fixed[0], z, unit]), *fixed[1:]]
+            columns.append(np.vstack(parts))
         given = np.empty((len(columns[0]), count))
         given[:, np.argsort(owners, kind="stable")] = np.hstack(columns)
-        cuts, solutions, sound = np.cumsum([len(part) for part in substeps])[:-1], [], []
+        cuts, solutions, sound = np.cumsum([len(part) for part in parts])[:-1], [], []
         for first in range(0, count, _BATCH):
             batch = np.split(given[:, np.arange(first, first + _BATCH) % count], cuts)
             with LOCK:

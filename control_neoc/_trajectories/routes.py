@@ -79,9 +79,9 @@ class RouteSearch:
         self._swing = min(np.pi / (natural + 1e-300), 2 * self._settling)
         h = max(min(0.3 / fastest, self._swing / 12), 4 * self._settling / _MOST_INTERVALS)
         if period:
-            h = period if stepping else period * max(math.floor(h / period), 1)
+            every_sample = stepping or len(starts) > len(actual.x)
+            h = period if every_sample else period * max(math.floor(h / period), 1)
         self._h = h
-        self._h = period if period and len(starts) > len(actual.x) else self._h
         self._substeps = motion.substeps_needed(starts, law(motion.states(starts)), self._h, 1e-3)
 
     def _stages(self, horizon: float) -> Transcription:

@@ -86,9 +86,8 @@ class Filter:
             both, innovation = np.concatenate([both, own], axis=1), np.where(missing, 0, innovation)
         both = triangular(both)
         for i in range(count):
-            innovation[i] = (innovation[i] - (both[i, :i] * innovation[:i]).sum(axis=0)) / both[
-                i, i
-            ]
+            explained = (both[i, :i] * innovation[:i]).sum(axis=0)
+            innovation[i] = (innovation[i] - explained) / both[i, i]
         change = (both[count:, :count] * innovation).sum(axis=1)
         return self._sound(estimate + change, both[count:, count:])
 

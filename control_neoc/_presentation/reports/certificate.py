@@ -12,7 +12,7 @@ from scipy.stats import beta
 from ..._errors import assignments
 from ..._reading.arguments import intervals, whole_number
 from ..._reading.parameters import Parameters, is_real_scalar, mapping
-from ..._simulator.outcomes import GOOD, INFEASIBLE, LIMIT, OFFSET, OUTCOMES, UNSTABLE, Outcomes
+from ..._simulator.outcomes import INFEASIBLE, LIMIT, OFFSET, OUTCOMES, RESTING, UNSTABLE, Outcomes
 from ..._simulator.scenarios import Scenarios
 from ..._simulator.subject import Bench
 from ..._types import Array, Params, Tick
@@ -131,7 +131,7 @@ def certificate(
     """`replay` takes the number of a run."""
     states, kind, overshoot, offset = outcomes
     failed = np.flatnonzero(np.isin(kind, (UNSTABLE, OFFSET, LIMIT)))
-    resting = np.isin(kind, (GOOD, OFFSET, LIMIT))
+    resting = np.isin(kind, RESTING)
     return Certificate(
         len(kind),
         states[:, failed],

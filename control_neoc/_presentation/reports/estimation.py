@@ -101,7 +101,7 @@ def verify_estimation(bench: Bench, starts: Array | None) -> EstimationVerificat
         if name in labels:
             limits[:, labels.index(name)] = bounds
     margins = limit_margins(subject.limited.names, trial.clearance)
-    settled = trial.settled | (trial.out_of_reach & ~trial.failed)
+    settled = trial.settled | trial.excused
     return EstimationVerification(
         times, labels, truth, estimates, deviations, settled, offset, margins, limits
     )

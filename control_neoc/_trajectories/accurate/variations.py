@@ -286,9 +286,8 @@ class Variations:
         A, B = F[:, :, :n], F[:, :, n:]
         G, Q = B * free[:, None] @ B.mT * weights, H[:, :n, :n] / weights
         poles = np.linalg.eigvals(np.block([[A, -G], [-Q, -A.mT]]))
-        pressed = np.abs(
-            optimum.path_multipliers[:, :-1].T
-        ) * self.path_ranges > 1e-5 * self.unit * (nodes.weights[:-1, None] / nodes.weights.sum())
+        least = 1e-5 * self.unit * (nodes.weights[:-1, None] / nodes.weights.sum())
+        pressed = np.abs(optimum.path_multipliers[:, :-1].T) * self.path_ranges > least
         speeds = np.abs(poles).max(axis=1) * (free.any(axis=1) & ~pressed.any(axis=1))
         return speeds.reshape(-1, nodes.each).min(axis=1)
 
