@@ -50,7 +50,8 @@ def designed_filter(
             root_of(given, name, sensors.names[:rows]), default[rows:, rows:]
         )
 
-    estimation.adopt(root(P0, "P0", sensors.first_root()), root(QN, "QN", unit), noise, tick)
+    # Only a drift that the user gave may widen the ranges of the estimates; ours is not chosen yet.
+    estimation.adopt(root(P0, "P0", sensors.first_root()), root(QN, "QN", 0 * unit), noise, tick)
     own_choice = QN is None or (known < size and np.shape(QN) != (size, size))
 
     def at(speed: float) -> Estimation:

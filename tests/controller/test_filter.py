@@ -148,6 +148,14 @@ def test_a_parameter_that_only_motion_shows_has_a_bounded_variance():
     assert adaptive.verify({"mass": 1.1}).deviations[2].max() <= 0.1 + 1e-12
 
 
+@pytest.mark.parametrize(("P0", "deviation"), [(None, 0.15), (0.01, 0.1)])
+def test_without_qn_the_range_of_an_estimate_is_that_of_p0(P0, deviation):
+    design = lqr_sensitivity(drone_plant(), 1, 1, sample_time=0.1)
+    with pytest.warns(NEOCWarning, match="mass only in motion"):
+        adaptive = design.output_feedback(RN=1e-6, P0=P0, estimate="mass")
+    assert_allclose(adaptive.ranges["mass"], [1 - 3 * deviation, 1 + 3 * deviation])
+
+
 def test_a_state_that_nothing_shows_is_named():
     plant = ct.ss([[0, 1], [0, 0]], B, [[0, 1]], 0, states=["position", "speed"])
     with pytest.raises(SynthesisError, match="cannot reveal position"):
