@@ -35,6 +35,13 @@ def test_in_continuous_and_discrete_time():
         assert run.outputs["y"][-1] == pytest.approx(1.2, abs=2e-3)
 
 
+def test_offset_free_leaves_the_original_design_alone():
+    design = linear_servo(setpoints=None)
+    limits = design._family.problem.constraints
+    design.output_feedback(RN=NOISE, offset_free=True)
+    assert list(limits.quantities.names) == ["mass", "load"]
+
+
 def test_state_feedback_takes_set_points():
     loop = linear_servo().closed_loop()
     run = ct.input_output_response(loop, PERIOD * np.arange(100), [0, 1.2])
