@@ -34,7 +34,7 @@ class Substeps:
             ends = self._plant.held(x, u, given, self._period, self._substeps)
         if self._substeps > _MOST_SUBSTEPS:
             return self._adaptive(x, u, given, ESCAPED)
-        return self._refined(ends, self._hard, x, u, given, self._substeps)
+        return self._refined(ends, x, u, given)
 
     def _allowed(self, substeps: int) -> float:
         """A jump in the plant, such as dry friction, keeps any steps from the usual error."""
@@ -62,11 +62,10 @@ class Substeps:
             self._substeps *= 2
         return ends
 
-    def _refined(
-        self, ends: Array, runs: Array, x: Array, u: Array, given: Array, substeps: int
-    ) -> Array:
-        """Return `ends`, with those of some runs found in as many steps as each needs."""
-        ends, runs = ends.copy(), runs[np.isfinite(x[:, runs]).all(axis=0)]
+    def _refined(self, ends: Array, x: Array, u: Array, given: Array) -> Array:
+        """Return `ends`, with those of the hard runs found in as many steps as each needs."""
+        ends, substeps = ends.copy(), self._substeps
+        runs = self._hard[np.isfinite(x[:, self._hard]).all(axis=0)]
         while runs.size and substeps <= _MOST_SUBSTEPS:
             ends[:, runs], errors = self._compared(x[:, runs], u[:, runs], given[:, runs], substeps)
             runs, substeps = runs[errors > self._allowed(substeps)], 2 * substeps

@@ -78,8 +78,8 @@ class TrajectoryFeedback:
 
     def planned(self, times: Array) -> tuple[Array, Array]:
         """Return the states and the inputs of the trajectory, by columns."""
-        x = np.transpose([self.time_varying.at(t)[0] for t in times.tolist()])
-        u = self.inputs(times)
+        states, inputs, _ = zip(*map(self.time_varying.at, times.tolist()), strict=True)
+        x, u = np.transpose(states), np.clip(inputs, *self.box).T
         if self.problem.timebase.sampled:  # the law knows the states only at its samples
             sampled = self.breaks[self.breaks.searchsorted(times + self._rounding, "right") - 1]
             for k in np.flatnonzero(times - sampled > self._rounding):

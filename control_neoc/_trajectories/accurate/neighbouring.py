@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._controller.links.time_varying import TimeVaryingLaw
 from ..._errors import SynthesisError, listed, warn
 from ..._types import Array, Params, Tick
 from .feedback import TrajectoryFeedback
@@ -27,8 +28,9 @@ def stepped(
     """Return the law to first order in a change, and its cost to second order."""
     variations, optimum = feedback.variations, feedback.variations.optimum
     change = _change(optimum, task_of(feedback.problem, params, start, optimum))
-    moved = feedback.moved(law_along(variations, change), params)
-    if change.any() and (fault := _too_large(moved, change)):
+    law = law_along(variations, change)
+    moved = feedback.moved(law, params)
+    if change.any() and (fault := _too_large(moved, law, change)):
         warn(f"the change is too large for one step of NEOC: {fault}; use homotopy()")
     return moved, variations.cost(change)
 
@@ -58,11 +60,10 @@ def continued(
     return accurately_planned(problem, variations.optimum)
 
 
-def _too_large(feedback: TrajectoryFeedback, change: Array) -> str:
+def _too_large(feedback: TrajectoryFeedback, law: TimeVaryingLaw, change: Array) -> str:
     """Say what shows that a first-order step has gone too far, if anything does."""
     variations, names = feedback.variations, np.array(feedback.problem.names)
     optimum, n = variations.optimum, len(variations.optimum.task.start)
-    law = law_along(variations, change)
     if (stretch := feedback.problem.stretch) is not None:
         wanted = law.coefficients[0, 0, 0]
         if abs(wanted - np.clip(wanted, *stretch)) > _PASSED * optimum.task.start[0]:
