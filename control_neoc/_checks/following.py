@@ -23,7 +23,8 @@ def tried_runs(
         -_SPREAD, _SPREAD, (len(scale), 1 + _OTHER_STARTS)
     )
     errors[:, 0] = 0
-    starts = feedback.planned(feedback.problem.times[:1])[0] + errors if given is None else given
+    own = feedback.planned(feedback.problem.times[:1])[0]
+    starts = own + errors if given is None else feedback.problem.beside(given, own[:, 0])
     rollouts = [feedback.rollout(start, params) for start in starts.T]
     deviations = np.array([strayed(rollout) for rollout in rollouts])
     if given is None:

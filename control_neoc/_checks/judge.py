@@ -14,7 +14,7 @@ from .._problem.operating_point import OperatingPoint
 from .._simulator.model_loop import ModelLoop
 from .._trajectories.accurate.program import solve
 from .._trajectories.accurate.refining import refined
-from .._trajectories.accurate.task import Nodes, Task
+from .._trajectories.accurate.task import Budget, Nodes, Task
 from .._trajectories.accurate.variations import Variations
 from .._trajectories.mesh import sampled_runs
 from .._types import Array, Params, Tick
@@ -94,7 +94,7 @@ class _IpoptSolver:
         names = [""] * (path.shape[1] + box.shape[1])
         bounds, discrete = (box, path, none), actual.timebase.discrete
         self._task = Task(
-            stage, final, {}, none[0], _nothing, starts[:, 0], *bounds, discrete, names
+            stage, final, {}, none[0], _nothing, starts[:, 0], *bounds, discrete, names, Budget()
         )
 
     def __call__(self, k: int) -> float:
@@ -104,10 +104,9 @@ class _IpoptSolver:
             states, inputs = sampled_runs(self._law, self._motion, runs, np.array([k]), times)
             guesses.append(Guess(times, states[..., 0], inputs[..., 0]))
         for guess in guesses:
+            task = self._task._replace(start=self._starts[:, k], budget=Budget())
             try:
-                found.append(
-                    self._solved(self._task._replace(start=self._starts[:, k]), guess, best)
-                )
+                found.append(self._solved(task, guess, best))
             except (SynthesisError, np.linalg.LinAlgError):
                 continue
         return min(found, default=np.inf)
@@ -130,4 +129,7 @@ class _IpoptSolver:
         optimum = solve(task, nodes, w, sizes, cost if np.isfinite(cost) else None, _ITERATIONS)
         if period:
             return optimum.cost
-        return refined(Variations(optimum), _TOLERANCE, gains=False).optimum.cost
+        variations, failure = refined(Variations(optimum), _TOLERANCE, gains=False)
+        if failure:
+            raise SynthesisError(failure)
+        return variations.optimum.cost

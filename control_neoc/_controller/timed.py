@@ -40,10 +40,11 @@ class HandedOver:
 
     def __init__(self, feedback: Following, t: float) -> None:
         self._feedback, self._t = feedback, t
-        self.trim = TrimColumns._make(0 * part for part in AtTime(feedback, t).trim)
+        planned = AtTime(feedback, t).trim
+        self.trim = planned._replace(inputs=0 * planned.inputs)
 
     def deviation(self, dx: Array) -> Array:
-        return self._feedback(self._t, dx)
+        return self._feedback(self._t, self.trim.states + dx)
 
     def restrained(self, x: Array, demand: Array) -> Array:
         return demand

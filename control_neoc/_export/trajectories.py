@@ -57,7 +57,7 @@ def exported_feedback(feedback: TrajectoryFeedback) -> Tables:
         timebase=problem.timebase,
         controlled=np.arange(m),
         limited=np.isfinite(box),
-        angles=np.zeros(n, bool),
+        angles=np.isin(np.arange(n), problem.angles),
         integrated=np.zeros((0, n)),
         scale=scale,
         region=np.array([states.min(axis=1), states.max(axis=1)]) / scale + [[-_MARGIN], [_MARGIN]],

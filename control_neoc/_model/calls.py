@@ -53,23 +53,29 @@ class _Outputs:
 
 
 class _Timed:
-    """A constraint's function of (t, x, u)."""
+    """A constraint's function of (t, x, u), and perhaps of the parameters."""
 
     def __init__(self, function: Any) -> None:
-        self._function = function
+        self._function, self._count = function, argument_count(function)
 
     def __call__(self, t: Any, x: Array, u: Array, params: Params) -> Array:
-        return vector_of(self._function, t, x, u)
+        return called(self._function, self._count, t, x, u, params)
 
 
-def takes_time(function: Any) -> bool:
-    """Return whether a function needs three arguments, (t, x, u), and not two."""
+def argument_count(function: Any) -> int:
+    """Return how many arguments a function needs: (x, u), (t, x, u) or (t, x, u, params)."""
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # a built-in need not say
-        return False
+        return 2
     positional = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
-    return sum(each.kind in positional and each.default is each.empty for each in arguments) == 3
+    needed = sum(each.kind in positional and each.default is each.empty for each in arguments)
+    return max(needed, 2)
+
+
+def called(function: Any, count: int, t: Any, x: Array, u: Array, params: Params) -> Array:
+    """Call a cost or a constraint with as many arguments as it takes."""
+    return vector_of(function, *{2: (x, u), 3: (t, x, u)}.get(count, (t, x, u, params)))
 
 
 def read_constraints(given: Any, name: str, timed: bool = False) -> list[ConstraintEntry]:
@@ -77,10 +83,10 @@ def read_constraints(given: Any, name: str, timed: bool = False) -> list[Constra
     entries = entries_of(given, name)
     for k, entry in enumerate(entries):
         function = entry.function
-        if takes_time(function):
+        if argument_count(function) > 2:
             if not timed:
                 raise ValueError(
-                    f"the function of {entry.name} takes three arguments, but a regulator's limits "
+                    f"the function of {entry.name} takes the time, but a regulator's limits "
                     "are functions of (x, u); only TrajectoryNEOC takes those of (t, x, u)"
                 )
             entries[k] = entry._replace(function=_Timed(function))

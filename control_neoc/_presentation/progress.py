@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from .._numerics.threads import single_blas_thread
 from .._types import Tick, no_tick
+from .interrupts import relaying_signals
 
 
 class _Bar(tqdm):
@@ -26,7 +27,7 @@ def _interactive() -> bool:
 def working(title: str = "", progress: bool | None = False) -> Iterator[Tick]:
     """Yield a function that reports progress. None shows a bar if the wait is felt."""
     # A search tries points at which a plant overflows, and checks for that itself.
-    with single_blas_thread(), np.errstate(all="ignore"):
+    with relaying_signals(), single_blas_thread(), np.errstate(all="ignore"):
         if not (_interactive() if progress is None else progress):
             yield no_tick
             return

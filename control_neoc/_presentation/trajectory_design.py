@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import assignments, listed
 from .._problem.finite.manoeuvre import Cost, Manoeuvre, read_cost
-from .._problem.finite.tracking import Reference
+from .._problem.finite.tracking import Reference, unwrapped
 from .._reading.arguments import require_positive_definite, vector, weight, whole_number
 from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._trajectories.accurate.neighbouring import continued, stepped
@@ -47,11 +47,12 @@ class TrajectoryNEOC:
     initial_state : array_like
         The state at the first of them.
     integral_cost, terminal_cost : callable
-        Functions of ``(x, u)``, such as those of ``quadratic_cost``, or of ``(t, x, u)``. Put
-        the times at which one jumps among `timepts`.
-    trajectory_constraints, terminal_constraints : list, optional
+        Functions of ``(x, u)``, such as those of ``quadratic_cost``, of ``(t, x, u)`` or of
+        ``(t, x, u, params)``. Put the times at which one jumps among `timepts`.
+    trajectory_constraints, terminal_constraints : list or callable, optional
         The tuples of ``state_range_constraint`` and its like, or SciPy's objects. Their
-        functions may take ``(t, x, u)`` too.
+        functions may take the arguments that a cost does. A function of ``params`` that returns
+        the list lets obstacles, bounds and goals follow the parameters.
     initial_guess : array_like or tuple, optional
         Inputs, constant or at `timepts`; or ``(states, inputs)``.
     basis, return_states, print_summary, log : optional
@@ -64,6 +65,8 @@ class TrajectoryNEOC:
     sample_time : float, optional
         Hold the inputs of a continuous plant for this long. The law is then discrete, and the
         constraints hold at its samples. A free duration is rounded up to whole samples.
+    angles : list of int or str, optional
+        States in radians, which the law, its filter and a new start take modulo a turn.
     params : dict, optional
         Nominal values, which add to and override those of the plant.
     vary : str or iterable of str, optional
@@ -113,6 +116,7 @@ class TrajectoryNEOC:
         *,
         final_time: tuple[float, float] | None = None,
         sample_time: float | None = None,
+        angles: Any = None,
         params: Params | None = None,
         vary: str | Iterable[str] | None = None,
         progress: bool | None = None,
@@ -130,20 +134,21 @@ class TrajectoryNEOC:
                 raise ct.ControlArgument(
                     f"TrajectoryNEOC got the unexpected or repeated argument {key!r}"
                 )
-        problem = Manoeuvre(
-            sys, timepts, named["initial_state"], params, vary, final_time, sample_time
-        )
-        states, inputs = _read_guess(problem, initial_guess)
-        cost = read_cost(named["integral_cost"], "integral_cost")
-        terminal = None if terminal_cost is None else read_cost(terminal_cost, "terminal_cost")
-        problem.pose(
-            cost, terminal, named["trajectory_constraints"], terminal_constraints, inputs[:, 0]
-        )
-        self._design(
-            problem, states, inputs, {"squeeze": squeeze, "transpose": transpose}, progress
-        )
+        with working():
+            problem = Manoeuvre(
+                sys, timepts, named["initial_state"], params, vary, final_time, sample_time, angles
+            )
+            states, inputs = _read_guess(problem, initial_guess)
+            cost = read_cost(named["integral_cost"], "integral_cost")
+            terminal = None if terminal_cost is None else read_cost(terminal_cost, "terminal_cost")
+            problem.pose(
+                cost, terminal, named["trajectory_constraints"], terminal_constraints, inputs[:, 0]
+            )
+            shaping = {"squeeze": squeeze, "transpose": transpose}
+            self._design(problem, states, inputs, shaping, progress)
 
     @classmethod
+    @working()
     def tracking(
         cls,
         sys: ct.NonlinearIOSystem,
@@ -160,6 +165,7 @@ class TrajectoryNEOC:
         initial_state: ArrayLike | None = None,
         initial_guess: Any = None,
         sample_time: float | None = None,
+        angles: Any = None,
         params: Params | None = None,
         vary: str | Iterable[str] | None = None,
         progress: bool | None = None,
@@ -189,6 +195,8 @@ class TrajectoryNEOC:
             By default, the reference's. With `outputs`, it is zero, as in a simulation.
         initial_guess : array_like or tuple, optional
             As for the class. By default, the reference.
+        angles : list of int or str, optional
+            As for the class. Their reference may jump by whole turns.
         sample_time, params, vary, progress : optional
             As for the class.
         """
@@ -196,16 +204,19 @@ class TrajectoryNEOC:
             states, flat_inputs = states.eval(np.array(timepts, float))
             inputs = flat_inputs if inputs is None else inputs
         first = _first_state(states, timepts, initial_state)
-        problem = Manoeuvre(sys, timepts, first, params, vary, None, sample_time)
+        problem = Manoeuvre(sys, timepts, first, params, vary, None, sample_time, angles)
         u = problem.signal(0 if inputs is None else inputs, "inputs", problem.plant.inputs)
         x, rows = None, None
         if outputs is None:
-            x = followed = problem.signal(states, "states", problem.plant.states)
+            x = problem.signal(states, "states", problem.plant.states)
             problem.start = x[:, 0].copy() if initial_state is None else problem.start
+            x = followed = unwrapped(x, problem.angles, problem.start)
         elif states is not None:
             raise ct.ControlArgument("give a reference for the states or for the outputs, not both")
         else:
             rows, followed = problem.output_signals(outputs, u[:, 0])
+            turning = np.flatnonzero(np.isin(rows, problem.angular_outputs(u[:, 0])))
+            followed = unwrapped(followed, turning, problem.first_outputs(u[:, 0])[rows])
         problem.reference = reference = Reference(
             problem.plant, problem.times, np.vstack([followed, u]), rows
         )
@@ -218,7 +229,9 @@ class TrajectoryNEOC:
             terminal = partial(
                 reference.cost, weight(terminal_cost, "terminal_cost", len(Q)), 0 * R
             )
-        doubtful = np.abs(Q).sum(axis=1) == 0 if outputs is None else None
+        doubtful = np.abs(Q).sum(axis=1) == 0
+        if outputs is not None:
+            doubtful = np.ones(len(problem.start), bool)
         if initial_guess is not None:
             (x, u), doubtful = _read_guess(problem, initial_guess), None
         cost = partial(reference.cost, Q, R)
@@ -237,13 +250,12 @@ class TrajectoryNEOC:
         doubtful: Array | None = None,
     ) -> None:
         self._shaping, self._progress = shaping, progress
-        with working():
-            if problem.timebase.sampled:
-                substeps = first_substeps(problem, inputs[:, 0].clip(*problem.box))
-                problem = problem.in_samples(np.ptp(problem.times), substeps)
-            task = task_of(problem, problem.parameters.nominal, problem.start)
-            optimum = first_optimum(problem, task, states, inputs, doubtful)
-            self._feedback = accurately_planned(problem, optimum)
+        if problem.timebase.sampled:
+            substeps = first_substeps(problem, inputs[:, 0].clip(*problem.box))
+            problem = problem.in_samples(np.ptp(problem.times), substeps)
+        task = task_of(problem, problem.parameters.nominal, problem.start)
+        optimum = first_optimum(problem, task, states, inputs, doubtful)
+        self._feedback = accurately_planned(problem, optimum)
         self._problem = self._feedback.problem
         self.nominal = self._law(self._feedback, "nominal")
 
@@ -279,7 +291,8 @@ class TrajectoryNEOC:
         problem = self._problem
         if initial_state is None:
             return problem.start
-        return vector(initial_state, "initial_state", problem.plant.states)
+        start = vector(initial_state, "initial_state", problem.plant.states)
+        return problem.beside(start, problem.start)
 
     def neoc(
         self, params: Params | None = None, initial_state: ArrayLike | None = None
@@ -302,7 +315,8 @@ class TrajectoryNEOC:
     def _stepped(
         self, feedback: TrajectoryFeedback, params: Params, start: Array, kind: str
     ) -> TrajectoryLaw:
-        moved, cost = stepped(feedback, params, start)
+        with working():
+            moved, cost = stepped(feedback, params, start)
         return self._law(moved, kind, cost)
 
     def recalculate(

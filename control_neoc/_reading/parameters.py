@@ -140,9 +140,12 @@ class Parameters:
     def _position(self, name: str) -> int:
         self._require_known(name)
         if name not in self.index:
+            remedy = "only real scalars can be, so"
+            if is_real_scalar(self.nominal[name]):
+                remedy = "add it to vary= when making the design, or"
             raise ValueError(
                 f"parameter {name!r} is not among the varied ones, {self.varied}; "
-                "add it to vary= when making the design, or use recalculate()"
+                f"{remedy} use recalculate()"
             )
         return self.index[name]
 

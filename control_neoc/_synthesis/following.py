@@ -52,6 +52,7 @@ class TrajectoryFilter:
             np.zeros((2, 0)),
             problem.timebase.period if problem.timebase.sampled else 0,
             problem.substeps,
+            problem.angular_outputs(u[:, 0]),
         )
         self._try_out()
 

@@ -2,8 +2,8 @@
 
     python -m tests.benchmarks [SECTION ...]
 
-The sections are accuracy, gallery, riding, held_out, rigs, drives, servos, logs, manoeuvres, mpc,
-schedules, firmware, speed and growth. The exit status is 1 if a target is missed.
+The sections are accuracy, gallery, riding, held_out, rigs, drives, servos, logs, manoeuvres,
+neighbours, mpc, schedules, firmware, speed and growth. The exit status is 1 if a target is missed.
 """
 
 import importlib
@@ -19,6 +19,7 @@ SECTIONS = (
     "servos",
     "logs",
     "manoeuvres",
+    "neighbours",
     "mpc",
     "schedules",
     "firmware",

@@ -88,11 +88,23 @@ def stretched():
     return system(lambda x, u: [u[1] * x[1], u[1] * u[0]], 2, 2)
 
 
-@pytest.mark.slow
-def test_least_time_by_a_stretched_clock():
+@pytest.mark.parametrize("price", [0, 0.01])
+def test_least_time_by_a_stretched_clock(price):
     """A unit mass moves one metre in 2 s at best."""
-    cost = rest_to_rest(stretched(), 1, lambda x, u: u[1], [-1, 0.1], [1, 10], [0, 2])
-    assert cost == pytest.approx(2, rel=1e-3)
+    limits = [-1, 0.1], [1, 10]
+    cost = rest_to_rest(
+        stretched(), 1, lambda x, u: u[1] * (1 + price * u[0] ** 2), *limits, [0, 2]
+    )
+    assert cost == pytest.approx(2 * (1 + price), rel=1e-3)
+
+
+def test_a_discrete_problem_may_index_by_whole_time_points():
+    gains, prices = [1.0, 2.0, 3.0], [1.0, 0.5, 2.0]
+    plant = ct.nlsys(lambda t, x, u, p: x + gains[t] * u, None, states=1, inputs=1, dt=1)
+    design = TrajectoryNEOC(
+        plant, np.arange(4), [1], lambda t, x, u: prices[t] * u @ u, None, lambda x, u: x @ x
+    )
+    assert design.nominal.cost == pytest.approx(1 / (1 + np.sum(np.square(gains) / prices)))
 
 
 def test_least_fuel():

@@ -137,6 +137,7 @@ class _Code:
             "description": "\n".join(f" * {line}".rstrip() for line in description(tables)),
             "estimates": "0",
             "aiming": "0",
+            "centre": "planned_state(p, i)" if tables.time_varying else "trim[i]",
         }
         self._values |= dict.fromkeys(("guarding", "restarting", "correcting", "predicting"), "")
         self._values |= {"starting": "", "start": ""}

@@ -8,22 +8,23 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..._controller.links.filter import wrapped
 from ..._controller.links.timebase import Timebase
-from ..._model.calls import takes_time, vector_of
+from ..._model.calls import argument_count, called, vector_of
 from ..._model.model import Model
 from ..._model.plant import read_system, require_double_precision
 from ..._model.symbols import adopt
 from ..._model.tracing import is_symbolic
 from ..._numerics.steppers import classical_step
-from ..._reading.arguments import nearest, real_array, row_count, vector
+from ..._reading.arguments import nearest, real_array, row_count, selection, vector
 from ..._reading.parameters import Parameters, copied, mapping
 from ..._types import Array, Params
 from .horizon import just_before, read_stretch, read_times, steps_of
 from .quantities import Quantities
 from .tracking import Reference
 
-Cost = Callable[[Array, Array, Array, Params], Any]
-"""The states, the inputs, what is known at that time, and the parameters -> a cost."""
+Cost = Callable[[Array, Array, Any, Array, Params], Any]
+"""The states, the inputs, the time, any reference then, and the parameters -> a cost."""
 
 
 class Manoeuvre:
@@ -42,6 +43,7 @@ class Manoeuvre:
         vary: Any,
         final_time: Any = None,
         sample_time: Any = None,
+        angles: Any = None,
     ) -> None:
         if initial_state is None:
             raise ct.ControlArgument("give the initial_state")
@@ -50,7 +52,11 @@ class Manoeuvre:
         )
         self.parameters = Parameters(plant.params | dict(mapping(params, "params")), vary)
         self.start = vector(initial_state, "initial_state", plant.states)
+        self.angles = np.zeros(0, int)
+        if angles is not None and np.size(angles):
+            self.angles = selection(angles, "angles", plant.states)
         self.times = read_times(timepts)
+        self._counts = plant.discrete and np.asarray(timepts).dtype.kind in "iu"
         self.stretch = read_stretch(final_time, self.times, plant.discrete)
         self.sampling = Timebase.read(plant.dt, sample_time, self.parameters.nominal)
         self.timebase = self.sampling if self.stretch is None else Timebase(plant.dt)
@@ -63,20 +69,25 @@ class Manoeuvre:
         """Take the costs and constraints, and try them all at the start, with the input `u`."""
         plant, x, nominal = self.plant, self.start, self.parameters.nominal
         self._cost, self._terminal = cost, terminal
-        self._along = Quantities(along, "trajectory_constraints", self.times[0], x, u, nominal)
-        self._at_end = Quantities(at_end, "terminal_constraints", self.times[-1], x, u, nominal)
+        t, end = map(self._users_time, self.times[[0, -1]])
+        self._along = Quantities(along, "trajectory_constraints", t, x, u, nominal)
+        self._at_end = Quantities(at_end, "terminal_constraints", end, x, u, nominal)
         self.box, box_names = self._along.take_box(len(x), plant.inputs)
         self.path_names, self.path = self._along.kept()
         self.end_names, self.ends = self._at_end.kept()
         self.signal_limits = np.hstack([self._along.state_box(len(x)), self.box])
         self.end_limits = self._at_end.state_box(len(x))
         self.names = [*self.path_names, *self.end_names, *box_names]
-        t, known = self.times[0], self._known(self.times[:1])[:, 0]
+        known = self._known(self.times[:1])[:, 0]
         trials = [("the plant's update", partial(plant.update, t), len(x))]
-        trials.append(("integral_cost", partial(_at, cost, known), 1))
+        trials.append(("integral_cost", partial(self._cost_at, cost, known), 1))
         if terminal:
             trials.append(
-                ("terminal_cost", partial(_at, terminal, self._known(self.times)[:, -1]), 1)
+                (
+                    "terminal_cost",
+                    partial(self._cost_at, terminal, self._known(self.times)[:, -1]),
+                    1,
+                )
             )
         for name, function, size in trials:
             Model(function, size, name).require(
@@ -84,12 +95,37 @@ class Manoeuvre:
             )
         require_double_precision(plant, nominal, x, u.clip(*self.box), t)
         if self.timebase.discrete:  # the constraints then hold at the last time too
-            Quantities(along, "trajectory_constraints", self.times[-1], x, u, nominal)
+            Quantities(along, "trajectory_constraints", end, x, u, nominal)
         if not self.parameters.explicit:  # a whole number is more likely a count or a switch
             self.parameters.restrict(
                 [k for k in self.parameters.varied if self._is_real(k, u.clip(*self.box))]
             )
         self._make_models()
+
+    def require_form(self, params: Params) -> None:
+        self._along.require_form(params)
+        self._at_end.require_form(params)
+
+    def beside(self, x: Array, planned: Array) -> Array:
+        """Return states, (n, ...), with each angle on the turn that is nearest to the planned."""
+        if not len(self.angles):
+            return x
+        near = x.T.copy()
+        near[..., self.angles] = planned[self.angles] + wrapped((x.T - planned)[..., self.angles])
+        return near.T
+
+    def first_outputs(self, u: Array, move: Array | float = 0.0) -> Array:
+        t, params = self._users_time(self.times[0]), copied(self.parameters.nominal)
+        return vector_of(self.plant.output, t, self.start + move, u.copy(), params)
+
+    def angular_outputs(self, u: Array) -> Array:
+        """Return the places of the outputs that are an angle, wrapped or not."""
+        found = set[int]()
+        for unit in np.eye(len(self.start))[self.angles]:
+            y = self.first_outputs(u)
+            moves = [np.abs(wrapped(self.first_outputs(u, size * unit) - y)) for size in (1, 2)]
+            found |= set(np.flatnonzero(np.isclose(moves, [[1], [2]]).all(axis=0)).tolist())
+        return np.array(sorted(found), int)
 
     def _make_models(self) -> None:
         size, ends = len(self.start) + 1 + len(self.path_names), 1 + len(self.end_names)
@@ -124,7 +160,7 @@ class Manoeuvre:
         nominal = self.parameters.nominal
         try:
             params = copied(nominal) | {name: nominal[name] + 1e-6}
-            self.plant.update(self.times[0], self.start.copy(), u.copy(), params)
+            self.update(self.times[0], self.start, u, params)
         except Exception:
             return False
         return True
@@ -142,9 +178,16 @@ class Manoeuvre:
             inner.append(just_before(times + period, period))
         return np.vstack([self._known(t) for t in (times, *np.minimum(inner, self.latest))])
 
+    def _users_time(self, t: Any) -> Any:
+        """Whole time points stay whole for a discrete plant, whose functions may index by them."""
+        return int(t) if self._counts and isinstance(t, float) and t.is_integer() else t
+
+    def _cost_at(self, cost: Cost, known: Array, x: Array, u: Array, params: Params) -> Array:
+        return vector_of(cost, x.copy(), u.copy(), self._users_time(known[0]), known[1:], params)
+
     def update(self, t: Any, x: Array, u: Array, params: Params) -> Array:
         arguments = (x[:, None], u[:, None]) if self.plant.batches else (x.copy(), u.copy())
-        return vector_of(self.plant.update, t, *arguments, params)
+        return vector_of(self.plant.update, self._users_time(t), *arguments, params)
 
     def _moved(self, params: Params, theta: Array) -> Params:
         values = theta if is_symbolic(theta) else theta.tolist()
@@ -155,7 +198,7 @@ class Manoeuvre:
 
     def _running(self, x: Array, u: Array, known: Array, params: Params) -> Array:
         """Return the update, and then the running cost."""
-        cost = vector_of(self._cost, x.copy(), u.copy(), known, params)
+        cost = self._cost_at(self._cost, known, x, u, params)
         return adopt(np.concatenate([self.update(known[0], x, u, params), cost]))
 
     def _held(self, x: Array, u: Array, inner: list[Array], params: Params) -> Array:
@@ -178,14 +221,14 @@ class Manoeuvre:
         else:
             rows = self._running(x, u, inner[0], params)
         t = now[0] if self.timebase.discrete else inner[0][0]
-        return adopt(np.concatenate([rows, self._along(t, x, u, params)]))
+        return adopt(np.concatenate([rows, self._along(self._users_time(t), x, u, params)]))
 
     def _final(self, w: Array, theta: Array, given: Array, params: Params) -> Array:
         (x, u), params = np.split(w, [len(self.start)]), self._moved(params, theta)
         now, cost = self._blocks(given)[0], np.zeros(1)
         if self._terminal:
-            cost = vector_of(self._terminal, x.copy(), u.copy(), now, params)
-        return np.concatenate([cost, self._at_end(now[0], x, u, params)])
+            cost = self._cost_at(self._terminal, now, x, u, params)
+        return np.concatenate([cost, self._at_end(self._users_time(now[0]), x, u, params)])
 
     def _unstretched(self, w: Array, given: Array) -> Array:
         """The first state is the stretch: the true time that passes in a unit of the solver's."""
@@ -204,7 +247,7 @@ class Manoeuvre:
         return np.concatenate([self.update(self._within(x[-1]), x[:-1], u, params), clock])
 
     def timed_quantities(self, x: Array, u: Array, params: Params) -> Array:
-        return self._along(self._within(x[-1]), x[:-1], u, params)
+        return self._along(self._users_time(self._within(x[-1])), x[:-1], u, params)
 
     def _within(self, t: Any) -> Any:
         """A guard looks past the end, where the user's functions may be undefined."""
@@ -236,20 +279,16 @@ class Manoeuvre:
         return array.reshape(shape)
 
 
-def _at(cost: Cost, known: Array, x: Array, u: Array, params: Params) -> Any:
-    return cost(x, u, known, params)
-
-
 def read_cost(function: Any, name: str) -> Cost:
     if not callable(function):
         raise TypeError(
-            f"{name} must be a function of (x, u) or (t, x, u), such as quadratic_cost(), "
-            f"not {function!r:.60}"
+            f"{name} must be a function of (x, u), (t, x, u) or (t, x, u, params), such as "
+            f"quadratic_cost(), not {function!r:.60}"
         )
-    return partial(_users_cost, function, takes_time(function))
+    return partial(_users_cost, function, argument_count(function))
 
 
 def _users_cost(
-    function: Any, timed: bool, x: Array, u: Array, known: Array, params: Params
+    function: Any, count: int, x: Array, u: Array, t: Any, _: Array, params: Params
 ) -> Array:
-    return vector_of(function, known[0], x, u) if timed else vector_of(function, x, u)
+    return called(function, count, t, x, u, params)

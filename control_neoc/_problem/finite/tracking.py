@@ -13,6 +13,13 @@ from ..._types import Array, Params
 _RINGING = 0.02  # of a signal's range: a spline that swings by more is following a step
 
 
+def unwrapped(values: Array, rows: Array, first: Array) -> Array:
+    """Return signals whose `rows` have no jumps by a turn, and start on the turn of `first`."""
+    values = values.copy()
+    values[rows] = np.unwrap(np.column_stack([first, values])[rows])[:, 1:]
+    return values
+
+
 class Reference:
     """Of the states, or else of the outputs `rows`, and then of the inputs."""
 
@@ -35,8 +42,9 @@ class Reference:
             return x
         return vector_of(self._plant.output, t, x.copy(), u.copy(), params)[self.rows]
 
-    def cost(self, Q: Array, R: Array, x: Array, u: Array, given: Array, params: Params) -> Any:
-        """What is `given` is the time, and the reference then."""
-        error = self.followed(given[0], x, u, params) - given[1 : len(Q) + 1]
-        du = u - given[len(Q) + 1 :]
+    def cost(
+        self, Q: Array, R: Array, x: Array, u: Array, t: Any, wanted: Array, params: Params
+    ) -> Any:
+        error = self.followed(t, x, u, params) - wanted[: len(Q)]
+        du = u - wanted[len(Q) :]
         return error @ (Q @ error) + du @ (R @ du)

@@ -145,14 +145,16 @@ class TrajectoryFeedback:
         return self.regulator is not None and t >= self.times[-1] - self._rounding
 
     def __call__(self, t: float, x: Array) -> Array:
+        if len(self.problem.angles):
+            x = self.problem.beside(x, self.time_varying.at(t)[0])
         if self.regulator and self.handed_over(t):
             return self.regulator(x)
         return self.restrained(t, x, self.time_varying(t, x))
 
     def controller(self, estimator: Estimator | None = None, applied: bool = False) -> Controller:
         plant, (_, u, _) = self.problem.plant, self.time_varying.at(self.problem.times[0])
-        n, m, none = len(plant.states), len(plant.inputs), np.zeros(0, int)
-        links = self.problem.timebase, Memory(m), np.arange(m), u, np.zeros((0, n)), none
+        n, m, angles = len(plant.states), len(plant.inputs), self.problem.angles
+        links = self.problem.timebase, Memory(m), np.arange(m), u, np.zeros((0, n)), angles
         layout = Layout(plant.states, plant.inputs, np.zeros(n, bool), *links)
         return Controller(
             layout, partial(at_time, self), (), estimator, applied=applied, timed=True

@@ -16,6 +16,7 @@ _DETOURS, _DETOUR = 4, 0.3  # bent guesses, and their bend as a share of each si
 _HORIZONS = (0.125, 0.25, 0.5, 0.75)  # shares of the whole, over which a guess is grown
 _WIDEST_BOX = 100  # times the size that an input's cost suggests, up to which a bound is its size
 _LEAST_SHARE = 1e-8  # of the size that other signals suggest: a smaller guess is only rounding
+_FAR = 100  # times the start and its first rates: an open loop that goes further has run away
 _INSIDE_CLIP = 1e-7  # of an input's size, so that the solver never sees the flat side
 
 
@@ -70,6 +71,8 @@ def typical_sizes(task: Task, nodes: Nodes, w: Array) -> Array:
         bounds = np.where(by_cost[n:] > 0, np.minimum(bounds, _WIDEST_BOX * by_cost[n:]), bounds)
         sizes[n:] = np.maximum(sizes[n:], bounds)
         sizes = np.where(sizes > _LEAST_SHARE * by_cost, sizes, by_cost)
+        demanded = _demanded(task, nodes, w, steps)
+        sizes = np.where(sizes > _LEAST_SHARE * demanded, sizes, demanded)
         # The rest are as large as the others drive them, or as they must be to drive the others.
         effects = np.fmax.reduce(np.abs(slopes[:, :n]), axis=0) * nodes.weights.sum()
         effects = np.where(np.isfinite(effects), effects, 0) * (1 - np.eye(n, len(w)))
@@ -81,6 +84,17 @@ def typical_sizes(task: Task, nodes: Nodes, w: Array) -> Array:
                 (sizes == 0) & np.isfinite(needed.min(axis=0)), needed.min(axis=0), sizes
             )
     return np.where(sizes > 0, sizes, 1)
+
+
+def _demanded(task: Task, nodes: Nodes, w: Array, steps: Array) -> Array:
+    """Return how far each signal would have to go, alone, to meet the end and its cost."""
+    last = [part[:, -1:] for part in task.arguments(w, nodes.inner_times)]
+    values, (slopes,) = task.final.jacobian(task.params, steps, *last)
+    (bends,) = task.final.hessian(task.params, steps, np.eye(task.final.size, 1), *last)
+    missed = np.maximum(task.ends[0] - values[1:, 0], values[1:, 0] - task.ends[1]).clip(0)
+    moves = np.abs(np.vstack([slopes[0] / np.diag(bends), missed[:, None] / slopes[1:]]))
+    least = moves.min(axis=0, initial=np.inf, where=moves > 0)
+    return np.where(np.isfinite(least), least, 0)
 
 
 def within_clips(task: Task, nodes: Nodes, w: Array, sizes: Array) -> Array:
@@ -109,7 +123,7 @@ def within_clips(task: Task, nodes: Nodes, w: Array, sizes: Array) -> Array:
 def _open_loop(problem: Manoeuvre, inputs: Array) -> list[Array]:
     """Return the run under a guess at the inputs, unless it runs away."""
     params, times, start = problem.parameters.nominal, problem.times, problem.start
-    far = 100 * (1 + np.abs(start).max())
+    far = _FAR * (np.abs(start).max() or 1)
 
     def update(t: float, x: Array) -> Array:
         return problem.update(
@@ -126,12 +140,13 @@ def _open_loop(problem: Manoeuvre, inputs: Array) -> list[Array]:
                     [np.interp(times, problem.breaks, row) for row in np.transpose(run)]
                 )
             else:
-                far += 100 * np.ptp(times) * np.abs(update(times[0], start)).max()
+                far += _FAR * np.ptp(times) * np.abs(update(times[0], start)).max()
 
                 def rate(t: float, x: Array) -> Array:
                     return update(t, x) if np.abs(x).max() < far else 0 * x
 
-                states = solve_ivp(rate, times[[0, -1]], start, "LSODA", times, rtol=1e-4).y
+                accuracy = {"rtol": 1e-4, "atol": 1e-14 * far}
+                states = solve_ivp(rate, times[[0, -1]], start, "LSODA", times, **accuracy).y
     except Exception:  # the plant may refuse where an open loop takes it
         return []
     return [states] if np.shape(states)[1:] == times.shape and (np.abs(states) < far).all() else []

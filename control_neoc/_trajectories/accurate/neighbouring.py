@@ -68,7 +68,7 @@ def _too_large(feedback: TrajectoryFeedback, law: TimeVaryingLaw, change: Array)
         wanted = law.coefficients[0, 0, 0]
         if abs(wanted - np.clip(wanted, *stretch)) > _PASSED * optimum.task.start[0]:
             return "a bound of final_time would become active"
-    _, defects, quantities = examined(optimum, law, optimum.task.theta + change[n:])
+    _, defects, values = examined(optimum, law, optimum.task.theta + change[n:])
     inputs = optimum.w[n:] + np.einsum("ijk,j->ik", variations.sensitivities[n:], change)
     low, high = optimum.task.box[:, :, None]
     free = (np.minimum(optimum.w[n:] - low, high - optimum.w[n:]) > 1e-4 * optimum.scale[n:, None])[
@@ -77,7 +77,7 @@ def _too_large(feedback: TrajectoryFeedback, law: TimeVaryingLaw, change: Array)
     beyond = (np.maximum(low - inputs, inputs - high) / optimum.scale[n:, None])[:, :-1]
     # A corner that only moves is followed by clipping; a limit that was never reached is not.
     clipped = beyond.max(axis=1) > np.where(free.all(axis=1), _NEWLY_CLIPPED, 6 * _NEWLY_CLIPPED)
-    passed = excesses(variations, quantities).max(axis=(1, 2)) > _PASSED
+    passed = excesses(variations, values[1:]).max(axis=(1, 2)) > _PASSED
     if found := [*names[: len(passed)][passed].tolist(), *names[-len(clipped) :][clipped].tolist()]:
         return f"{listed(found)} would become active"
     if (released := variations.released(change) > _RELEASED).any():

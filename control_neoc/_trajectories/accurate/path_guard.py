@@ -18,7 +18,7 @@ from .variations import Variations
 # A limit is eased by this share of its range, so that the mesh's error is not fought.
 _TOLERATED = 4e-4
 _POINTS = 3  # points of a look ahead
-_LOOKS = (1 / 40, 1 / 120, 1 / 400)  # the look aheads that are tried, as shares of the horizon
+_LOOKS = (1 / 40, 1 / 120, 1 / 400, 1 / 1200)  # that are tried, as shares of the horizon
 _TRIED = 0.3  # of each range: how far beside the optimum the guard's models are compared
 
 

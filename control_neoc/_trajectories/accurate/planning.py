@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from .guesses import detours, grown, plain_guesses, typical_sizes, within_clips
 from .program import solve
 from .real_time import optimum_in_real_time, stretched_task
 from .refining import LONGEST, law_along, refined, unresolved
-from .rounding import WIDTH, rounded, solve_by_stages
-from .task import Nodes, Optimum, Task
+from .rounding import CORNER_ITERATIONS, WIDTH, is_blunt, rounded, solve_by_stages
+from .task import Budget, Nodes, Optimum, Task
 from .variations import Variations
 
 KEPT = 1e-3  # of a quantity's range, by which a run may pass its bounds
@@ -24,17 +25,20 @@ _TOLERANCES = (3e-4, 3e-5, 3e-6)  # of the mesh, in turn
 # The mesh is refined until the simulated cost is within this share of the reported.
 _AS_REPORTED = 5e-5
 _NEAR_ENOUGH = 1e-3  # a larger difference that is left earns a warning
-_ITERATIONS = 200  # after which a problem with corners is taken to be stuck at one
 _MISJUDGED = 1e3  # a size that was wrong by this factor has spoilt the solver's tolerances
+_LEAP = 0.25  # of an input's range, from one node to the next
+_CALMINGS, _CALMING = 3, 30  # how often the damping of a chattering input is raised, and how much
+_WORTH_CHATTERING = 0.02  # of the cost: a greater gain is no error of the first mesh
 _FEWEST, _MOST = 24, 600  # intervals of the first mesh
 
 
 def task_of(problem: Manoeuvre, params: Params, start: Array, near: Optimum | None = None) -> Task:
     """Any free final time is first guessed as that of `near`."""
+    problem.require_form(params)
     theta = np.array([params[name] for name in problem.parameters.varied], float)
     bounds = problem.box, problem.path, problem.ends
     posed = problem.stage, problem.final, params, theta, problem.given, start
-    task = Task(*posed, *bounds, problem.timebase.discrete, problem.names, problem.times)
+    task = Task(*posed, *bounds, problem.timebase.discrete, problem.names, Budget(), problem.times)
     if problem.stretch is None:
         return task
     return stretched_task(problem, task, near.task.start[0] if near else 1)
@@ -70,7 +74,8 @@ def first_optimum(
 
     def attempts(guesses: Iterable[Array]) -> Iterator[Optimum]:
         for w in guesses:
-            _confirmed(task, nodes, w, np.abs(w).max(axis=1) + 1e-3)
+            largest = np.abs(w).max(axis=1)
+            _confirmed(task, nodes, w, np.where(largest > 0, largest, 1e-3))
             sizes = typical_sizes(task, nodes, w)
             narrowed = task._replace(box=within_clips(task, nodes, w, sizes))
             try:
@@ -86,6 +91,9 @@ def first_optimum(
     given = [] if states is None else [on_nodes(states)]
     if given and doubtful is not None and doubtful.any():
         given.append(grown(task, nodes, given[0], doubtful))
+    elif doubtful is not None and doubtful.all():
+        rest = on_nodes(np.outer(problem.start, np.ones(len(problem.times))))
+        given.append(grown(task, nodes, rest, doubtful))
     found = list(attempts(given))
     if not (found or sure):
         found = list(islice(attempts(others()), 1))
@@ -98,11 +106,31 @@ def minimum(problem: Manoeuvre, optimum: Optimum) -> Optimum:
     """Pick one of the many optima of inputs that cost nothing, and refuse a saddle."""
     variations = Variations(optimum)
     if not problem.plant.discrete and (damping := variations.damping())[1].any():
-        damped = optimum.task._replace(damping=damping)
-        optimum = solve_by_stages(damped, optimum.nodes, optimum.w, optimum.scale, None)
+        free, n = optimum, len(optimum.task.start)
+        for _ in range(_CALMINGS):
+            # By chattering, an input gains from the mesh's own error. That takes more to stop.
+            guess, rough = optimum.w.copy(), _chattering(optimum) & (damping[1] > 0)
+            if optimum is not free and not rough.any():
+                break
+            guess[n:][rough] = damping[0, rough, None]
+            damping = damping * [np.ones(len(rough)), np.where(rough, _CALMING, 1)]
+            damped = optimum.task._replace(damping=damping)
+            optimum = solve_by_stages(damped, optimum.nodes, guess, free.scale, None)
+        if optimum.cost - free.cost > _WORTH_CHATTERING * variations.unit:
+            warn(
+                f"an input that chatters costs {free.cost:.6g}, and the calm one that is returned "
+                f"{optimum.cost:.6g}; put a cost on every input"
+            )
         variations = Variations(optimum)
     variations.require_minimum()
     return optimum
+
+
+def _chattering(optimum: Optimum) -> Array:
+    """Return which inputs leap and come back within each of several intervals."""
+    n = len(optimum.task.start)
+    steps = np.diff(optimum.w[n:, :-1]) / optimum.scale[n:, None]
+    return np.count_nonzero(steps[:, 1:] * steps[:, :-1] < -(_LEAP**2), axis=1) > _FEWEST / 4
 
 
 def _confirmed(task: Task, nodes: Nodes, w: Array, scale: Array) -> bool:
@@ -126,18 +154,18 @@ def solved(
     task: Task, nodes: Nodes, guess: Array, scale: Array, cost: float | None = None
 ) -> Optimum:
     """Solve; again if a trace or a size proves wrong, and with rounded corners if it stalls."""
+    moves = scale[:, None] * scattered(len(guess), nodes.count)
+    smooth = rounded(task, task.arguments(guess + moves, nodes.inner_times))
     try:
-        optimum = solve(task, nodes, guess, scale, cost, _ITERATIONS)
-    except Infeasible:
-        raise
-    except SynthesisError:
-        moves = scattered(len(guess), nodes.count)
-        smooth = rounded(task, task.arguments(guess + scale[:, None] * moves, nodes.inner_times))
-        optimum = solve_by_stages(smooth or task, nodes, guess, scale, cost)
+        optimum = solve(task, nodes, guess, scale, cost, *[CORNER_ITERATIONS] if smooth else [])
+    except SynthesisError as error:
+        if isinstance(error, Infeasible) or not smooth:
+            raise
+        optimum = solve_by_stages(smooth, nodes, guess, scale, cost)
     if not _confirmed(task, nodes, optimum.w, optimum.scale):
         return solved(task, nodes, guess, scale, cost)
     unit, ratios = Variations(optimum).unit, optimum.scale / scale
-    misjudged = max(ratios.max(), 1 / ratios.min(), 1 / unit) > _MISJUDGED
+    misjudged = max(ratios.max(), 1 / ratios.min(), optimum.cost_size / unit) > _MISJUDGED
     if cost is None and misjudged:
         return solve_by_stages(optimum.task, nodes, optimum.w, optimum.scale, unit)
     return optimum
@@ -150,40 +178,70 @@ def _require_feasible_start(problem: Manoeuvre, task: Task, u: Array) -> None:
         len(task.start) + 1 :
     ]
     beyond = np.maximum(task.path[0] - values[:, 0], values[:, 0] - task.path[1])
-    for j in np.flatnonzero(
-        (np.ptp(values, axis=1) == 0) & (beyond > 1e-9 * (1 + np.abs(values[:, 0])))
-    ):
+    for j in np.flatnonzero((np.ptp(values, axis=1) == 0) & (beyond > 1e-9 * np.abs(values[:, 0]))):
         raise Infeasible(
             f"the problem is infeasible: at the initial state, {task.names[j]} is "
             f"{values[j, 0]:.6g}, outside ({task.path[0, j]:g}, {task.path[1, j]:g})"
         )
 
 
+class _Trial(NamedTuple):
+    feedback: TrajectoryFeedback
+    rollout: TrajectoryRun
+    error: float  # the share by which the simulated cost is not the reported
+
+
+def _tried(problem: Manoeuvre, variations: Variations, params: Params) -> _Trial:
+    if WIDTH in variations.optimum.task.params:
+        variations.optimum = _with_true_cost(problem, variations.optimum, params)
+    feedback = TrajectoryFeedback(problem, variations, law_along(variations), params)
+    rollout = feedback.rollout(feedback.optimum.task.start, params)
+    error = abs(rollout.cost - variations.optimum.cost) / variations.unit
+    return _Trial(feedback, rollout, error if np.isfinite(error) else np.inf)
+
+
 def planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
     """Refine the mesh until the simulated law has the reported cost, and keeps the constraints."""
-    variations, task = Variations(optimum), optimum.task
+    task = optimum.task._replace(budget=Budget())
+    variations = Variations(optimum._replace(task=task))
+    variations.require_minimum()
     params = {name: value for name, value in task.params.items() if name != WIDTH}
+    trials: list[_Trial] = []
+    # Rounded corners cost about this much themselves.
+    wanted = _NEAR_ENOUGH / 2 if WIDTH in task.params else _AS_REPORTED
     for tolerance in _TOLERANCES:
-        variations = refined(variations, tolerance)
-        variations.require_minimum()
-        if WIDTH in task.params:
-            variations.optimum = _with_true_cost(problem, variations.optimum, params)
-        feedback = TrajectoryFeedback(problem, variations, law_along(variations), params)
-        rollout = feedback.rollout(feedback.optimum.task.start, params)
-        error = abs(rollout.cost - variations.optimum.cost) / variations.unit
-        if task.discrete or (error <= _AS_REPORTED and not broken(problem, rollout, KEPT / 2)):
+        variations, failure = refined(variations, tolerance)
+        if not trials or variations is not trials[-1].feedback.variations:
+            trials.append(_tried(problem, variations, params))
+        # What a finer mesh does not shrink is no error of the mesh's.
+        stuck = len(trials) > 1 and _NEAR_ENOUGH > trials[-1].error > trials[-2].error / 2
+        kept = not broken(problem, trials[-1].rollout, KEPT / 2)
+        if task.discrete or failure or (kept and (trials[-1].error <= wanted or stuck)):
             break
-    names = broken(problem, rollout, KEPT)
+    feedback, rollout, error = min(
+        reversed(trials),
+        key=lambda trial: (bool(broken(problem, trial.rollout, KEPT)), trial.error),
+    )
+    variations, names = feedback.variations, broken(problem, rollout, KEPT)
     if not np.isfinite(error):
         raise SynthesisError(
             "the law of the optimal trajectory diverges in simulation; the plant may not be smooth"
         )
-    if names or error > _NEAR_ENOUGH:
+    if is_blunt(variations.optimum.task):
+        failure = failure or "the corners of abs, min or max could not be sharpened"
+    if failure or names or error > _NEAR_ENOUGH:
+        cause = "the optimum may jump or chatter, so put a cost on every input"
+        if failure:
+            change = abs(variations.optimum.cost - optimum.cost) / variations.unit
+            cause = (
+                f"refining stopped, since {failure}. This is the best answer before that, "
+                f"with a cost that is accurate to about {100 * max(error, change):.2g}%"
+            )
         warn(
             f"when simulated, the law costs {rollout.cost:.6g} against the reported "
             f"{variations.optimum.cost:.6g}"
             + (f", and passes {listed(names)}" if names else "")
-            + "; the optimum may jump or chatter, so put a cost on every input"
+            + f"; {cause}"
         )
     if (spans := unresolved(variations)).max() > 3 * LONGEST:
         where = feedback.breaks[spans.argmax()]

@@ -33,7 +33,8 @@ _WARM = {
 }
 
 
-_WELL_SCALED = 1e2  # IPOPT's defaults suit functions whose size is within this factor of one
+_FIRST_COST = 1e2  # what a guess costs, in the solver's unit
+_STIFFEST = 1e4  # curvature of the scaled cost in one variable; beyond, its slope is all rounding
 _WIDENING = 1e-9  # of an equality, where there are more of those than unknowns
 
 
@@ -41,6 +42,8 @@ def solve(
     task: Task, nodes: Nodes, guess: Array, scale: Array, cost: float | None = None, most: int = 500
 ) -> Optimum:
     """Return a stationary point near `guess`, (n + m, nodes). With a `cost`, that is a good one."""
+    if (most := min(most, task.budget.allows(nodes.count))) < 1:
+        raise SynthesisError("the solver has used all the work that it is allowed")
     options = _IPOPT | {"max_iter": most} | ({} if cost is None else _WARM)
     with LOCK, np.errstate(all="ignore"):
         program, ca = _Program(task, nodes, guess, scale, cost), casadi()
@@ -49,29 +52,32 @@ def solve(
         problem = {"x": x, "f": functions["f"](x), "g": functions["g"](x)}
         derivatives = {name: functions[name] for name in ("grad_f", "jac_g", "hess_lag")}
         solver = ca.nlpsol("task", "ipopt", problem, _OPTIONS | derivatives | {"ipopt": options})
-        (lbx, ubx), (lbg, ubg) = program.box, program.bounds
-        found = solver(x0=program.guess, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        (lbx, ubx), (lbg, ubg) = program.box / program.shrinks, program.bounds
+        found = solver(x0=program.guess / program.shrinks, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
         found = {name: value.full().ravel() for name, value in found.items()}
+        found["x"] *= program.shrinks
+        found["lam_x"] /= program.shrinks
     if program.interruption:
         raise program.interruption
     status = solver.stats()["return_status"]
     if status == "NonIpopt_Exception_Thrown":  # only a signal gets past our callbacks' `try`
         raise KeyboardInterrupt
+    task.budget.spend(solver.stats()["iter_count"], nodes.count)
     if not solver.stats()["success"]:
         raise program.failure(status, found)
     return program.optimum(found)
 
 
-def unit_for(size: Any, largest: float = _WELL_SCALED) -> Any:
-    """Return the unit nearest to 1 in which a function of this size is well scaled."""
-    known = np.where(np.isfinite(size) & (size > 0), size, 1)
-    return known / known.clip(1 / _WELL_SCALED, largest)
+def _size_or_one(size: Array) -> Array:
+    return np.where(np.isfinite(size) & (size > 0), size, 1)
 
 
 class _Program:
     """The variables are each node's scaled states and inputs in turn, and then the start.
 
-    The constraints are the dynamics at each node, the path at each node, and the end.
+    The constraints are the dynamics at each node, the path at each node, and the end. Each is
+    in units of its own size, as is the cost, so the solver never sees the user's units. It gets
+    the variables over their `shrinks`.
     """
 
     def __init__(
@@ -91,9 +97,11 @@ class _Program:
         self.unit = abs(cost or 1)
         if cost is None:
             change = along[:, n] @ nodes.weights + end[0, 0]
-            self.unit = float(unit_for(abs(self._objective(self.guess)[0]) + change, 1e4))
-        units = np.tile(unit_for(along[:, n + 1 :].max(axis=0)), nodes.count)
-        self._rows = np.concatenate([np.ones(nodes.count * n), units, unit_for(end[0, 1:])])
+            size = np.abs(self._at(self.guess)[0][n]) @ nodes.weights
+            size += abs(self._at(self.guess)[1][0, 0])
+            self.unit = float(_size_or_one(size + change)) / _FIRST_COST
+        units = np.tile(_size_or_one(along[:, n + 1 :].max(axis=0)), nodes.count)
+        self._rows = np.concatenate([np.ones(nodes.count * n), units, _size_or_one(end[0, 1:])])
 
         path = np.repeat(task.path[:, None], nodes.count, axis=1)
         if not nodes.discrete:  # the last node is the one before it again
@@ -103,6 +111,11 @@ class _Program:
         if np.count_nonzero(equal := np.equal(*limits)) > unknowns:
             limits[:, equal] += [[-_WIDENING], [_WIDENING]]
         self.bounds = np.hstack([np.zeros((2, nodes.count * n)), limits])
+
+        # A heavy weight magnifies the rounding of its variable past the solver's tolerance.
+        bends = self._hessian(self.guess, np.ones(1), 0 * self._rows).diagonal(axis1=1, axis2=2)
+        bends = np.append(np.abs(bends), np.zeros(n))
+        self.shrinks = np.where(np.isfinite(bends), bends / _STIFFEST, 1).clip(1) ** -0.5
 
     def _by_node(self, x: Array) -> Array:
         return x[: -self.n].reshape(-1, self.size)
@@ -205,8 +218,7 @@ class _Program:
         hessians[-1] += last[0]
         inputs = np.arange(self.n, self.size)
         hessians[:, inputs, inputs] += 2 * np.outer(along[self.n], self.task.damping[1])
-        scaled = hessians * np.outer(self.scale, self.scale)
-        return scaled[:, np.tri(self.size, dtype=bool)].ravel()
+        return hessians * np.outer(self.scale, self.scale)
 
     def functions(self) -> dict[str, Any]:
         ca, count = casadi(), self.nodes.count
@@ -218,15 +230,24 @@ class _Program:
         hessian = ca.diagcat(*[ca.Sparsity.upper(self.size)] * count, ca.Sparsity(self.n, self.n))
         one, none, x, g = (ca.Sparsity.dense(size, 1) for size in (1, 0, width, height))
 
+        factors, by_node = self.shrinks[columns] / self._rows[rows], self._by_node(self.shrinks)
+
+        def cost_with_slopes(x: Array, _: Array) -> list[Array]:
+            return [self._objective(x), self._gradient(x) * self.shrinks]
+
         def constraints_with_slopes(x: Array, _: Array) -> list[Array]:
-            return [self._constraints(x), np.bincount(owners, self._jacobian(x) / self._rows[rows])]
+            return [self._constraints(x), np.bincount(owners, self._jacobian(x) * factors)]
+
+        def curvature(x: Array, _: Array, factor: Array, multipliers: Array) -> list[Array]:
+            blocks = self._hessian(x, factor, multipliers) * by_node[:, None] * by_node[..., None]
+            return [blocks[:, np.tri(self.size, dtype=bool)].ravel()]
 
         signatures: dict[str, tuple[list[Any], list[Any], Callable[..., list[Array]]]] = {
             "f": ([x], [one], lambda x: [self._objective(x)]),
             "g": ([x], [g], lambda x: [self._constraints(x)]),
-            "grad_f": ([x, none], [one, x], lambda x, p: [self._objective(x), self._gradient(x)]),
+            "grad_f": ([x, none], [one, x], cost_with_slopes),
             "jac_g": ([x, none], [g, jacobian], constraints_with_slopes),
-            "hess_lag": ([x, none, one, g], [hessian], lambda x, p, *w: [self._hessian(x, *w)]),
+            "hess_lag": ([x, none, one, g], [hessian], curvature),
         }
         return {name: _callback(self, name, *signature) for name, signature in signatures.items()}
 
@@ -240,7 +261,7 @@ class _Program:
         multipliers, task = self._multipliers(self.unit * found["lam_g"] / self._rows), self.task
         if task.start_range is not None:
             task = task._replace(start=(x[-n:] * self.scale[:n]).clip(*task.start_range))
-        return Optimum(task, self.nodes, w, cost, *multipliers, bounds, self.scale)
+        return Optimum(task, self.nodes, w, cost, *multipliers, bounds, self.scale, self.unit)
 
     def failure(self, status: str, found: dict[str, Array]) -> SynthesisError:
         """Name the constraints that are broken where the solver stopped, or that hold it there."""
@@ -295,7 +316,8 @@ def _callback(
             values: list[Any] = [np.nan] * len(outputs)
             try:
                 if not program.interruption:
-                    values = function(*(np.frombuffer(part or b"").copy() for part in arguments))
+                    x, *rest = (np.frombuffer(part or b"") for part in arguments)
+                    values = function(x * program.shrinks, *rest)
             except BaseException as error:  # CasADi would print it, and go on
                 program.interruption = error
             for result, value in zip(results, values, strict=True):

@@ -1,17 +1,19 @@
 """A mesh that is as fine as accuracy needs, and the law along the optimum on it."""
 
 import numpy as np
+from scipy.integrate import simpson
 
 from ..._controller.links.time_varying import TimeVaryingLaw
+from ..._errors import SynthesisError
 from ..._problem.finite.horizon import just_before
 from ..._types import Array
-from .rounding import solve_by_stages
+from .rounding import WIDTH, solve_by_stages
 from .task import RADAU, TO_QUADRATIC, Nodes, Optimum
 from .variations import Variations
 
 _TRIED = np.linspace(0, 1, 9)  # the shares of an interval at which it is examined
 _ROUNDS, _GAIN_ROUNDS = 10, 3
-_MOST_PIECES, _MOST_INTERVALS = 6, 20_000
+_MOST_PIECES = 6
 _BETWEEN = 0.3  # a constraint may be passed between nodes by this many tolerances
 _GAIN = 10  # a gain may jump between intervals by this many tolerances
 _GAIN_JUMP = 0.01  # relative, from one interval to the next
@@ -51,7 +53,7 @@ def law_along(variations: Variations, change: Array | None = None) -> TimeVaryin
 def examined(
     optimum: Optimum, time_varying: TimeVaryingLaw, theta: Array
 ) -> tuple[Array, Array, Array]:
-    """Return a law's states and inputs, their defects, and its quantities, within each interval.
+    """Return a law's states and inputs, their defects, and its running cost and quantities.
 
     Each is (rows, intervals, points). A defect is what the states drift by over the interval.
     """
@@ -68,11 +70,11 @@ def examined(
     values = task.stage.quickly(task.params, *task.arguments(w.reshape(len(w), -1), times.ravel()))
     values = values.reshape(len(values), *times.shape)
     if nodes.discrete:
-        return w, coefficients[1:, 0, :n].T[..., None] - values[:n], values[n + 1 :]
+        return w, coefficients[1:, 0, :n].T[..., None] - values[:n], values[n:]
     slopes = np.einsum(
         "jp,kpi->ikj", powers * shares[:, None] ** (powers - 1).clip(0), coefficients[:-1, :, :n]
     )
-    return w, slopes - values[:n] * nodes.lengths[:, None], values[n + 1 :]
+    return w, slopes - values[:n] * nodes.lengths[:, None], values[n:]
 
 
 def excesses(variations: Variations, quantities: Array) -> Array:
@@ -84,11 +86,16 @@ def excesses(variations: Variations, quantities: Array) -> Array:
 def _errors(variations: Variations, tolerance: float, gains: bool) -> Array:
     """Return each interval's error, as a multiple of what is allowed."""
     optimum, time_varying = variations.optimum, law_along(variations)
-    _, defects, quantities = examined(optimum, time_varying, optimum.task.theta)
+    _, defects, values = examined(optimum, time_varying, optimum.task.theta)
+    running, quantities, nodes = values[0], values[1:], optimum.nodes
     n = time_varying.nstates
     scale = optimum.scale
     drift = np.abs(np.cumsum(defects[..., 1:] + defects[..., :-1], axis=2)) / (2 * len(_TRIED) - 2)
     errors = (drift / scale[:n, None, None]).max(axis=(0, 2))
+    # A polynomial rings where an input switches, which a cost such as |u| feels first.
+    by_nodes = (variations.running * nodes.weights)[:-1].reshape(-1, nodes.each).sum(axis=1)
+    by_points = simpson(running, x=_TRIED) * nodes.lengths
+    errors = np.maximum(errors, np.abs(by_points - by_nodes) / variations.unit)
     unequal = optimum.task.path[0] < optimum.task.path[1]
     errors = np.maximum(
         errors, excesses(variations, quantities)[unequal].max(axis=(0, 2), initial=0) / _BETWEEN
@@ -141,10 +148,16 @@ def unresolved(variations: Variations) -> Array:
     return unsettled * variations.speeds * optimum.nodes.lengths
 
 
-def refined(variations: Variations, tolerance: float, gains: bool = True) -> Variations:
-    """Split intervals until the states drift by less than `tolerance` of their range in each."""
-    if variations.optimum.task.discrete:
-        return variations
+def refined(variations: Variations, tolerance: float, gains: bool = True) -> tuple[Variations, str]:
+    """Split intervals until the states drift by less than `tolerance` of their range in each.
+
+    Return the finest optimum that was found and, if a finer one was needed, why there is none.
+    """
+    task = variations.optimum.task
+    if task.discrete:
+        return variations, ""
+    # Where an input switches, the true gain is an impulse, which no mesh resolves.
+    gains = gains and not (task.damping[1].any() or WIDTH in task.params)
     for done in range(_ROUNDS):
         optimum = variations.optimum
         # Along a limit on a state a gain is never smooth, however fine the mesh.
@@ -157,12 +170,17 @@ def refined(variations: Variations, tolerance: float, gains: bool = True) -> Var
             needed = np.ceil(unresolved(variations) / LONGEST)
             if needed.sum() <= _MOST_FOR_GAINS:
                 pieces = np.maximum(pieces, needed.astype(int))
-        if pieces.max() == 1 or len(errors) > _MOST_INTERVALS:
+        if pieces.max() == 1:
             break
         places = np.append(0, np.cumsum(pieces))
         nodes = Nodes(np.interp(np.arange(places[-1] + 1), places, optimum.nodes.breaks), False)
         guess = optimum.at(nodes.times)
-        variations = Variations(
-            solve_by_stages(optimum.task, nodes, guess, optimum.scale, variations.unit)
-        )
-    return variations
+        try:
+            finer = Variations(
+                solve_by_stages(optimum.task, nodes, guess, optimum.scale, variations.unit)
+            )
+            finer.require_minimum()
+        except SynthesisError as error:
+            return variations, str(error).split(";")[0]
+        variations = finer
+    return variations, ""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._errors import SynthesisError
 from ..._model.model import Model
 from ..._model.symbols import adopt, apply
 from ..._model.table import OPERATIONS, Table
@@ -15,7 +16,8 @@ from .program import solve
 from .task import Nodes, Optimum, Task
 
 WIDTH = "(rounding)"  # the parameter that holds a corner's width, as a share of its argument's size
-_WIDTHS = (3e-2, 3e-3, 3e-4)
+_WIDTHS = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4)
+CORNER_ITERATIONS = 200  # after which a problem with corners is taken to be stuck at one
 _CORNERS = ("fabs", "minimum", "maximum")
 
 
@@ -36,12 +38,25 @@ def solve_by_stages(
     """As `solve`. Rounded corners are sharpened in turn, since Newton overshoots a sharp one."""
     if WIDTH not in task.params:
         return solve(task, nodes, guess, scale, cost)
-    for width in _WIDTHS:
-        optimum = solve(
-            task._replace(params=task.params | {WIDTH: width}), nodes, guess, scale, cost
-        )
-        guess, cost = optimum.w, abs(optimum.cost) or cost
-    return optimum
+    found: list[Optimum] = []
+    for k, width in enumerate(_WIDTHS):
+        if k > 1:  # what rests in a corner lies a fixed share of the width from it
+            share = (width - _WIDTHS[k - 1]) / (_WIDTHS[k - 1] - _WIDTHS[k - 2])
+            guess = guess + share * (guess - found[-2].w)
+        sharper = task._replace(params=task.params | {WIDTH: width})
+        try:
+            found.append(solve(sharper, nodes, guess, scale, cost, CORNER_ITERATIONS))
+        except SynthesisError:
+            if not found:
+                raise
+            break
+        guess, cost = found[-1].w, abs(found[-1].cost) or cost
+    return found[-1]
+
+
+def is_blunt(task: Task) -> bool:
+    """Return whether sharpening stopped short."""
+    return task.params.get(WIDTH, 0) > _WIDTHS[-1]
 
 
 def _rounded(model: Model, params: Params, points: list[Array]) -> Model:

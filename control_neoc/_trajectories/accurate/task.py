@@ -19,6 +19,25 @@ _WEIGHTS = 1 / np.arange(1, 4) @ TO_QUADRATIC
 _FAINT = 1e-9  # the last node's share of the running cost, which settles an input left free there
 _NOISE = 1e-7  # of a signal's size
 _NUDGE = 1e-6  # of a typical size, for functions without a trace
+_MOST_ITERATIONS = 2000  # of a search from all its guesses, and again of a refinement
+_FEW_NODES = 250  # an iteration on fewer is hardly quicker
+
+
+class Budget:
+    """The solver's iterations that are left for a job. One on a finer mesh counts as several."""
+
+    def __init__(self) -> None:
+        self._left, self._first = float(_MOST_ITERATIONS), 0
+
+    def _price(self, nodes: int) -> float:
+        self._first = self._first or max(nodes, _FEW_NODES)
+        return max(nodes / self._first, 1)
+
+    def allows(self, nodes: int) -> int:
+        return int(self._left / self._price(nodes))
+
+    def spend(self, iterations: int, nodes: int) -> None:
+        self._left -= iterations * self._price(nodes)
 
 
 class Task(NamedTuple):
@@ -35,6 +54,7 @@ class Task(NamedTuple):
     ends: Array
     discrete: bool
     names: list[str]  # of the quantities along the path, at the end, and then of the inputs' bounds
+    budget: Budget
     marks: Array = np.zeros(0)  # times at which the problem is known, and must be seen to be met
     start_range: Array | None = None  # (2, n), if the solver may choose some of the start
     # (2, m): a centre and a weight for each input. The solver adds their square to the running
@@ -122,6 +142,7 @@ class Optimum(NamedTuple):
     end_multipliers: Array
     input_multipliers: Array  # (m, nodes)
     sizes: Array  # of the states and inputs, as the solver was told them
+    cost_size: float  # likewise
 
     @property
     def scale(self) -> Array:

@@ -62,14 +62,25 @@ class Variations:
         # What a move of any one input by its size costs, should the cost itself be nil.
         sizes = np.maximum(optimum.scale, np.abs(w).max(axis=1))[n:]
         bends = np.abs(self.input_curvatures.sum(axis=1)) * sizes**2
-        least = 1e-3 * bends.min(initial=np.inf, where=bends > 0) if bends.any() else 1
-        self.unit = max(abs(optimum.cost), least, 1e-300)
+        least = 1e-3 * bends.min(initial=np.inf, where=bends > 0) if bends.any() else 0
+        # Gains and losses may cancel in a cost that is linear.
+        turnover = np.abs(self._along[n]) @ nodes.weights + abs(self._end[0, 0])
+        slopes = np.abs(self._slopes[:, n, : len(w)]).T @ nodes.weights
+        slopes += np.abs(self._end_slopes[0, 0, : len(w)])
+        if not bends.any():
+            least = 1e-2 * slopes @ optimum.scale
+        self.unit = max(turnover, least) or 1.0
         reach = (np.abs(self._slopes[:, n + 1 :, : len(w)]) @ optimum.scale).max(axis=0)
         self.path_ranges = ranges(self._along[n + 1 :, :-1], np.where(reach > 0, reach, 1))
         self.end_ranges = np.abs(self._end_slopes[0, 1:, : len(w)]) @ optimum.scale + 1e-150
         self._input_stiffnesses = self._stiffnesses(
             w[n:], task.box, optimum.input_multipliers, optimum.scale[n:], _RIGID
         )
+
+    @property
+    def running(self) -> Array:
+        """The running cost at each node."""
+        return self._along[self._n]
 
     @property
     def uses_last_input(self) -> bool:
@@ -224,11 +235,10 @@ class Variations:
 
     def cost(self, change: Array) -> float:
         """Return the optimal cost after a change of start and parameters, to second order."""
-        moves, size = np.einsum("ijk,j->ki", self.sensitivities, change), self._size
-        first = (self._slopes[:-1, self._n, :size] * moves[:-1]).sum(
-            axis=1
-        ) @ self.optimum.nodes.weights[:-1]
-        first += self._end_slopes[0, 0, :size] @ moves[-1]
+        moves, n = np.einsum("ijk,j->ki", self.sensitivities, change), self._n
+        moves = np.hstack([moves, np.tile(change[n:], (len(moves), 1))])
+        first = (self._slopes[:-1, n] * moves[:-1]).sum(axis=1) @ self.optimum.nodes.weights[:-1]
+        first += self._end_slopes[0, 0] @ moves[-1]
         change = self.completion @ change
         return float(self.optimum.cost + first + change @ self._rigid.curvature @ change / 2)
 
