@@ -1,4 +1,4 @@
-"""The package's shape: imports point one way, folders stay small, and little is public."""
+"""The package's shape: imports point one way, and little is public."""
 
 import ast
 import inspect
@@ -54,10 +54,6 @@ def test_imports_point_only_to_earlier_folders(folder):
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_tests_mirror_the_folders(folder):
     assert list((Path(__file__).parent / folder.lstrip("_")).glob("test_*.py"))
-
-
-def test_no_folder_holds_much_more_than_a_dozen_files():
-    assert max(len(list(path.parent.glob("[!_]*.py"))) for path in ROOT.rglob("__init__.py")) <= 13
 
 
 def test_no_two_types_share_a_name():

@@ -29,7 +29,7 @@ class Quantities:
         self._sizes = sizes_of(self._entries, x, u, params, "the initial state", t)
         self._bounds, self._matrix = self._numbers(params)
         self._names = row_names(self._entries, self._sizes)
-        self._kept: Array = np.isfinite(self._bounds).any(axis=0)
+        self._kept = np.array(np.isfinite(self._bounds).any(axis=0))
         self._moving = np.zeros(len(self._names), bool)
         self._equal = np.equal(*self._bounds)
         for name, value in params.items() if callable(given) else ():
