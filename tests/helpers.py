@@ -44,8 +44,8 @@ def pendulum_design(update=pendulum, Q=((1, 0), (0, 1)), R=1, **options):
 
 
 @cache
-def case_design(name):
-    return design_for((CASES | GALLERY)[name])
+def case_design(name, method=None):
+    return design_for((CASES | GALLERY)[name], method=method)
 
 
 def cart_pole_matrices(params):
@@ -128,6 +128,7 @@ def trolley_design():
         domain=[(-2, 2), (-0.5, 0.5)],
         input_limits=(-0.8, 0.8),
         state_limits=top_speed,
+        method="extremals",
     )
 
 

@@ -35,7 +35,7 @@ def in_c(portable, folder, dtype="float64", m=1):
     portable.write_c(folder, "law", dtype)
     command = ["cc", "-std=c99", "-O1", "-shared", "-fPIC", "law.c", "-o", "law.so", "-lm"]
     subprocess.run(command, cwd=folder, check=True, timeout=100)
-    library, state = ctypes.CDLL(str(folder / "law.so")), (ctypes.c_double * 10_000)()
+    library, state = ctypes.CDLL(str(folder / "law.so")), (ctypes.c_double * 2**19)()
     real = ctypes.c_float if dtype == "float32" else ctypes.c_double
     library.law_reset(state)
 

@@ -27,6 +27,7 @@ RANKS = {
     "_nonlinear": 10,
     "_hjb": 11,
     "_extremals": 11,
+    "_online": 11,
     "_export": 12,
     "_synthesis": 13,
     "_presentation": 14,

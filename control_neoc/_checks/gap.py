@@ -60,7 +60,8 @@ def direct_solutions(
         riccati
         and problem.linear
         and problem.quadratic_cost
-        and not (problem.guard_design or actual.limits.inputs is not None)
+        and not (problem.constraints.names or problem.memory.rated)
+        and actual.limits.inputs is None
         and not len(problem.angles)
     ):
         costs = quadratic_form(riccati.S, problem.units[:, None] * starts)
@@ -69,11 +70,16 @@ def direct_solutions(
     costs = quadratic_form(S, problem.wrap(problem.units[:, None] * starts))
     costs[~(np.abs(problem.fold(starts)).max(axis=0) < HOME)] = np.nan  # still to be solved for
     causes, guesses = [], [list[Guess]() for _ in costs]
-    nearer = ModelLoop(law, actual.params, actual.centre).run(
-        actual, _NEARER * starts[:, :50], True
+    # A law that fails near the trim gives slow guesses, and so a very long mesh. One that plans
+    # takes long to fail, and the verdict on it should not start from its own answer.
+    guides: tuple[Feedback | None, ...] = (
+        (None,) if law.plan_size and accuracy is CRUDE else (None, law)
     )
-    # A law that fails even from there gives slow guesses, and so a very long mesh.
-    for guide in (law, None) if nearer.settled.mean() > 0.5 else (None, law):
+    if len(guides) > 1:
+        loop = ModelLoop(law, actual.params, actual.centre)
+        if loop.run(actual, _NEARER * starts[:, :50], True).settled.mean() > 0.5:
+            guides = law, None
+    for guide in guides:
         # From a law that ignores a dead input, nothing shows that using it would pay.
         wanted = np.flatnonzero(np.isnan(costs) | (actual.dead_bands.any() & (guide is None)))
         if not wanted.size or not (guide := guide or lqr_guess(actual)):
@@ -88,7 +94,7 @@ def direct_solutions(
                 guesses[wanted[k]].append(
                     Guess(stages.mesh.times, paths.states[..., k], paths.inputs[..., k])
                 )
-    if len(causes) == 2:
+    if len(causes) == len(guides):
         raise causes[0]
     return DirectSolutions(np.where(np.isnan(costs), np.inf, costs), guesses, S, np.isinf(costs))
 

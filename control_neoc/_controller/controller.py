@@ -1,7 +1,7 @@
 """The one running controller. Each link but the policy is optional:
 
     measurement -> estimator -> operating point -> policy -> guard -> input
-                       ^-------------- remembered inputs <-----------'
+                       ^-------- remembered inputs, and any plan <---'
 
 Every array has a column for each run. `_export/c` has the same chain in C.
 """
@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .._errors import assignments, warn
 from .._types import Array, Params
 from .links.filter import Filter, FilterModel, by_run, wrapped
 from .links.memory import Memory
-from .links.policy import Policy
+from .links.policy import Planned, Policy
 from .links.timebase import Timebase
 
 
@@ -34,6 +34,7 @@ class Layout(NamedTuple):
     trim: Array  # the inputs at the nominal parameters
     integrated: Array  # (integrators, plant's states)
     angles: Array  # indices
+    plan: int = 0  # the numbers in an online law's; without one, such a law plans from nothing
 
 
 class Call(NamedTuple):
@@ -80,6 +81,7 @@ class State(NamedTuple):
     spread: Array  # the lower triangle of the covariance or, in steps, of its root
     started: Array
     signals: Array  # the last ones, for a prediction that waits for the applied input
+    plan: Array  # the last one; zero if there is none
 
 
 class Action(NamedTuple):
@@ -108,6 +110,7 @@ class Controller:
     applied: bool = False  # whether it is told the input that really acted in the last sample
     timed: bool = False  # whether the law follows a trajectory; its one signal is then the time
     linear: bool = False  # whether it and its model can both be a `StateSpace`
+    lookahead: int = 0  # samples of each signal that a plan is told of, in place of a `preview`
 
     @cached_property
     def _tracked(self) -> Array:
@@ -138,7 +141,7 @@ class Controller:
     @property
     def ahead(self) -> int:
         """How many values of each signal it takes beyond the present one."""
-        return 0 if self.preview is None else self.preview.shape[2]
+        return self.lookahead if self.preview is None else self.preview.shape[2]
 
     @property
     def signal_labels(self) -> list[str]:
@@ -162,6 +165,7 @@ class Controller:
             [f"past1_{name}" for name in (["t"] if self.timed else self.signals)]
             if self.applied
             else [],
+            [f"plan[{k}]" for k in range(layout.plan)],
         ]
 
     @cached_property
@@ -198,13 +202,6 @@ class Controller:
         """Whether each run has a filter and margins of its own, and so its own column."""
         return self.estimator is not None and self.estimator.kalman.process_root.ndim == 3
 
-    def step(
-        self, state: Array, t: float, y: Array, signals: Array, applied: Array | None = None
-    ) -> tuple[Action, Array]:
-        """Take a sample. Return what it gives, and the next state or its rate."""
-        action = self.act(state, Call(t, {}), y, signals, applied)
-        return action, self.update(action)
-
     def act(
         self, state: Array, call: Call, y: Array, signals: Array, applied: Array | None = None
     ) -> Action:
@@ -221,7 +218,11 @@ class Controller:
             dx[layout.angles] = wrapped(dx[layout.angles])
             seen = dx + trim.states
         resting = trim.inputs[layout.controlled]
-        if self.preview is None:
+        if layout.plan:
+            given = self._coming(values, call, signals) if self.lookahead else None
+            plans = cast(Planned, law).planned(seen, own.plan, given)
+            demand, own = plans.inputs, own._replace(plan=plans.carried)
+        elif self.preview is None:
             demand = resting + law.deviation(dx)
         else:
             changes = np.diff(signals.reshape(len(present), self.ahead + 1, len(dx.T)), axis=1)
@@ -233,6 +234,16 @@ class Controller:
         inputs[layout.controlled] = law.restrained(seen, demand)
         acting = self._oldest(own, law) if layout.memory.delay else inputs
         return Action(inputs, acting, law, own, y, present, dx, estimate, spread)
+
+    def _coming(self, values: Array, call: Call, signals: Array) -> Array:
+        """Return what a plan is given of each sample, (rows, samples, runs)."""
+        coming = values[:, None].repeat(self.ahead + 1, axis=1)
+        known = coming[len(values) - len(self.signals) :]
+        known[:] = signals.reshape(known.shape)
+        for k in np.flatnonzero(~np.isfinite(known[:, 1:]).all(axis=(0, 2))) + 1:
+            known[:, k] = np.where(np.isfinite(known[:, k]), known[:, k], known[:, k - 1])
+        given = cast(Planned, self.laws(coming.reshape(len(values), -1), call)).given
+        return np.broadcast_to(given, (len(given), coming[0].size)).reshape(-1, *coming.shape[1:])
 
     def present(self, call: Call, signals: Array) -> Array:
         """Return the signals' values now."""

@@ -1,6 +1,7 @@
 """A controller, alone or around a plant, as a python-control system."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import control as ct
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._model.model import flat
 from .._reading.arguments import choice
-from .._reading.parameters import copied
+from .._reading.parameters import copied, same
 from .._types import Array, Params
 from .controller import Action, Call, Controller
 from .signals import DIRECT
@@ -33,26 +34,32 @@ class ControllerFunctions:
             len(controller.measured),
             len(controller.measured) + len(controller.signal_labels),
         )
-        self._latest: tuple[bytes, Action] | None = None
+        self._latest: tuple[bytes, Params, Action] | None = None
         self._on_edge, self._warned = 0, False
 
     def action(
         self, call: Call, x: Array, y: Array, signals: Array, applied: Array | None = None
     ) -> Action:
         controller = self.controller
-        # A static system is called with a placeholder for its state.
+        # A static system is called with a placeholder for its state, and a plan may be left out.
         state = np.asarray(x, float).reshape(-1, 1)[: len(controller.state_labels)]
-        if not controller.estimator:
+        if (plan := controller.layout.plan) and len(state) < len(controller.state_labels):
+            state = np.pad(state[: len(controller.state_labels) - plan], ((0, plan), (0, 0)))
+        if not (controller.estimator or controller.layout.plan):
             return controller.act(state, call, y, signals)
-        # A filter's work is asked for twice in each sample. It never reads the simulation's params.
+        if controller.estimator:  # it never reads the simulation's params
+            call = call._replace(params={})
+        # The work of a filter or a plan is asked for twice in each sample.
         key = np.concatenate(
             [[[call.t]], state, y, signals, y[:0] if applied is None else applied]
         ).tobytes()
-        if (latest := self._latest) and latest[0] == key and not (call.final and len(signals)):
-            return latest[1]
+        latest = self._latest
+        known = latest and latest[0] == key and same(latest[1], call.params)
+        if latest and known and not (call.final and len(signals)):
+            return latest[2]
         with np.errstate(all="ignore"):
-            found = controller.act(state, call._replace(params={}), y, signals, applied)
-        self._latest = key, found
+            found = controller.act(state, call, y, signals, applied)
+        self._latest = key, copied(call.params), found
         return found
 
     def following(self, action: Action) -> Array:
@@ -156,6 +163,17 @@ class ScheduledSystem(ct.NonlinearIOSystem):
             DIRECT.reset(token)
 
 
+class PlanningSystem(ScheduledSystem):
+    """A controller whose only state is its plan. Without one, it is a plain function."""
+
+    def __call__(self, u: Any, params: Params | None = None, squeeze: bool | None = None) -> Array:
+        def output(t: float, x: Array, u: Array, params: Params) -> Array:
+            return self.output(t, [], u, params)
+
+        sizes = {"inputs": self.ninputs, "outputs": self.noutputs}
+        return ct.NonlinearIOSystem(None, output, **sizes)(u, params, squeeze)
+
+
 def _signal_names(names: Iterable[str]) -> list[str]:
     """Return names fit for inputs and outputs, in which python-control allows no dots."""
     return [name.replace(".", "_") for name in names]
@@ -169,6 +187,8 @@ def as_system(functions: Any, linear: bool, params: Params | None, **names: Any)
         del names["states"]
     if not linear:
         kind = ScheduledSystem if functions.controller.signals else ct.NonlinearIOSystem
+        if count and count == functions.controller.layout.plan:
+            kind = PlanningSystem
         return kind(functions.update if count else None, functions.output, params=params, **names)
     unit_columns = np.split(np.eye(count + len(names["inputs"])), [count], axis=1)
     top, bottom = (
@@ -209,6 +229,8 @@ def loop_system(
 ) -> Any:
     """Return the closed loop. `scale` sizes the model's states; `linear` says that the plant is."""
     plant = wiring.plant
+    if not (controller.estimator or controller.lookahead):  # its states are as under any other law
+        controller = replace(controller, layout=controller.layout._replace(plan=0))
     assert plant.outputs is not None
     disturbances, outputs = loop_names(controller.layout.inputs, plant.outputs)
     noise = [f"noise_{y}" for y in controller.measured] if controller.estimator else []

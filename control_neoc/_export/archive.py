@@ -16,6 +16,11 @@ from .._types import Array
 
 MOST_BYTES = 2**28  # unpacked; the largest law that can be designed takes far less
 _MOST_ENTRIES = 100_000
+_GROWTH, _ALWAYS = (
+    200,
+    2**22,
+)  # the bytes that reading may take for each stored one, and in any case
+_NAME = 64  # bytes that Python takes for a string, beyond its letters
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -56,13 +61,18 @@ class Reader:
         self._archive, members = archive, archive.infolist()
         if len(members) > _MOST_ENTRIES or sum(member.file_size for member in members) > MOST_BYTES:
             raise ValueError(f"it declares an absurd size, past the limit of {MOST_BYTES} bytes")
-        self._taken = 0
+        stored = sum(member.compress_size for member in members)
+        self._taken, self._room = 0, min(_GROWTH * stored + _ALWAYS, MOST_BYTES)
         self.names = {member.filename.removesuffix(".npy") for member in members}
+        if len(self.names) < len(members):
+            raise ValueError("two of its entries have the same name")
+        self.unread = set(self.names)
 
     def __call__(self, name: str, kind: str, *shape: int | None, finite: bool = True) -> Array:
         """Return an array of this kind of dtype and this shape, in which None is any length."""
         if name not in self.names:
             raise ValueError(f"the entry {name!r} is missing")
+        self.unread.discard(name)
         with self._archive.open(f"{name}.npy") as member:
             old = np.lib.format.read_magic(member) == (1, 0)
             read_header = (
@@ -77,10 +87,12 @@ class Reader:
                     f"the entry {name!r} declares the size {found}, but holds {size} bytes"
                 )
             # A number takes 8 bytes once it is read, however it was stored.
-            self._taken += math.prod(found) * max(dtype.itemsize, 1 if kind == "b" else 8)
-            if self._taken > MOST_BYTES:
+            each = max(dtype.itemsize, 1 if kind == "b" else 8) + (_NAME if kind == "U" else 0)
+            self._taken += math.prod(found) * each
+            if self._taken > self._room:
                 raise ValueError(
-                    f"the entry {name!r} has an absurd size, past the limit of {MOST_BYTES} bytes"
+                    f"the entry {name!r} has an absurd size, past the limit of {self._room} bytes "
+                    "for a file of this size"
                 )
             if len(found) != len(shape) or any(
                 a not in (None, b) for a, b in zip(shape, found, strict=True)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._checks.verdicts import Verdict
+from .._controller.links.horizon import Horizon
 from .._controller.portable.evaluator import PortablePolicy
 from .._controller.portable.tables import (
     GatedLaw,
     GuardTables,
     NodeLaw,
+    PlanTables,
     Tables,
     TrimEntries,
     closed,
@@ -20,27 +22,34 @@ from .._controller.portable.tables import (
 from .._errors import warn
 from .._extremals.ranged.gated_feedback import GatedFeedback
 from .._laws.feedback import Feedback
+from .._laws.online import OnlineFeedback
 from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
 from .._numerics.runs import HOME
+from .._problem.nonlinear_problem import NonlinearPoint
 from .._tuning.family import Family
 from .._tuning.schedules import Schedules
 from .._tuning.scheduling import Blend, NodeSchedule
 from .._types import Array, Params, Tick
 from .links import Probes, guarding_of, table_of
 from .pieces import PieceFeedback, extra_cost, piece_of
-from .source import ExportSource, gated_law
+from .source import ExportSource, gated_law, moving_limits, online_law
 
 _PROMISED = 1e-4  # the share of extra cost beyond which the user is told
 _ALIKE = 1e-5  # an input error below this share of its range is not worth a simulation
+_ALIKE_PLANS = 1e-3  # the same for plans, which are solved to about this
 _TRIM_ERROR = 1e-10  # in units of the domain, at which a Chebyshev series is long enough
 _NOTICEABLE = 1e-5  # an error of the trim, in units of the domain, that starts to show as an offset
 _TRIM_TERMS = 1000
 _REGION_MARGIN = 1.1  # around the runs of the check
 
+PortableParts = list[NodeLaw] | GatedLaw | PlanTables
+
 
 def exported_law(law: Feedback, family: Family, tick: Tick) -> Tables:
     source, pieces = ExportSource(family, (), Grid((), ()), lambda _: law), []
+    if isinstance(law, OnlineFeedback):
+        return _exported(source, online_law(source), tick)
     if isinstance(law, GatedFeedback):
         return _exported(source, gated_law(source), tick)
     for weight, part in law.parts if isinstance(law, Blend) else [(1.0, law)]:
@@ -57,7 +66,9 @@ def exported_neoc(family: Family, ranges: Mapping[str, tuple[float, float]], tic
     return _exported(source, law_of(source), tick)
 
 
-def law_of(source: ExportSource) -> list[NodeLaw] | GatedLaw:
+def law_of(source: ExportSource) -> PortableParts:
+    if isinstance(source.family.origin.law(), OnlineFeedback):
+        return online_law(source)
     gated = isinstance(source.family.origin.law(), GatedFeedback)
     return gated_law(source) if gated else [_sloped(source.family, source)]
 
@@ -85,7 +96,7 @@ def _sloped(node: Family, source: ExportSource) -> NodeLaw:
     return piece_of([node.origin.law(), *moved], steps, node)
 
 
-def _exported(source: ExportSource, law: list[NodeLaw] | GatedLaw, tick: Tick) -> Tables:
+def _exported(source: ExportSource, law: PortableParts, tick: Tick) -> Tables:
     laws, verdicts = source.checked_laws(), {}
     first = next(iter(laws.values()))
     if any(law.point.timebase != first.point.timebase for law in laws.values()):
@@ -94,9 +105,12 @@ def _exported(source: ExportSource, law: list[NodeLaw] | GatedLaw, tick: Tick) -
         trim = _trim_series(source)
     else:
         trim = Series.constant(np.concatenate(operating_of(first)), 0)
+    starts = source.family.test_points()
+    if first.plan_size:  # a plan costs more to run, and hardly anything of it is approximated
+        starts = starts[:, :: len(laws)]
     for k, (location, own) in enumerate(laws.items()):
         tick(0.7 + 0.3 * k / len(laws), "measuring")
-        verdicts[location] = Verdict(own, own.point, source.family.test_points())
+        verdicts[location] = Verdict(own, own.point, starts)
     guarding = guard_of(first, source.names, list(map(visited_points, verdicts.values())))
     tables = replace(tables_of(first, source, trim, law), guarding=guarding)
     return _measured(tables, verdicts, source.family)
@@ -106,10 +120,16 @@ def operating_of(law: Feedback) -> TrimEntries:
     point, problem, none = law.point, law.point.problem, np.zeros(0)
     low, high = np.zeros((2, len(problem.controls))) if law.limits is None else closed(law.limits)
     found = TrimEntries(point.centre, point.u, low, high, point.drift, *[none] * 4)
-    if law.guard and problem.memory.rated:
-        found = found._replace(rates=closed(law.guard.limits.rates).ravel())
-    if law.guard and problem.constraints.names:
-        _, _, bounds, resting, _, metric = law.guard.limits
+    if law.guard:
+        limits = law.guard.limits
+    elif isinstance(point, NonlinearPoint) and law.plan_size:
+        limits = point.guarded(law.limits)
+    else:
+        return found
+    if problem.memory.rated:
+        found = found._replace(rates=closed(limits.rates).ravel())
+    if problem.constraints.names:
+        _, _, bounds, resting, _, metric = limits
         found = found._replace(
             bounds=closed(bounds).ravel(), resting=resting, metric=metric.ravel()
         )
@@ -127,17 +147,25 @@ def guard_of(
     law: Feedback, names: Sequence[str], points: Probes, tabled: Any = table_of
 ) -> GuardTables | None:
     problem = law.point.problem
-    if not (law.guard and problem.constraints.names):
+    if not ((law.guard or law.plan_size) and problem.constraints.names):
         return None
+    # A plan keeps the limits itself, so its guard only names them.
+    exact = np.zeros(len(problem.constraints.names), bool)
+    horizon = Horizon(np.zeros(0), np.zeros(0, int), 0 * exact, 0 * exact - 1, 0.0 * exact)
+    if law.guard:
+        exact, horizon = (
+            law.guard.safety_filter.exact,
+            law.horizon or problem.guard_design.horizon(0),
+        )
     n = len(problem.plant.states)
     return guarding_of(
         problem.constraints.names,
         (problem.rates, problem.constraints.quantities),
         partial(tabled, names=names, points=points),
         (n, n + len(problem.plant.inputs) + len(names)),
-        law.guard.limits.quantities,
-        law.guard.safety_filter.exact,
-        law.horizon or problem.guard_design.horizon(0),
+        law.point.limits.quantities,
+        exact,
+        horizon,
     )
 
 
@@ -164,13 +192,11 @@ def _trim_series(source: ExportSource) -> Series:
     return series
 
 
-def tables_of(
-    law: Feedback, source: ExportSource, trim: Series, parts: list[NodeLaw] | GatedLaw
-) -> Tables:
+def tables_of(law: Feedback, source: ExportSource, trim: Series, parts: PortableParts) -> Tables:
     point, problem, names = law.point, law.point.problem, source.names
     limits = np.full((2, len(problem.controls)), np.inf) if law.limits is None else law.limits
     defaults = np.array([problem.parameters.nominal[name] for name in names], float)
-    return Tables(
+    tables = Tables(
         states=tuple(problem.states),
         inputs=tuple(problem.plant.inputs),
         parameters=names,
@@ -184,13 +210,17 @@ def tables_of(
         defaults=defaults,
         grid=source.grid,
         trim=trim,
-        pieces=() if isinstance(parts, GatedLaw) else tuple(parts),
+        pieces=tuple(parts) if isinstance(parts, list) else (),
+        planning=parts if isinstance(parts, PlanTables) else None,
         gated=parts if isinstance(parts, GatedLaw) else None,
         memory=problem.memory,
         rate_limited=np.isfinite(
             np.inf + 0 * closed(limits) if point.steps is None else point.steps
         ),
     )
+    if isinstance(law, OnlineFeedback) and not law.planning.clipped:
+        return replace(tables, moving=moving_limits(source, law, tables))
+    return tables
 
 
 def _measured(tables: Tables, verdicts: dict[tuple[float, ...], Verdict], family: Family) -> Tables:
@@ -198,12 +228,17 @@ def _measured(tables: Tables, verdicts: dict[tuple[float, ...], Verdict], family
     error, excess, (low, high) = 0.0, 0.0, tables.region
     for location, own in verdicts.items():
         portable, law = PortablePolicy(tables, location), own.feedback
-        z = np.hstack([own.visited, family.cover()])
+        z = own.visited if tables.planning else np.hstack([own.visited, family.cover()])
         x = law.point.states_at(z)
         wanted = law(x)
-        here = float(np.linalg.norm(portable(x) - wanted, axis=0).max())
-        if here > _ALIKE * np.ptp(wanted, axis=1).max():
-            excess = max(excess, extra_cost(own, PieceFeedback(law, portable.deviation)))
+        errors, alike = np.linalg.norm(portable(x) - wanted, axis=0), _ALIKE
+        if tables.planning:  # where nothing keeps the limits, a plan may fall either way
+            errors, alike = np.quantile(errors, 0.98), _ALIKE_PLANS
+        if (here := float(errors.max())) > alike * np.ptp(wanted, axis=1).max():
+            stand_in: Feedback = PieceFeedback(law, portable.deviation)
+            if isinstance(law, OnlineFeedback):  # only its weights and its trim are approximated
+                stand_in = law.weighted(portable.weights)
+            excess = max(excess, extra_cost(own, stand_in))
         error = max(error, here)
         low = np.minimum(low, own.span[0])
         high = np.maximum(high, own.span[1])

@@ -1,6 +1,6 @@
 """A design with set points as `Tables`. These are what runs, in Python as in C."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,28 +9,62 @@ import numpy as np
 
 from .._controller.links.filter import Filter
 from .._controller.portable.tables import LinkFunction, Tables, TargetTables
+from .._errors import warn
 from .._extremals.ranged.gated_feedback import GatedFeedback
 from .._laws.feedback import Feedback
+from .._laws.online import OnlineFeedback
 from .._lqr.lqr_solution import stabilising_solution
 from .._model.model import Model
 from .._model.symbols import adopt
 from .._problem.sensors import Sensors
 from .._problem.servo.targets import preconditioned_solve
+from .._reading.arguments import intervals
 from .._tuning.family import Family
-from .._types import Array, Params
-from .exporting import guard_of, operating_of, tables_of
+from .._types import Array, Params, Tick
+from .exporting import exported_neoc, guard_of, law_of, operating_of, tables_of
 from .links import function_of, sensing_of
-from .source import ExportSource, gated_law, linear_law
+from .source import ExportSource, linear_law
 
 _REGION = 3  # times the domain, which is of steps from the middle of the ranges
 
 
+def signal_ranges(
+    family: Family, scheduled: Any, signals: Sequence[str]
+) -> dict[str, tuple[float, float]]:
+    """Read the user's range for each of some signals, but for set points, which have their own."""
+    if not (scheduled is None or isinstance(scheduled, Mapping)):
+        raise TypeError(f"scheduled must be a dict, {{name: (low, high)}}, not {scheduled!r:.60}")
+    ranges, targets = {}, family.problem.targets
+    for name in signals:
+        if not (targets and name in targets.setpoints.ranges):
+            low, high = ranges[name] = tuple(
+                intervals((scheduled or {})[name], "scheduled", [name])[:, 0]
+            )
+            if (held := family.held_range(name, low, high)) != (low, high):
+                warn(
+                    f"NEOC held only for {name} in ({held[0]:.4g}, {held[1]:.4g}); use a schedule()"
+                )
+    return ranges
+
+
+def exported_design(family: Family, ranges: Mapping[str, Any], tick: Tick) -> Tables:
+    """Return state feedback whose signals are any set points, and then those with `ranges`."""
+    problem = family.problem
+    if not problem.targets:
+        return exported_neoc(family, ranges, tick)
+    x = problem.nominal.states_at(family.typical_points())
+    probes = x[: len(problem.scale)], family.origin.law()(x)
+    tables = servo_tables(family, {**problem.targets.setpoints.ranges, **ranges}, probes)
+    if tables.untraced:
+        raise ValueError(f"set points are exported with their model: {problem.pointwise}")
+    return tables
+
+
 def servo_tables(
     family: Family,
-    sensors: Sensors,
-    kalman: Filter,
     ranges: Mapping[str, Any],
     probes: tuple[Array, Array],
+    filtering: tuple[Sensors, Filter] | None = None,
 ) -> Tables:
     """`ranges` are those of the signals and then of the estimates."""
     problem, law, source = family.problem, family.origin.law(), ExportSource.over(family, ranges)
@@ -44,8 +78,10 @@ def servo_tables(
         return np.concatenate(operating_of(other)._replace(**solved))
 
     trim = source.series(entries, lambda values: np.abs(values).max(axis=0) + 1e-300, 1e-9, 60)[0]
-    gated = gated_law(source) if isinstance(law, GatedFeedback) else linear_law(source, _lqr_gain)
-    tables = tables_of(law, source, trim, gated)
+    plain = not isinstance(law, (GatedFeedback, OnlineFeedback))
+    tables = tables_of(
+        law, source, trim, linear_law(source, _lqr_gain) if plain else law_of(source)
+    )
     moved = nominal.params | dict(
         zip(source.names, source.grid.centre(source.grid.cells[0], 0.7), strict=True)
     )
@@ -54,7 +90,7 @@ def servo_tables(
         tables,
         region=_REGION * np.outer([-1, 1], np.ones(len(tables.scale))),
         guarding=guard_of(law, source.names, points, function_of),
-        sensing=sensing_of(sensors, kalman, tables, probes, strict=False),
+        sensing=filtering and sensing_of(*filtering, tables, probes, strict=False),
         compiled=True,
     )
     w, limits = np.append(nominal.x, nominal.u)[:, None], targets.limit_arguments(nominal.params)
@@ -63,8 +99,9 @@ def servo_tables(
     )
     rows, held = np.array(targets.setpoints.rows), list(targets.setpoints.ranges)
     places = np.array([source.names.index(name) for name in held] or [-1] * len(rows))
-    sensed = nominal.timebase.discrete and (rows < len(sensors.outputs)).all()
-    settle = _settle(sensors, tables.signals) if sensed else None
+    settle = None
+    if filtering and nominal.timebase.discrete and (rows < len(filtering[0].outputs)).all():
+        settle = _settle(filtering[0], tables.signals)
     return replace(tables, targeting=TargetTables(step, places, rows, settle))
 
 

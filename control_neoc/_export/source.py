@@ -2,21 +2,27 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._controller.portable.tables import GatedLaw
+from .._controller.portable.tables import GatedLaw, MovingLimits, PlanTables, Tables
 from .._errors import TrimError, muted
 from .._extremals.ranged.gated_feedback import GatedFeedback
 from .._laws.feedback import Feedback
+from .._laws.online import OnlineFeedback
+from .._model.model import Model, part_of
+from .._model.table import NUMBER
 from .._numerics.approximation.gated_network import GatedNetwork
 from .._numerics.approximation.grid import MOST_FOLLOWED, Grid
 from .._numerics.approximation.series import Series, fitted_series
+from .._problem.planning import bounds_at, params_column
 from .._tuning.family import Family
 from .._types import Array, Params
+from .links import table_of
 
 _GAIN_ERROR = 1e-7  # of the largest gain on each input, at which its series is long enough
+_PLAN_NUMBERS = 4000  # in the series of a plan's weights
 _GAIN_NUMBERS = 1500  # in that series; a small processor must hold them, and sum them each sample
 
 
@@ -31,7 +37,8 @@ class ExportSource(NamedTuple):
     @classmethod
     def over(cls, family: Family, ranges: Mapping[str, Any]) -> "ExportSource":
         """Return NEOC's laws. A parameter that the law takes as an input has its own range."""
-        if len(ranges) > MOST_FOLLOWED and not family.problem.targets:
+        explicit = not family.origin.law().plan_size
+        if len(ranges) > MOST_FOLLOWED and explicit and not family.problem.targets:
             raise ValueError(
                 f"a portable law follows at most {MOST_FOLLOWED} parameters, not {list(ranges)}"
             )
@@ -101,6 +108,60 @@ def gated_law(source: ExportSource) -> GatedLaw:
     slopes = [family.slope(family.problem.parameters.direction(name)).law for name in names]
     gain = gain_series(source, lambda other: other.K)
     return GatedLaw(network, gain, np.stack([weights, *slopes]).transpose(2, 0, 1))
+
+
+def online_law(source: ExportSource) -> PlanTables:
+    """Return the solver's tables, in steps that are fine enough across the ranges."""
+    law = source.family.origin.law() if source.names else source(())
+    assert isinstance(law, OnlineFeedback)
+    planning, weights = law.planning, Series.constant(law.weights, len(source.names))
+    if source.names:
+        planners = [cast(OnlineFeedback, other).planner for other in source.checked_laws().values()]
+        if any(planner.model is not law.planner.model for planner in planners):
+            raise ValueError(
+                "the sample time changes across the ranges, and a portable law has one"
+            )
+        finest = max(
+            planners, key=lambda planner: planner.stages.substeps.sum(), default=law.planner
+        )
+        planning = replace(planning, planner=finest)
+        size, terms = (
+            np.abs(law.weights).max() + 1e-300,
+            min(_PLAN_NUMBERS // law.weights.size, 100),
+        )
+        weights = source.series(
+            lambda other: other.weights[:, 0], lambda _: np.array(size), _GAIN_ERROR, terms
+        )[0]
+    sources = [source.names.index(name) if name in source.names else -1 for name in planning.names]
+    values = params_column(planning.names, law.point.params)[:, 0]
+    return PlanTables(planning.planner, np.array(sources, int), values, weights)
+
+
+def moving_limits(source: ExportSource, law: Feedback, tables: Tables) -> MovingLimits | None:
+    """Return the trace of any limits that follow the parameters, where a series would not do.
+
+    Two ends that meet must do so exactly, and a signal may leave the range that was guessed for it.
+    """
+    point, starts, m = law.point, tables.starts, len(tables.controlled)
+    if point.problem.constraints.constant or not source.names:
+        return None
+    bounds = bounds_at(point)
+    rows = [starts.low + np.arange(2 * m), starts.rates + np.arange(2 * m)]
+    rows.append(starts.bounds + np.arange(bounds.size - 4 * m))
+    finite = np.isfinite(np.concatenate(np.split(bounds, [m, 2 * m], axis=1), axis=None))
+
+    def limits(_: Array, params: Params) -> Array:
+        inputs, rates, quantities = point.problem.constraints.traced_bounds(params)
+        parts = inputs, rates * point.timebase.period, quantities
+        return np.concatenate([part.ravel() for part in parts])[finite]
+
+    model = Model(limits, int(finite.sum()), "the limits", source.names)
+    checked = [(other.point.params, np.zeros((1, 1))) for other in source.checked_laws().values()]
+    if not (checked and (table := table_of(model, source.names, checked))):
+        return None
+    constant = [row >= 0 and table.operations[row] == NUMBER for row in table.results - table.width]
+    moving = ~np.array(constant, bool)
+    return MovingLimits(part_of(table, moving), np.concatenate(rows)[finite][moving])
 
 
 def linear_law(source: ExportSource, gain: Callable[[Any], Array]) -> GatedLaw:

@@ -31,10 +31,12 @@ from .stored_links import (
     series_entries,
     target_entries,
 )
+from .stored_plan import moving_entries, plan_entries, read_moving, read_plan
 
-FORMAT, VERSION = "control-neoc law", 3
+FORMAT, VERSION = "control-neoc law", 4
 MOST_LAYERS, MOST_DEGREE = 8, 255
 _MOST_PARAMETERS = 200  # with set points, each sensor may bring one
+_REGULATOR_LINKS = {"gated", "target", "settle", "preview", "plan", "moving"}
 _TIMES = ("continuous", "unspecified", "discrete", "steps", "sampled")
 
 
@@ -80,8 +82,13 @@ def _entries(tables: Tables) -> dict[str, Any]:
         "course": tables.time_varying,
         "gated": tables.gated,
         "target": tables.targeting,
+        "settle": tables.targeting and tables.targeting.settle,
         "preview": tables.preview is not None,
+        "plan": tables.planning,
+        "moving": tables.moving,
     }
+    entries |= plan_entries(tables.planning) if tables.planning else {}
+    entries |= moving_entries(tables.moving) if tables.moving else {}
     entries |= gated_entries(tables.gated) if tables.gated else {}
     entries |= target_entries(tables.targeting) if tables.targeting else {}
     entries |= {} if tables.preview is None else {"preview": tables.preview}
@@ -151,12 +158,15 @@ def _tables(read: Reader) -> Tables:
     require(sum(integrated.shape) + memory.size == n and nplant, "integrated")
     grid, depths = _grid(read, count), read("depths", "i", None)
     nodes, timed = math.prod(map(len, grid.axes)), "course" in links
-    allowed = {"guard", "filter"} | ({"course"} if timed else {"gated", "target", "preview"})
+    if version == 3 and any(name.startswith("target_settle") for name in read.names):
+        links.append("settle")  # which that version did not list
+    allowed = {"guard", "filter"} | ({"course"} if timed else _REGULATOR_LINKS)
     require(set(links) <= allowed, "links")
     if timed:
         require(count == 1 and not len(depths) and (n, m) == (nplant, len(inputs)), "links")
-    elif "gated" in links:
+    elif "gated" in links or "plan" in links:
         require(not len(depths), "depths")
+        require("plan" not in links or not {"gated", "preview"} & set(links), "links")
     elif count:
         require(len(depths) == 1 or (len(depths) == nodes and count <= MOST_PARAMETERS), "depths")
     else:
@@ -192,7 +202,11 @@ def _tables(read: Reader) -> Tables:
         gated=read_gated(read, n, m, count) if "gated" in links else None,
     )
     if "target" in links:
-        tables = replace(tables, targeting=read_target(read, tables))
+        tables = replace(tables, targeting=read_target(read, tables, "settle" in links))
+    if "plan" in links:
+        tables = replace(tables, planning=read_plan(read, tables))
+    if "moving" in links:
+        tables = replace(tables, moving=read_moving(read, tables))
     if "preview" in links:
         tables = replace(tables, preview=read("preview", "f", n + m, len(tables.signals), None))
     require(tables.scale > 0, "scale")
@@ -200,11 +214,13 @@ def _tables(read: Reader) -> Tables:
     require(tables.trim.coefficients.shape[1] == tables.starts.x, "trim")
     with np.errstate(all="ignore"):
         law = PortablePolicy.nominal(tables)
-        require(np.less(*law.limits), "trim")
-        if tables.guarding:
+        require((np.less_equal if tables.planning else np.less)(*law.limits), "trim")
+        if tables.guarding and not tables.planning:
             (low, high), resting = law.guard.limits.quantities, law.operating.resting
             require((low < resting) & (resting < high), "trim")
     require(tables.error >= 0, "error")
+    if read.unread:
+        raise ValueError(f"the entry {min(read.unread)!r:.60} has no place in this law")
     return tables
 
 

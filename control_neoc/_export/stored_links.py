@@ -42,14 +42,14 @@ _FILTER = (
 )
 
 
-def _table_entries(prefix: str, table: LinkFunction) -> dict[str, Any]:
+def table_entries(prefix: str, table: LinkFunction) -> dict[str, Any]:
     assert isinstance(table, Table)
     names, codes = np.unique(np.array(table.operations, str), return_inverse=True)
     entries = {"names": names, "codes": codes} | {name: getattr(table, name) for name in _TABLE}
     return {f"{prefix}_{name}": value for name, value in entries.items()}
 
 
-def _table(read: Reader, prefix: str, width: int, size: int, calls: int) -> Table:
+def read_table(read: Reader, prefix: str, width: int, size: int | None, calls: int) -> Table:
     """Read a function of `width` arguments and `size` results, of which a sample makes `calls`."""
     names, codes = read(f"{prefix}_names", "U", None).tolist(), read(f"{prefix}_codes", "i", None)
     for name in set(names) - {*OPERATIONS, NUMBER, DOT}:
@@ -77,8 +77,8 @@ def guard_entries(guarding: GuardTables) -> dict[str, Any]:
     own |= {name: getattr(guarding, name) for name in ("bounded", "exact", "margins")}
     own |= dict(zip(_HORIZON, guarding.horizon, strict=True))
     entries = {f"guard_{name}": value for name, value in own.items()}
-    entries |= _table_entries("guard_update", guarding.update)
-    return entries | _table_entries("guard_quantities", guarding.quantities)
+    entries |= table_entries("guard_update", guarding.update)
+    return entries | table_entries("guard_quantities", guarding.quantities)
 
 
 def read_guard(read: Reader, version: int, nstates: int, others: int) -> GuardTables:
@@ -98,8 +98,8 @@ def read_guard(read: Reader, version: int, nstates: int, others: int) -> GuardTa
     require(margins >= 0, "guard_margins")
     return GuardTables(
         tuple(names),
-        _table(read, "guard_update", nstates + others, nstates, 4 * int(substeps.sum())),
-        _table(read, "guard_quantities", nstates + others, q, len(lengths) + 1),
+        read_table(read, "guard_update", nstates + others, nstates, 4 * int(substeps.sum())),
+        read_table(read, "guard_quantities", nstates + others, q, len(lengths) + 1),
         read("guard_bounded", "b", 2, q),
         read("guard_exact", "b", q),
         Horizon(lengths, substeps, first, last, backoff, read("guard_easing", "b", 1)),
@@ -113,8 +113,8 @@ def filter_entries(sensing: FilterTables) -> dict[str, Any]:
         for name in _FILTER
     }
     entries |= {f"filter_{k}": np.array(getattr(sensing, k), str) for k in ("outputs", "estimated")}
-    entries |= _table_entries("filter_update", sensing.update)
-    return entries | _table_entries("filter_measure", sensing.measure)
+    entries |= table_entries("filter_update", sensing.update)
+    return entries | table_entries("filter_measure", sensing.measure)
 
 
 def read_filter(
@@ -149,8 +149,8 @@ def read_filter(
     require(np.diag(kalman.noise_root) > 0, "filter_noise_root")
     require(kalman.ranges[0] <= kalman.ranges[1], "filter_ranges")
     width = nplant + ninputs + len(parameters)
-    update = _table(read, "filter_update", width, nplant * (size + 1), substeps)
-    measure = _table(read, "filter_measure", width, count * (size + 1), 1)
+    update = read_table(read, "filter_update", width, nplant * (size + 1), substeps)
+    measure = read_table(read, "filter_measure", width, count * (size + 1), 1)
     return FilterTables(tuple(outputs), tuple(estimated), kalman, update, measure)
 
 
@@ -200,20 +200,20 @@ def read_gated(read: Reader, n: int, m: int, count: int) -> GatedLaw:
 
 def target_entries(targeting: TargetTables) -> dict[str, Any]:
     entries = {"target_setpoints": targeting.setpoints, "target_outputs": targeting.outputs}
-    entries |= _table_entries("target_step", targeting.step)
-    return entries | (_table_entries("target_settle", targeting.settle) if targeting.settle else {})
+    entries |= table_entries("target_step", targeting.step)
+    return entries | (table_entries("target_settle", targeting.settle) if targeting.settle else {})
 
 
-def read_target(read: Reader, tables: Tables) -> TargetTables:
+def read_target(read: Reader, tables: Tables, settles: bool) -> TargetTables:
     setpoints, sensing = read("target_setpoints", "i", None), tables.sensing
     outputs, count = read("target_outputs", "i", len(setpoints)), len(tables.parameters)
     require((setpoints >= -1) & (setpoints < count), "target_setpoints")
     n, inputs, m = tables.nplant, len(tables.inputs), len(tables.controlled)
     q = len(tables.guarding.names) if tables.guarding else 0
     width, size = n + inputs + count + 2 * m + 2 * q, 2 * n + inputs + 2 + len(setpoints) + q
-    step, settle = _table(read, "target_step", width, size, ITERATIONS), None
-    if sensing and "target_settle_codes" in read.names:
+    step, settle = read_table(read, "target_step", width, size, ITERATIONS), None
+    if sensing and settles:
         require((outputs >= 0) & (outputs < len(sensing.outputs)), "target_outputs")
         width, size = n + inputs + count + len(sensing.outputs), len(sensing.filter.start) + 1
-        settle = _table(read, "target_settle", width, size, ITERATIONS)
+        settle = read_table(read, "target_settle", width, size, ITERATIONS)
     return TargetTables(step, setpoints, outputs, settle)

@@ -88,10 +88,7 @@ class ExtremalFamily(Refinement):
         origin = ExtremalSolution(neighbours, start.local, self.learned.unknowns)
         self.history, self.jumps = self.learned.history, neighbours.jumps
         self.audited = self.history[-1].change
-        lqr = self.check(start.local.law())
-        both = self.verdict.good & lqr.good
-        excess = float(np.mean(self.verdict.cost[both] / lqr.cost[both]) - 1) if both.any() else 0.0
-        self.against_lqr = excess, int(np.count_nonzero(~lqr.good & self.verdict.good))
+        self.against_lqr = self.beside_lqr()
         tick(0.85, "sensitivities")
         neighbours.slopes = [origin.variation(stencil) for stencil in start.stencils]
         origin.release()

@@ -8,18 +8,18 @@ import numpy as np
 from .._errors import SynthesisError
 from .._laws.feedback import Feedback, Terms
 from .._lqr.lqr_solution import LQRSolution, stabilising_solution
-from .._nonlinear.refinement import NonlinearSolution
+from .._nonlinear.refinement import FreshSolution
 from .._numerics.stencil import Stencil
 from .._problem.nonlinear_problem import NonlinearPoint
 from .._problem.operating_point import OperatingPoint
-from .._tuning.solution import Solution, Unknowns, combined
-from .._types import Array, Tick
+from .._tuning.solution import Unknowns, combined
+from .._types import Array
 from .neighbours import Neighbours
 from .samples import TrainingData
 from .slopes import ParameterChange
 
 
-class ExtremalSolution(NonlinearSolution):
+class ExtremalSolution(FreshSolution):
     """The unknowns are K and S, with the weights of the law and of its value."""
 
     def __init__(
@@ -72,35 +72,15 @@ class ExtremalSolution(NonlinearSolution):
 
     def _bend(self, offset: Array, retries: int) -> Unknowns:
         try:
-            ahead, behind = (self._beside(sign * offset).unknowns for sign in (1, -1))
+            ahead, behind = (self.beside(sign * offset).unknowns for sign in (1, -1))
         except SynthesisError:  # the problem may end within a span
             if not retries:
                 raise
             return Unknowns(*(16 * part for part in self._bend(offset / 4, retries - 1)))
         return combined(combined(ahead, behind, 1), self.unknowns, -2)
 
-    def _beside(self, offset: Array) -> "ExtremalSolution":
-        try:
-            return self.at(self.differencing.moved(self.point, offset, strict=True))
-        except ValueError as error:
-            raise SynthesisError(str(error)) from None
-
-    def followed(self, offset: Array, tick: Tick) -> "ExtremalSolution":
-        return self._beside(offset)
-
-    def walked(self, increment: Array, steps: int, slope: Unknowns, tick: Tick) -> Solution:
-        """The fit's slope involves its residual, so each step is corrected; only the last shows."""
-        return self._beside(steps * increment)
-
     def trial(self, point: OperatingPoint, unknowns: Unknowns) -> "ExtremalSolution":
         return ExtremalSolution(self.neighbours, self.local.trial(point, unknowns), unknowns)
-
-    def corrected(self, precision: float) -> "ExtremalSolution":
-        return self.at(self.point)
-
-    def relative(self, change: Unknowns, other: Solution) -> float:
-        moved = self.extrapolated(self.point, None, change)
-        return self.distance(moved, self.law()) / (self.largest(self.inputs(other.law())) or 1)
 
     def feedback(self, point: OperatingPoint, offset: Array | None, terms: Terms) -> Feedback:
         return self.neighbours.structure.feedback(point, terms)

@@ -17,11 +17,11 @@ from .._types import Array, Params
 from .feedback import Feedback
 
 
-def layout_of(point: OperatingPoint) -> Layout:
+def layout_of(point: OperatingPoint, plan: int = 0) -> Layout:
     problem = point.problem
     names = problem.states, problem.plant.inputs
     rest = problem.controlled, point.u, problem.integrated, problem.angles
-    return Layout(*names, problem.trim.moving, point.timebase, problem.memory, *rest)
+    return Layout(*names, problem.trim.moving, point.timebase, problem.memory, *rest, plan)
 
 
 class Frozen:
@@ -40,7 +40,7 @@ class Tracking:
     def __init__(self, feedback: Feedback, trim: TrimColumns | None = None) -> None:
         self._feedback = feedback
         self.trim = trim or feedback.trim
-        self.deviation = feedback.deviation
+        self.deviation = (feedback.about(trim) if trim else feedback).deviation
 
     def __call__(self, values: Array, call: Call) -> "Tracking":
         point, problem = self._feedback.point, self._feedback.point.problem
@@ -58,7 +58,7 @@ def frozen(law: Feedback) -> Controller:
     point = law.point
     at_origin = point.problem.linear and not (point.x.any() or point.u.any())
     linear = law.is_linear and at_origin and not len(point.problem.angles)
-    return Controller(layout_of(point), Frozen(law), linear=linear)
+    return Controller(layout_of(point, law.plan_size), Frozen(law), linear=linear)
 
 
 def tracker(law: Feedback, name: str | None) -> Any:

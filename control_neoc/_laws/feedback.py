@@ -30,6 +30,11 @@ class Feedback(ABC):
         """Whether the law is du = -K dx, with nothing to clip or wrap."""
         return self.limits is None and not (len(self.point.problem.angles) or self.guard)
 
+    @property
+    def plan_size(self) -> int:
+        """The numbers in the plan that its controller keeps; 0 for an explicit law."""
+        return 0
+
     @abstractmethod
     def deviation(self, dx: Array) -> Array:
         """Return du for the controlled inputs, before any limits."""
@@ -66,6 +71,10 @@ class Feedback(ABC):
         other = copy.copy(self)
         other.guard = self.guard and self.guard.narrowed(margins)
         return other
+
+    def about(self, trim: TrimColumns) -> "Feedback":
+        """Return a law whose `deviation` is about another trim."""
+        return self
 
     def as_guide(self) -> "Feedback":
         """Return this law as a first guess: its guard keeps only the limits that it leans on.

@@ -1,23 +1,17 @@
 """The binding to CasADi: a table's exact derivatives, compiled once that pays."""
 
-import _ctypes
 import ctypes
-import os
-import shlex
-import subprocess
-import tempfile
 import threading
-import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._numerics.threads import has_spare, on_the_side
 from .._types import Array
+from .compiler import EXPORTED, compiled
 from .slopes import casadi, derivative, values
 from .symbols import SCALAR, Symbol, apply, slot_of
 from .table import OPERATIONS, Table
@@ -30,14 +24,7 @@ _BLOCK = 16  # points in one interpreted call
 _TO_START, _PER_OPERATION = 3e7, 2e4
 _EAGER = 8  # with a spare thread, compiling starts this many times sooner
 _LONG = 3000  # operations; the optimiser takes longer on more than it would save
-# These undo any -ffast-math in CC, which would change the rounding of the whole process.
-_EXACT_ARITHMETIC = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-ffp-contract=off")
 _LOOP = """
-#ifdef _WIN32
-__declspec(dllexport)
-#else
-__attribute__((visibility("default")))
-#endif
 void batch(long count, const char *varies, const double *in, double *out) {{
     const double *arguments[{arguments}], *rows[{width}];
     double *results[{results}], point[{width}], work[{work} + 1];
@@ -130,39 +117,34 @@ class Kernel:
         with LOCK:
             function, generator = self._function, casadi().CodeGenerator("kernel")
             generator.add(function)
-            return generator.dump() + _LOOP.format(
-                arguments=function.sz_arg(),
-                results=function.sz_res(),
-                work=function.sz_w(),
-                width=function.nnz_in(0),
-                size=self._size,
+            return (
+                generator.dump()
+                + EXPORTED
+                + _LOOP.format(
+                    arguments=function.sz_arg(),
+                    results=function.sz_res(),
+                    work=function.sz_w(),
+                    width=function.nnz_in(0),
+                    size=self._size,
+                )
             )
 
 
 def _compile(source: str, length: int) -> Any:
-    """Return the loaded library, or None without a compiler that works."""
-    level = "-O0" if length > _LONG else "-O1"
-    try:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            Path(folder, "kernel.c").write_text(source, "ascii")
-            command = [*shlex.split(os.environ.get("CC") or "cc"), level, *_EXACT_ARITHMETIC]
-            command += ["-shared", "-fPIC", "kernel.c", "-o", "kernel.so", "-lm"]
-            private = os.environ | {"TMPDIR": folder}
-            subprocess.run(
-                command, cwd=folder, env=private, check=True, capture_output=True, timeout=120
-            )
-            library = ctypes.CDLL(str(Path(folder, "kernel.so")))
-        unload = getattr(_ctypes, "FreeLibrary" if os.name == "nt" else "dlclose")
-        weakref.finalize(library, unload, library._handle).atexit = False
+    if library := compiled(source, "-O0" if length > _LONG else "-O1"):
         library.batch.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3]
-    except (OSError, ValueError, AttributeError, subprocess.SubprocessError):
-        return None
     return library
 
 
 def differentiated(table: Table, count: int) -> Table:
     """Return what `Kernel` computes at order 1 as a table, which needs no CasADi."""
-    ca, tape = casadi(), Tape(table.width, {})
+    with LOCK:
+        return table_from(as_function(table, 1, count))
+
+
+def table_from(function: Any) -> Table:
+    """Return CasADi's function of one dense vector as a table."""
+    ca, tape = casadi(), Tape(function.nnz_in(0), {})
     codes = {getattr(ca, f"OP_{_NAMES.get(n, n).upper()}", None): n for n in OPERATIONS}
     derived: dict[int, Callable[..., Any]] = {
         ca.OP_SQ: SCALAR[np.square],
@@ -177,7 +159,6 @@ def differentiated(table: Table, count: int) -> Table:
     }
     work: dict[int, Any] = {}
     with LOCK:
-        function = as_function(table, 1, count)
         results = [0] * function.nnz_out(0)
         for k in range(function.n_instructions()):
             code, reads = function.instruction_id(k), function.instruction_input(k)

@@ -322,6 +322,11 @@ def inlined(table: Table, arrays: Sequence[Array]) -> Array:
     return adopt(np.array(results, object).reshape(count, -1).T)
 
 
+def part_of(table: Table, rows: Any) -> Table:
+    """Return a table of some of the results, without the work that only the others need."""
+    return trace(lambda w, _: inlined(table, [w[:, None]])[rows], [table.width], {}, ()).table
+
+
 def _thinned(array: Array, count: int) -> Array:
     """Return about `count` of the columns, or all if there are fewer."""
     return array[:, :: max(array.shape[1] // count, 1)]

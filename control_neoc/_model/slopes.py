@@ -48,11 +48,6 @@ def _guarded_operations() -> dict[str, Callable[..., Any]]:
     return _operations() | {"sqrt": _root, "pow": _power, "log": _logarithm}
 
 
-def differentiable(table: Table, arguments: Any) -> Any:
-    """As `values`, for a program that CasADi differentiates itself. Ties are not broken."""
-    return _evaluated(table, arguments, _guarded_operations())
-
-
 def derivative(table: Table, arguments: Any, count: int, of: Callable[[Any, Any], Any]) -> Any:
     """Return ``of(results, variables)``, where the variables are the first `count` arguments."""
     ca, gaps = casadi(), list[Any]()

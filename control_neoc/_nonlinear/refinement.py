@@ -18,7 +18,7 @@ from .._problem.operating_point import OperatingPoint
 from .._tuning.family import Family
 from .._tuning.parameter_steps import ParameterSteps
 from .._tuning.scheduling import Blend
-from .._tuning.solution import Iteration, Solution
+from .._tuning.solution import Iteration, Solution, Unknowns
 from .._types import Array, Params, Tick
 
 _TRIED = 48  # starts in a test of NEOC
@@ -91,6 +91,34 @@ class NonlinearSolution(Solution):
         return float(np.linalg.norm(inputs, axis=0).max())
 
 
+class FreshSolution(NonlinearSolution):
+    """A solution that is found afresh at any point, with no path to follow."""
+
+    @abstractmethod
+    def at(self, point: OperatingPoint) -> Solution:
+        """Return the exact solution at another operating point."""
+
+    def beside(self, offset: Array) -> Solution:
+        try:
+            return self.at(self.differencing.moved(self.point, offset, strict=True))
+        except ValueError as error:
+            raise SynthesisError(str(error)) from None
+
+    def followed(self, offset: Array, tick: Tick) -> Solution:
+        return self.beside(offset)
+
+    def walked(self, increment: Array, steps: int, slope: Unknowns, tick: Tick) -> Solution:
+        """Each step is corrected, so only the last shows."""
+        return self.beside(steps * increment)
+
+    def corrected(self, precision: float) -> Solution:
+        return self.at(self.point)
+
+    def relative(self, change: Unknowns, other: Solution) -> float:
+        moved = self.extrapolated(self.point, None, change)
+        return self.distance(moved, self.law()) / (self.largest(self.inputs(other.law())) or 1)
+
+
 class Refinement(Family):
     """A method that improves on LQR over the domain. Making one issues no warning."""
 
@@ -148,8 +176,17 @@ class Refinement(Family):
     ) -> Feedback:
         return Blend(point, parts, self.verdict.feedback.horizon)
 
-    def check(self, feedback: Feedback) -> Verdict:
-        return Verdict(opposed(feedback), feedback.point, self.start.test_points)
+    def check(self, feedback: Feedback, starts: Array | None = None) -> Verdict:
+        starts = self.test_points() if starts is None else starts
+        return Verdict(opposed(feedback), feedback.point, starts)
+
+    def beside_lqr(self) -> tuple[float, int]:
+        """Return what `against_lqr` holds."""
+        assert self.local
+        lqr = self.check(self.local.law())
+        both = self.verdict.good & lqr.good
+        excess = float(np.mean(self.verdict.cost[both] / lqr.cost[both]) - 1) if both.any() else 0.0
+        return excess, int(np.count_nonzero(~lqr.good & self.verdict.good))
 
     def review(self, feedback: Feedback, what: str) -> None:
         verdict, where = self.check(feedback), feedback.point.description

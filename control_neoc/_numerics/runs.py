@@ -8,6 +8,7 @@ Both kinds of run take a function of scaled deviations, (n, k), that returns the
 then the running cost, (n + 1, k).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -183,7 +184,7 @@ def integrate(
 
 
 def iterate(
-    update: Rate,
+    update: Callable[[Array, Array], Array],
     starts: Array,
     poles: Array,
     period: float,
@@ -192,7 +193,7 @@ def iterate(
     fold: Rate = unchanged,
     patience: float = np.inf,
 ) -> Runs:
-    """Run the discrete-time loop z+ = update(z), as `integrate` runs a continuous one."""
+    """Run the discrete-time loop z+ = update(z, runs), as `integrate` runs a continuous one."""
     count, radius = starts.shape[1], float(np.abs(poles).max())
     budget = _FEWEST_STEPS + (int(min(40 / (1 - radius), 200_000)) if radius < 1 else 0)
     state, time = np.vstack([starts, np.zeros(count)]), np.zeros(count)
@@ -207,7 +208,7 @@ def iterate(
             settled[active] = size < home
             if not (active := deadline.remaining(active[going], step, state[-1], settled)).size:
                 break
-            following = update(state[:-1, active])
+            following = update(state[:-1, active], active)
             following[-1] += state[-1, active]
             state[:, active], time[active] = following, (step + 1) * period
         settled = np.abs(fold(state[:-1])).max(axis=0) < home

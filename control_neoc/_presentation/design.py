@@ -12,8 +12,12 @@ from numpy.typing import ArrayLike
 from .._controller.controller import Controller
 from .._controller.systems import controller_system
 from .._errors import assignments, listed, warn
+from .._export.servo import exported_design, signal_ranges
 from .._laws.feedback import Feedback
+from .._online.online_family import OnlineFamily
+from .._online.schedule import OnlineSchedule
 from .._reading.arguments import choice, positive_number, real_array, whole_number
+from .._synthesis.preview import previewed, previewing, read_preview
 from .._tuning import bounds, homotopy
 from .._tuning.family import Family
 from .._tuning.retuning import retuning
@@ -22,6 +26,7 @@ from .._tuning.scheduling import NodeSchedule
 from .._types import Params, Tick, no_tick
 from .law import Law
 from .output_feedback import FilterOptions, OutputFeedback
+from .portable import PortableLaw
 from .progress import working
 from .reports.comparison import Comparison
 from .reports.plots import ErrorCurve
@@ -79,7 +84,8 @@ class Design(Generic[L]):
     def neoc(self, params: Params, order: int = 1) -> L:
         """Return the Taylor polynomial of the optimal law in the parameters.
 
-        This is arithmetic and re-trimming only. A design by extremals has tested it by
+        It takes a new trim and arithmetic; a law with set points also solves LQR at its trim.
+        An online law plans on the changed model. A design by extremals has tested its law by
         simulation, and warns beyond the range that held; see also `Law.verify`.
 
         Parameters
@@ -96,6 +102,11 @@ class Design(Generic[L]):
             self._family.local_at(feedback.point)  # it refuses a gamma that is too small
         if self._family.held and (fault := self._family.untested(feedback.point.params)):
             warn(fault)
+        if feedback.plan_size and feedback.point.excluded:
+            warn(
+                f"at {feedback.point.description} the limits exclude the trim, so the plant goes "
+                "to the nearest state that it can hold"
+            )
         return self._law(self._family, feedback, kind)
 
     def recalculate(self, params: Params) -> L:
@@ -255,13 +266,15 @@ class Design(Generic[L]):
     ) -> Schedule[L]:
         """Return laws for a whole box of parameters.
 
-        A design by extremals fits one law that takes them as inputs. Other designs, and those
+        An online design plans on the model at those parameters, and needs no new design. A
+        design by extremals fits one law that takes them as inputs. Other designs, and those
         that one small network cannot serve, blend fresh designs at a few nodes.
 
         Parameters
         ----------
         ranges : dict
-            ``{name: (low, high)}`` for up to eight varied parameters, or three with nodes.
+            ``{name: (low, high)}`` for varied parameters: any number online, up to eight for
+            one explicit law, or three with nodes.
         tol : float, optional
             The share of extra cost allowed over a fresh design: 0.001 by default, or 0.005
             with state limits.
@@ -274,6 +287,8 @@ class Design(Generic[L]):
         family, aim = self._family, None if tol is None else positive_number(tol, "tol")
         tol = aim or (5e-3 if family.problem.constraints.names else 1e-3)
         with working("schedule", self._progress) as tick:
+            if isinstance(family, OnlineFamily):
+                return Schedule(OnlineSchedule(family, ranges, tol, tick), self._law)
             if family.takes_ranges:
                 one = OneLaw(family, ranges, tol, aim, tick)
                 if not one.needs_nodes:
@@ -332,12 +347,19 @@ class Design(Generic[L]):
                 family = family.holding(tick)
         return OutputFeedback(family, None, options, self._progress)
 
-    def _controller(self, scheduled: Any) -> Controller:
-        family = self._family
-        return retuning(family.neoc, family.problem.nominal, self.vary, scheduled, family.untested)
+    def _controller(self, scheduled: Any, preview: int = 0) -> Controller:
+        problem = self._family.problem
+        family = self._family.previewing(read_preview(preview, problem))
+        plan = family.origin.law().plan_size
+        found = retuning(family.neoc, problem.nominal, self.vary, scheduled, family.untested, plan)
+        return previewing(found, problem, preview)
 
     def controller(
-        self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None
+        self,
+        scheduled: str | Sequence[str] | None = None,
+        *,
+        preview: int = 0,
+        name: str | None = None,
     ) -> ct.NonlinearIOSystem:
         """Return a controller that re-tunes itself by NEOC to the ``params=`` of a simulation.
 
@@ -347,16 +369,20 @@ class Design(Generic[L]):
         ----------
         scheduled : str or sequence of str, optional
             Varied parameters that arrive as input signals, after the states and any set points.
+        preview : int, optional
+            How many coming values of each signal follow its present one. Each holds from its
+            sample to the next.
         name : str, optional
             Name of the system.
         """
-        return controller_system(self._controller(scheduled), name)
+        return controller_system(self._controller(scheduled, preview), name)
 
     def closed_loop(
         self,
         scheduled: str | Sequence[str] | None = None,
         *,
         plant: Any = None,
+        preview: int = 0,
         name: str | None = None,
     ) -> ct.NonlinearIOSystem:
         """Return the plant under `controller`, with the signals of `Law.closed_loop`.
@@ -368,7 +394,29 @@ class Design(Generic[L]):
             the value in both the plant and the law.
         plant : InputOutputSystem, optional
             The true plant, in place of the model.
+        preview : int, optional
+            As for `controller`.
         name : str, optional
             Name of the system.
         """
-        return retuned_loop(self._family, self._controller(scheduled), plant, name)
+        return retuned_loop(self._family, self._controller(scheduled, preview), plant, name)
+
+    def export(
+        self, scheduled: Mapping[str, tuple[float, float]] | None = None, *, preview: int = 0
+    ) -> PortableLaw:
+        """Return `controller` as arrays that need no plant.
+
+        Parameters
+        ----------
+        scheduled : dict, optional
+            ``{name: (low, high)}`` for the signals, which follow any set points.
+        preview : int, optional
+            As for `controller`.
+        """
+        problem = self._family.problem
+        with working("export", self._progress) as tick:
+            family = self._family.previewing(read_preview(preview, problem))
+            signals = self._controller(scheduled).signals
+            ranges = signal_ranges(family, scheduled, signals)
+            tables = previewed(exported_design(family, ranges, tick), problem, preview)
+            return PortableLaw(tables.sharing(compiled=False))

@@ -13,12 +13,16 @@ from .._errors import warn
 from .._export.exporting import exported_law
 from .._laws.controllers import frozen, model_loop, tracker
 from .._laws.feedback import Feedback, LinearFeedback
+from .._laws.online import OnlineFeedback
+from .._model.model import flat
+from .._model.plant import Plant
 from .._reading.arguments import choice, law_states, state_columns, whole_number, with_remembered
 from .._reading.parameters import copied, mapping
 from .._simulator.model_loop import ModelLoop
 from .._simulator.scenarios import Scenarios, generator
 from .._simulator.subject import Bench, Subject
 from .._synthesis.subjects import subject_of
+from .._trajectories.plans import predicted
 from .._tuning.family import Family
 from .._types import Array, Params
 from .portable import PortableLaw
@@ -27,6 +31,17 @@ from .reports.certificate import Certificate, certificate, certify, replayed, sp
 from .reports.optimality import OptimalityGap, measure_gap
 from .reports.verification import Verification, verify, verify_on
 from .reviewed import Reviewed, loop_on
+
+
+def planned_response(
+    plant: Plant, params: Params, times: Array, x: Array, u: Array
+) -> ct.TimeResponseData:
+    points = zip(times.tolist(), x.T.copy(), u.T.copy(), strict=True)
+    y = np.transpose([flat(plant.output(*point, copied(params))) for point in points])
+    names = {"state_labels": plant.states, "input_labels": plant.inputs}
+    return ct.TimeResponseData(
+        times, y, x, u, output_labels=plant.outputs, issiso=False, title="Plan", **names
+    )
 
 
 class Law(Reviewed):
@@ -82,6 +97,37 @@ class Law(Reviewed):
         """Return the predicted optimal cost: a float for one state, a (k,) array for many."""
         value = self._feedback.value(self._feedback.point.deviation(self._states(x, remembered)))
         return value if np.ndim(value) else float(value)
+
+    def plan(self, x: ArrayLike, *, remembered: ArrayLike | None = None) -> ct.TimeResponseData:
+        """Return the run that an online law predicts from a state.
+
+        It has the plant's states at the start of each stage, and the inputs that then act.
+
+        Parameters
+        ----------
+        x : (n,) array_like
+            States, as for a call of the law.
+        remembered : array_like, optional
+            Likewise.
+        """
+        law, problem = self._feedback, self._family.problem
+        if not isinstance(law, OnlineFeedback):
+            raise ValueError('only a law by method="online" has a plan; simulate closed_loop()')
+        states = self._states(x, remembered)
+        if states.size != len(states):
+            raise ct.ControlDimension(f"a plan is from one state, not from {states.shape[1]}")
+        point, dx = law.point, law.point.deviation(states.ravel())
+        if not (plans := law.plans(dx)).converged.all():
+            warn("the plan has not converged; the limits may not allow a way home from this state")
+        samples, xs, us = predicted(law.planning, point, (point.centre + dx)[:, None], plans)
+        times = samples * point.timebase.period
+        xs = (
+            xs[..., 0].T
+            + np.outer(point.velocity, times)
+            + (states.ravel() - point.centre - dx)[: len(point.x), None]
+        )
+        inputs = point.held[:, None] + problem.picks @ us[..., 0].T
+        return planned_response(problem.plant, point.params, times, xs, inputs)
 
     def worst_disturbance(self, x: ArrayLike) -> Array:
         """Return the opponent's inputs in a game, in the order of `disturbance_indices`.

@@ -11,6 +11,8 @@ from .._hjb.equation.monomials import Monomials
 from .._hjb.hjb_family import HJBFamily
 from .._hjb.options import Basis, read_options
 from .._nonlinear.refinement import Refinement
+from .._online.online_family import OnlineFamily
+from .._online.options import read_plan_options
 from .._problem.constraints import GivenLimits
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._problem.regulator import SharedArguments
@@ -88,9 +90,15 @@ class NonlinearNEOC(Design[Law]):
     tol : float, optional
         The share of extra cost, over the optimum, at which the search may stop. A larger one is
         quicker.
-    method : {"hjb", "extremals"}, optional
-        Solve the Hamilton-Jacobi-Bellman equation on polynomials, or fit a law to optimal
-        runs. By default it is chosen; `degree`, `basis` and `projection` imply ``"hjb"``.
+    method : {"online", "hjb", "extremals"}, optional
+        Plan at each sample, solve the Hamilton-Jacobi-Bellman equation on polynomials, or fit a
+        law to optimal runs. By default it is chosen: ``"online"`` for a discrete or sampled
+        plant. `horizon` and `stages` imply ``"online"``, and `degree`, `basis` and `projection`
+        imply ``"hjb"``.
+    horizon : float, optional
+        How far an online law plans ahead, in the plant's unit of time. By default it is chosen.
+    stages : int, optional
+        The number of inputs in its plan. They are held for ever longer, from one sample up.
     degree : int, optional
         The degree of the polynomial value function; by default, chosen by simulated cost.
     basis : sequence of tuple or Basis, optional
@@ -151,13 +159,15 @@ class NonlinearNEOC(Design[Law]):
         gamma: float | Callable[[Params], float] | None = None,
         tol: float = 1e-3,
         method: str | None = None,
+        horizon: float | None = None,
+        stages: int | None = None,
         degree: int | None = None,
         basis: Sequence[Sequence[int]] | Basis | None = None,
         initial_law: Callable[[Array], ArrayLike] | None = None,
         projection: str | None = None,
         progress: bool | None = None,
     ) -> None:
-        choice(method, "method", (None, "hjb", "extremals"))
+        choice(method, "method", (None, "online", "hjb", "extremals"))
         limits = GivenLimits(input_limits, state_limits, constraints, input_rate_limits)
         with working("NonlinearNEOC", choice(progress, "progress", (None, True, False))) as tick:
             problem = NonlinearProblem(
@@ -182,14 +192,15 @@ class NonlinearNEOC(Design[Law]):
                 ),
             )
             options = read_options(problem, degree, basis, initial_law, projection, tol)
-            super().__init__(designed(options, method, problem, tick), Law, progress)
+            plan = read_plan_options(horizon, stages, problem.nominal.timebase.period)
+            super().__init__(designed(options, plan, method, problem, tick), Law, progress)
 
     def __repr__(self) -> str:
         return summary(self._family, self._varied_text())
 
     @property
     def method(self) -> str:
-        """The method that made the design: ``"hjb"`` or ``"extremals"``."""
+        """The method that made the design: ``"online"``, ``"hjb"`` or ``"extremals"``."""
         return self._family.name
 
     @property
@@ -211,9 +222,13 @@ class NonlinearNEOC(Design[Law]):
     def weights(self) -> Array:
         """The nominal value function's weight on each member of `basis`, in the units of dx.
 
-        For extremals, the law's weights on its learned basis, with a row for each input.
+        For extremals, the law's weights on its learned basis, with a row for each input. For an
+        online law, the matrix of the cost that ends its plans.
         """
         family = self._family
+        if isinstance(family, OnlineFamily):
+            model, root = family.origin.planning.planner.model, family.origin.unknowns.value
+            return model.unit * root.T @ root / np.outer(*[model.scale[: model.nx]] * 2)
         if not isinstance(family, HJBFamily):
             return family.origin.unknowns.law.copy()
         weights = family.origin.unknowns.value.copy()

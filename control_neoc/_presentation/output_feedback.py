@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from .._controller.systems import controller_system
 from .._errors import assignments, listed, warn
-from .._reading.arguments import choice, intervals, positive_number, whole_number
+from .._export.servo import signal_ranges
+from .._reading.arguments import choice, positive_number
 from .._reading.logs import read_log
 from .._simulator.replaying import replayed
 from .._simulator.subject import Bench, Subject
 from .._synthesis.estimation import Estimation
 from .._synthesis.filtering import designed_filter, read_margins
+from .._synthesis.preview import read_preview
 from .._synthesis.robustifying import robustified
 from .._synthesis.subjects import subject_of
 from .._tuning.family import Family
@@ -81,10 +83,8 @@ class OutputFeedback(Reviewed):
         progress: bool | None,
     ) -> None:
         problem, self._progress, self._tuning = family.problem, progress, dict[str, str]()
-        preview = whole_number(options.preview, "preview", 0)
+        preview = read_preview(options.preview, problem)
         offset_free = choice(options.offset_free, "offset_free", (None, True, False))
-        if preview and not problem.nominal.timebase.discrete:
-            raise ValueError("preview needs a discrete-time plant or a sample_time")
         if offset_free and not problem.targets:
             raise ValueError("offset_free needs a design with setpoints= when it is scheduled")
         with working("output_feedback", progress) as tick:
@@ -111,6 +111,8 @@ class OutputFeedback(Reviewed):
         followed = {*estimation.parameters, *estimation.setpoints}
         if not estimation.schedule and followed & set(estimation.family.ranges):
             tuner = "a law for the whole range"
+        if estimation.family.origin.law().plan_size:
+            tuner = "its plan, which runs on the estimates"
         margins = assignments(problem.constraints.names, estimation.margins)
         fields = {
             "measures": listed(sensors.outputs),
@@ -315,21 +317,10 @@ class OutputFeedback(Reviewed):
             points. Those of a schedule are all that it covers and the filter does not estimate.
         """
         estimation, ranges = self._estimation, dict[str, tuple[float, float]]()
-        if not (estimation.schedule or scheduled is None or isinstance(scheduled, Mapping)):
-            raise TypeError(
-                f"scheduled must be a dict, {{name: (low, high)}}, not {scheduled!r:.60}"
-            )
         with working("export", None) as tick:
-            for name in estimation.signals(scheduled):
-                if not estimation.schedule:
-                    low, high = ranges[name] = tuple(
-                        intervals((scheduled or {})[name], "scheduled", [name])[:, 0]
-                    )
-                    if (held := estimation.family.held_range(name, low, high)) != (low, high):
-                        warn(
-                            f"NEOC held only for {name} in ({held[0]:.4g}, {held[1]:.4g}); use "
-                            "a schedule()"
-                        )
+            signals = estimation.signals(scheduled)
+            if not estimation.schedule:
+                ranges = signal_ranges(estimation.family, scheduled, signals)
             tables = estimation.tables(ranges, tick)
             if tables.untraced:
                 why = estimation.family.problem.pointwise or estimation.sensors.models[1].pointwise

@@ -80,9 +80,9 @@ class Schedule(Generic[L]):
         return self._law(self._scheduling.family, self._scheduling.law(params), "scheduled")
 
     def _controller(self, scheduled: Any) -> Controller:
-        scheduling, nominal = self._scheduling, self._scheduling.problem.nominal
+        scheduling, plan = self._scheduling, self._scheduling.family.origin.law().plan_size
         law, beyond = partial(scheduling.law, strict=False), scheduling.beyond
-        return retuning(law, nominal, scheduling.names, scheduled, beyond)
+        return retuning(law, scheduling.usual, scheduling.names, scheduled, beyond, plan)
 
     def controller(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None

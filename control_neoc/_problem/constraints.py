@@ -11,7 +11,7 @@ from .._model.calls import quantities_of, read_constraints, sizes_of
 from .._model.model import Model
 from .._model.plant import Plant
 from .._model.rewiring import rewired
-from .._model.tracing import has_symbols
+from .._model.tracing import entries, has_symbols
 from .._numerics.arrays import unbounded
 from .._reading.arguments import intervals, selection
 from .._reading.constraint_lists import ConstraintEntry, linear_rows, row_names
@@ -50,13 +50,13 @@ class Constraints:
         self._given, self._plant = GivenLimits(*copied(tuple(given))), plant
         self._controlled, self._controls = controlled, [plant.inputs[j] for j in controlled]
         nominal, n = parameters.nominal, len(plant.states)
-        entries = self._entries(nominal)
-        self._sizes = sizes_of(entries, trim.x, trim.u, nominal, "the trim")
-        self._columns = self._boxed(entries)
+        self._nominal_params, listed = dict(nominal), self._entries(nominal)
+        self._sizes = sizes_of(listed, trim.x, trim.u, nominal, "the trim")
+        self._columns = self._boxed(listed)
         self._general = np.flatnonzero(self._columns < 0)
         named = [*self._state_pairs(nominal), *self._columns[self._columns < n].tolist()]
         self.limited = np.array(sorted(set(named) - {-1}), int)
-        rows = row_names(entries, self._sizes)
+        rows = row_names(listed, self._sizes)
         self.names = [plant.states[i] for i in self.limited] + [rows[i] for i in self._general]
         self.quantities = self._model(parameters.varied)
         self.on_states = np.arange(len(self.names)) < len(self.limited)
@@ -160,6 +160,33 @@ class Constraints:
                 raise ValueError(f"the limits on {names[column]}, together, are an empty set")
         return edges[:, self._general]
 
+    def traced_bounds(self, params: Params) -> list[Array]:
+        """Return the limits of the inputs, of their rates and of the quantities, from symbols."""
+        given, n = self._given._asdict(), len(self._plant.states)
+        for name, source in given.items():
+            given[name] = rewired(source)(params) if callable(source) else source
+
+        def pairs(value: Any, count: int) -> Array:
+            items = np.array(list(entries(_opened(value))), object).reshape(-1, 2)
+            return np.broadcast_to(items, (count, 2)).T
+
+        box = unbounded(n + len(self._plant.inputs)).astype(object)
+        box[:, n + self._controlled] = pairs(given["input_limits"], len(self._controls))
+        for name, pair in (given["state_limits"] or {}).items():
+            box[:, selection(name, "state_limits", self._plant.states)] = pairs(pair, 1)
+        listed, edges = read_constraints(given["constraints"], "constraints"), [box[:, :0]]
+        for entry, size in zip(listed, self._sizes, strict=True):
+            sides = (np.array(list(entries(side)), object) for side in (entry.low, entry.high))
+            edges.append(np.array([np.broadcast_to(side, size) for side in sides]))
+        rows, matrix = np.hstack(edges), self._matrix(self._entries(self._nominal_params))
+        for i in np.flatnonzero(self._columns >= 0):
+            column, factor = self._columns[i], matrix[i, self._columns[i]]
+            low, high = (rows[:, i] if factor > 0 else rows[::-1, i]) / factor
+            box[:, column] = np.maximum(box[0, column], low), np.minimum(box[1, column], high)
+        rates = pairs(given["input_rate_limits"], len(self._controls))
+        quantities = np.hstack([box[:, self.limited], rows[:, self._general]])
+        return [box[:, n + self._controlled], rates, quantities]
+
     def classify(self, params: Params, states: Array, inputs: Array) -> None:
         """See what each quantity depends on, from these points."""
         if self._general.size:
@@ -168,6 +195,16 @@ class Constraints:
             others = (states[:, ::-1], inputs), (states, inputs[:, ::-1])
             moved = (np.abs(self.quantities(params, *other) - values) > 0 for other in others)
             self.on_states, self.on_inputs = (each.any(axis=1) for each in moved)
+
+    def fixed(self, bounds: Bounds) -> Bounds:
+        """Return the limits without any that a function of the parameters has given."""
+        given, quantities = self._given, bounds.quantities.copy()
+        if callable(given.state_limits) or callable(given.constraints):
+            quantities[:, : len(self.limited)] = [[-np.inf], [np.inf]]
+        if callable(given.constraints):
+            quantities[:] = [[-np.inf], [np.inf]]
+        moving = callable(given.input_limits) or callable(given.constraints)
+        return bounds._replace(inputs=None if moving else bounds.inputs, quantities=quantities)
 
     def require_room(
         self, bounds: Bounds, u: Array, resting: Array, where: Callable[[], str]

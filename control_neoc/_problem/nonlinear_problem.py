@@ -200,19 +200,21 @@ class NonlinearProblem(RegulatorProblem):
         for k in np.flatnonzero(~np.isfinite(rates).all(axis=0))[:1]:
             self.rates.require(params, states[:, k], u, where=partial(self._where, dx[:, k]))
 
-    def _require_room(self, point: OperatingPoint) -> None:
+    def _require_room(self, point: OperatingPoint, yielding: bool = False) -> None:
         u = point.u[self.controlled]
         resting = point.resting if self.constraints.names else np.zeros(0)
-        self.constraints.require_room(point.limits, u, resting, lambda: point.description)
+        limits = self.constraints.fixed(point.limits) if yielding else point.limits
+        self.constraints.require_room(limits, u, resting, lambda: point.description)
 
     def running_cost(self, params: Params) -> Callable[[Array, Array], Array]:
         weights = self.R(params), self.moving_cost(params)
         return partial(_running_cost, self.cost.at(params), *weights, len(self.own))
 
-    def at(self, params: Params, strict: bool = True) -> "NonlinearPoint":
+    def at(self, params: Params, strict: bool = True, yielding: bool = False) -> "NonlinearPoint":
+        """If `yielding`, the limits that follow the parameters may exclude the trim."""
         point = NonlinearPoint(self, params, *self.trim(params, strict))
         if strict:
-            self._require_room(point)
+            self._require_room(point, yielding)
             if self.R.function:
                 require_positive_definite(point.R)
         return point

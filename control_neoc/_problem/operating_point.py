@@ -45,6 +45,12 @@ class OperatingPoint:
         x, u = self.x[:, None], self.u[:, None]
         return self.problem.constraints.quantities(self.params, x, u)[:, 0]
 
+    @property
+    def excluded(self) -> bool:
+        """Whether the trim is beyond a limit."""
+        rooms = (edges for edges in (self.room.inputs, self.room.quantities) if edges is not None)
+        return any((low > 0).any() or (high < 0).any() for low, high in rooms)
+
     @cached_property
     def nearness(self) -> Array:
         """One over the room of each quantity, (2, q, 1)."""

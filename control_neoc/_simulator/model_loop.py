@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import SynthesisError, pole_text, warn
 from .._laws.feedback import Feedback, LinearFeedback
+from .._laws.online import OnlineFeedback
 from .._numerics.arrays import increment, scattered
 from .._numerics.differences import jacobian
 from .._numerics.matrix_equations import Lyapunov
@@ -24,12 +25,14 @@ from .._reading.parameters import same
 from .._types import Array, Params
 
 _LOST = 20  # a guarded run has failed once it costs this many times its prediction
+_LOST_PLAN = 4  # the same for a law that plans, whose prediction knows of the limits
 _BETWEEN = 8  # points in each step of a continuous run, at which a peak is sought
 _CONFIRMED = 600  # points of the runs at which traces are compared with the user's functions
 _WILD = 30  # none is taken this many domains out, where a run has failed anyway
 _MANY_STATES = 16  # beyond this, stiff runs share one Jacobian, and it is found cheaply
 # The tolerance of a run, how near the trim it ends, and the patience with stragglers.
 _FINE, _ROUGH = (5e-6, HOME, np.inf), (2e-4, 8 * HOME, 4)
+_NEAR_HOME = 30 * HOME
 _GUARDED = 5e-5, 16  # the least tolerance and patience that a continuous guard needs
 
 
@@ -46,6 +49,15 @@ class ModelLoop:
         self.is_linear &= feedback.is_linear
         plant = law if same(params, law.params) else type(law)(problem, params, law.x, law.u)
         self._motion = Motion(plant, law, self.near)
+        # Of an online law's latest runs, at each sample: which were going, their states and
+        # inputs, and its Newton steps.
+        self._samples: list[tuple[Array, ...]] = []
+
+    @property
+    def newton_steps(self) -> Array:
+        """Two rows: a run, and the steps of one of its samples."""
+        found = [np.array([runs, steps]) for runs, _, _, steps in self._samples]
+        return np.hstack(found or [np.array([[0], [1]])])
 
     def _update(self, z: Array) -> Array:
         """Return the update of scaled deviations from `near`."""
@@ -155,6 +167,8 @@ class ModelLoop:
         `rough` runs only guide other work: they end sooner, and give up on stragglers.
         """
         tolerance, home, patience = _ROUGH if rough else _FINE
+        if rough and self.feedback.plan_size:  # a plan knows what the rest will cost
+            home = _NEAR_HOME
         if self.feedback.horizon and not self.discrete:  # a run that rides a limit takes many steps
             tolerance, patience = min(tolerance, _GUARDED[0]), max(patience, _GUARDED[1])
         problem = self.problem
@@ -167,14 +181,30 @@ class ModelLoop:
         def update(z: Array) -> Array:
             return flow(z, self.feedback(motion.states(z)))
 
+        plans = np.zeros((self.feedback.plan_size, starts.shape[1]))
+        self._samples = []
+
+        def sample(z: Array, runs: Array) -> Array:
+            """An online law goes on from its last plan, as in a controller."""
+            if not isinstance(law := self.feedback, OnlineFeedback):
+                return update(z)
+            x = motion.states(z)
+            found = law.planned(law.trim.states + law.point.deviation(x), plans[:, runs])
+            u, plans[:, runs] = (
+                law.point.held[:, None] + problem.picks @ found.inputs,
+                found.carried,
+            )
+            self._samples.append((runs, x, u, found.steps))
+            return flow(z, u)
+
         ceiling: Array | float = np.inf
-        if self.feedback.horizon:  # a guard keeps a run that is lost from ever escaping
+        if self.feedback.horizon or plans.size:  # either keeps a lost run from ever escaping
             predicted = self.feedback.value(problem.wrap(problem.units[:, None] * starts))
-            ceiling = _LOST * (predicted + np.median(predicted))
+            ceiling = (_LOST_PLAN if plans.size else _LOST) * (predicted + np.median(predicted))
         if self.discrete:
             period = actual.timebase.period
             runs = iterate(
-                update, starts, self.poles, period, ceiling, home, problem.fold, patience
+                sample, starts, self.poles, period, ceiling, home, problem.fold, patience
             )
         else:
             shared = Stepper(self._rest[1], self.poles) if len(starts) > _MANY_STATES else None
@@ -188,6 +218,14 @@ class ModelLoop:
     def extremes(self, actual: OperatingPoint, runs: Runs) -> Array:
         """Return the least and the greatest of each limited quantity on each run, (2, q, k)."""
         problem, by_inputs = self.problem, bool(self.problem.constraints.on_inputs.any())
+        if by_inputs and self._samples:
+            owners, x, inputs, _ = (np.concatenate(p, -1) for p in zip(*self._samples, strict=True))
+            least, most = np.tile(actual.resting[:, None], (2, 1, len(runs.cost)))
+            with np.errstate(all="ignore"):
+                values = problem.watched(actual.params, x, inputs).T
+            np.fmin.at(least.T, owners, values)
+            np.fmax.at(most.T, owners, values)
+            return np.array([least, most])
         z, firsts = runs.between(_BETWEEN // 4 if by_inputs else _BETWEEN)  # a law takes time
         x = actual.states_at(z)
         with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """A design with a filter: its estimates, their ranges and drift, and the controllers of it."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,7 +28,7 @@ from .._tuning.retuning import Retuning
 from .._tuning.schedules import Schedules
 from .._types import Array, Params, Tick, no_tick
 from .drift import chosen_disturbances
-from .preview import preview_gains
+from .preview import previewed, previewing
 
 TRIED = 3  # NEOC is tried this many standard deviations of P0 away
 _NEEDED = 2  # the user is told if it does not hold for this many
@@ -48,8 +48,8 @@ class Estimation:
         offset_free: bool,
         preview: int,
     ) -> None:
-        self.family = family
-        self.schedule = schedule
+        self.family = family.previewing(preview)
+        self.schedule = schedule and schedule.previewing(preview)
         self.preview = preview
         problem = family.problem
         own = problem.targets.ranges if problem.targets else {}
@@ -183,7 +183,11 @@ class Estimation:
         estimator = Estimator(
             self.kalman, partial(sensors.model, names), sensors.outputs, sensors.estimated
         )
-        return Controller(layout_of(nominal), laws, names, estimator, self._preview(names), applied)
+        layout = layout_of(
+            self.schedule.usual if self.schedule else nominal, self.family.origin.law().plan_size
+        )
+        controller = Controller(layout, laws, names, estimator, applied=applied)
+        return previewing(controller, problem, self.preview)
 
     def batched(self, tick: Tick = no_tick) -> Controller:
         """As `controller`, for many runs. Where each has its own law, arrays are far quicker."""
@@ -207,11 +211,6 @@ class Estimation:
         size = _GUESSED * (abs(value) or 1)
         return (low, high) if low < high else (value - size, value + size)
 
-    def _preview(self, signals: Sequence[str]) -> Array | None:
-        if not (self.preview and signals):
-            return None
-        return preview_gains(self.family.problem, signals, self.preview)
-
     def _law(self, params: Params) -> Feedback:
         law = self.schedule.law(params, strict=False) if self.schedule else self.family.neoc(params)
         return law.narrowed(self.margins) if self.margins.any() else law
@@ -231,9 +230,8 @@ class Estimation:
         assert tables.sensing
         guarding = tables.guarding and replace(tables.guarding, margins=self.margins)
         sensing = replace(tables.sensing, filter=self.kalman)
-        return tables.sharing(
-            sensing=sensing, guarding=guarding, preview=self._preview(tables.signals)
-        )
+        tables = tables.sharing(sensing=sensing, guarding=guarding)
+        return previewed(tables, self.family.problem, self.preview)
 
     def _exported(self, signals: Mapping[str, Any], tick: Tick) -> Tables:
         family = self.family
@@ -253,7 +251,7 @@ class Estimation:
                 for names in (self.setpoints, [each.name for each in self.disturbances])
             )
             ranges = {**first, **signals, **estimates, **last}
-            return servo_tables(family, self.sensors, self.kalman, ranges, self.probes(1))
+            return servo_tables(family, ranges, self.probes(1), (self.sensors, self.kalman))
         if self.schedule:
             tables = exported_schedule(self.schedule, tick)
         else:

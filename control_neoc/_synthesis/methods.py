@@ -1,4 +1,4 @@
-"""The choice between the two nonlinear methods."""
+"""The choice between the nonlinear methods."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,10 @@ from .._hjb.hjb_family import HJBFamily, obstacle
 from .._hjb.options import Options
 from .._model.input_shapes import NotAffine
 from .._nonlinear.refinement import Refinement, Start
+from .._online.online_family import OnlineFamily
+from .._online.options import PlanOptions
 from .._problem.nonlinear_problem import NonlinearProblem
+from .._problem.planning import hindrance
 from .._types import Tick
 
 _MOST_HJB_STATES = 10  # beyond these, the polynomials that fit in the budget gain little
@@ -31,13 +34,13 @@ class MethodChoice(NamedTuple):
 
 
 def designed(
-    options: Options, method: str | None, problem: NonlinearProblem, tick: Tick
+    options: Options, plan: PlanOptions, method: str | None, problem: NonlinearProblem, tick: Tick
 ) -> Refinement:
     """Design by the method asked for, or by the one that suits; warn of what is wrong with it."""
     while True:
         traced = problem.traced
         try:
-            family, reason = _chosen(problem, options, method, tick)
+            family, reason = _chosen(problem, options, plan, method, tick)
             if problem.traced == traced:
                 break
         except SynthesisError:
@@ -45,7 +48,7 @@ def designed(
                 raise
         # A check found a trace to be wrong, and all the work before it rested on that trace.
         problem.nominal = problem.at(problem.parameters.nominal)
-    family.reason, family.redesign = reason, partial(designed, options, method)
+    family.reason, family.redesign = reason, partial(designed, options, plan, method)
     if not family.verdict.settled.any():
         raise SynthesisError(
             "no law was found that brings any test state of the domain home; shrink the domain, "
@@ -58,7 +61,54 @@ def designed(
 
 
 def _chosen(
-    problem: NonlinearProblem, options: Options, method: str | None, tick: Tick
+    problem: NonlinearProblem, options: Options, plan: PlanOptions, method: str | None, tick: Tick
+) -> MethodChoice:
+    """A plant that acts in steps is planned online, unless that falls short or cannot be done."""
+    if method == "online" or plan.given:
+        if method not in (None, "online") or options.imply_hjb:
+            raise ValueError(
+                'horizon and stages belong to method="online", and degree, basis and projection '
+                'to method="hjb"; leave out those of the other method'
+            )
+        problem.refuse_in_game('method="online"')
+        start = Start(problem, False)
+        if why := hindrance(problem):
+            raise ValueError(f'method="online" cannot be used, since {why}')
+        return MethodChoice(OnlineFamily(start, plan, options.tol, tick), "given")
+    explicit = method or options.imply_hjb or problem.opponent or _may_swing(problem)
+    if explicit or problem.is_node or not problem.nominal.timebase.discrete:
+        return _explicit(problem, options, method, tick)
+    start, first = Start(problem, options.initial_law is not None), None
+    reason = hindrance(problem) if start.local else "there is no LQR to end a plan"
+    if reason:
+        reason = f"not online, since {reason}"
+    else:
+        first = OnlineFamily(start, plan, options.tol, tick)
+        if not (reason := first.shortfall):
+            return MethodChoice(first, "chosen")
+    try:
+        second = _explicit(problem, options, method, tick, start).family
+    except SynthesisError as cause:
+        if first is None:
+            raise
+        return MethodChoice(first, f"chosen; extremals failed: {cause}")
+    if first and not _better(
+        second.check(second.origin.law(), first.verdict.starts), first.verdict
+    ):
+        return MethodChoice(first, f"chosen; {reason}, but extremals did no better")
+    return MethodChoice(second, f"chosen: {reason}")
+
+
+def _may_swing(problem: NonlinearProblem) -> bool:
+    return bool((problem.scale[problem.angles] > _WIDE_ANGLE).any())
+
+
+def _explicit(
+    problem: NonlinearProblem,
+    options: Options,
+    method: str | None,
+    tick: Tick,
+    start: Start | None = None,
 ) -> MethodChoice:
     if method == "extremals" and options.imply_hjb:
         raise ValueError('degree, basis and projection belong to method="hjb"; leave them out')
@@ -75,7 +125,7 @@ def _chosen(
     if problem.domain.hint and not forced:
         warn(problem.domain.hint)
     reason = "given" if method or forced else _against_hjb(problem, what)
-    start, first = None, None
+    first = None
     try:
         if forced or not reason:
             gain = affine_gain(problem.nominal)
@@ -108,7 +158,7 @@ def _chosen(
 def _against_hjb(problem: NonlinearProblem, what: str) -> str:
     if what:
         return f"hjb cannot handle {what}"
-    if (problem.scale[problem.angles] > _WIDE_ANGLE).any():
+    if _may_swing(problem):
         return "the law may have to jump between routes"
     limited, n = problem.nominal.limits.inputs is not None, len(problem.states)
     many = n > (_MOST_LIMITED_HJB_STATES if limited else _MOST_HJB_STATES)

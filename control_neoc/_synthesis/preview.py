@@ -5,14 +5,47 @@ Knowing the jumps to come adds  -H^-1 B' sum over j of (A - B K)'^j S w_j  to LQ
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from .._controller.controller import Controller
+from .._controller.portable.tables import Tables
 from .._lqr.lqr_solution import stabilising_solution
 from .._problem.regulator import RegulatorProblem
+from .._reading.arguments import whole_number
 from .._types import Array
 
+_MOST_SAMPLES = 1000
 _NUDGE = 1e-5  # of a signal's size
+
+
+def previewing(controller: Controller, problem: RegulatorProblem, samples: int) -> Controller:
+    """Return a controller that takes so many coming values of each of its signals."""
+    if not (samples and controller.signals):
+        return controller
+    if controller.layout.plan:
+        return replace(controller, lookahead=samples)
+    return replace(controller, preview=preview_gains(problem, controller.signals, samples))
+
+
+def previewed(tables: Tables, problem: RegulatorProblem, samples: int) -> Tables:
+    """As `previewing`, for a portable law."""
+    if not (samples and tables.signals):
+        return tables
+    if tables.planning:
+        return tables.sharing(planning=replace(tables.planning, ahead=samples))
+    return tables.sharing(preview=preview_gains(problem, tables.signals, samples))
+
+
+def read_preview(preview: Any, problem: RegulatorProblem) -> int:
+    samples = whole_number(preview, "preview", 0)
+    if samples and not problem.nominal.timebase.discrete:
+        raise ValueError("preview needs a discrete-time plant or a sample_time")
+    if samples > _MOST_SAMPLES:
+        raise ValueError(f"preview={samples} is past the size limit of {_MOST_SAMPLES} samples")
+    return samples
 
 
 def preview_gains(problem: RegulatorProblem, signals: Sequence[str], samples: int) -> Array:

@@ -104,6 +104,14 @@ class Family(ABC):
         """Return what the user must be told about the nominal law."""
         return []
 
+    def point_at(self, params: Params) -> OperatingPoint:
+        """Return the problem at parameters for which a law is wanted."""
+        return self.problem.at(params)
+
+    def previewing(self, samples: int) -> "Family":
+        """Return the design for a controller that knows its signals so many samples ahead."""
+        return self
+
     def stepped(self, point: OperatingPoint, offset: Array, order: int = 1) -> Feedback:
         """Return the Taylor polynomial at `offset`, as a law about the trim of `point`."""
         return self.origin.feedback(point, offset, partial(self._terms, offset, order))
@@ -120,7 +128,7 @@ class Family(ABC):
 
     def neoc(self, params: Any, order: int = 1) -> Feedback:
         params, offset = self.problem.parameters.changed(params)
-        point = self.problem.at(params)
+        point = self.point_at(params)
         if self.origin.differencing.inert:
             self.origin.differencing.warn_if_inert(params)
         if order == 2:
@@ -131,7 +139,7 @@ class Family(ABC):
         """Return how far towards these values simulation shows NEOC to hold."""
         nominal, ends = self.problem.parameters.nominal[name], []
         for end in (low, high):
-            values = (nominal + share * (end - nominal) for share in _SHARES)
+            values = (end + (1 - share) * (nominal - end) for share in _SHARES)
             ends.append(next((value for value in values if self._holds({name: value})), nominal))
         return ends[0], ends[1]
 

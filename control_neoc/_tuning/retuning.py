@@ -50,7 +50,9 @@ class Retuning:
     def __call__(self, values: Array, call: Call) -> Policy:
         if values.shape[1] == 1 or (values == values[:, :1]).all():
             return self._one(values[:, 0], call)
-        return PerRun([self._one(column, call) for column in values.T])
+        distinct, places = np.unique(values, axis=1, return_inverse=True)
+        laws = [self._one(column, call) for column in distinct.T]
+        return PerRun([laws[place] for place in places.ravel()])
 
     def _one(self, signals: Array, call: Call) -> Feedback:
         nominal, params = self._parameters.nominal, call.params
@@ -109,6 +111,7 @@ def retuning(
     followed: Sequence[str],
     scheduled: Any,
     outside: Callable[[Params], str],
+    plan: int,
 ) -> Controller:
     """Return the state feedback that re-tunes itself. Its signals start with any set points."""
     named = [scheduled] if isinstance(scheduled, str) else list(scheduled or ())
@@ -117,7 +120,7 @@ def retuning(
     laws = Retuning(
         law, nominal, followed, first + [name for name in named if name not in first], outside
     )
-    return Controller(layout_of(nominal), laws, laws.scheduled)
+    return Controller(layout_of(nominal, plan), laws, laws.scheduled)
 
 
 def nearest_law(

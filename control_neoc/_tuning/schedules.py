@@ -1,5 +1,6 @@
 """Laws for a whole box of parameters: what every kind of schedule shares, and that of one law."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import combinations
@@ -10,6 +11,7 @@ import numpy as np
 from .._errors import Infeasible, SynthesisError, listed
 from .._laws.feedback import Feedback
 from .._numerics.approximation.grid import MOST_FOLLOWED, Grid
+from .._problem.operating_point import OperatingPoint
 from .._reading.arguments import intervals
 from .._reading.parameters import mapping
 from .._types import Array, Params, Tick, no_tick
@@ -42,13 +44,18 @@ class Schedules(ABC):
     def description(self) -> dict[str, str]:
         """Say how it was made."""
 
+    def previewing(self, samples: int) -> "Schedules":
+        other = copy.copy(self)
+        other.family = self.family.previewing(samples)
+        return other
+
     def params(self, location: Sequence[float]) -> Params:
         return self.problem.parameters.nominal | dict(zip(self.names, location, strict=True))
 
     def _require_passable(self) -> None:
         """Follow LQR, which is cheap, from inside the box to its corners and along its edges."""
         parameters = self.problem.parameters
-        if self.family.local is None:
+        if self.family.local is None or len(self.names) > MOST_FOLLOWED:
             return
         nominal = np.array([parameters.nominal[name] for name in self.names], float)
         inside = tuple(nominal.clip(*self.grid.ranges).tolist())
@@ -89,6 +96,12 @@ class Schedules(ABC):
             ):
                 raise ValueError(f"the schedule does not cover {name!r}; add it to the ranges")
         return self._law(params, nearest)
+
+    @property
+    def usual(self) -> OperatingPoint:
+        """Where a controller starts: at the nominal parameters, or the nearest in the ranges."""
+        nominal = np.array([self.problem.parameters.nominal[name] for name in self.names], float)
+        return self.family.point_at(self.params(nominal.clip(*self.grid.ranges).tolist()))
 
     def outside(self, params: Params) -> str:
         return self.grid.outside(self.names, [params[name] for name in self.names])

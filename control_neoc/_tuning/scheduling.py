@@ -1,5 +1,6 @@
 """A schedule that blends fresh designs at a few nodes."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -11,7 +12,6 @@ import numpy as np
 from .._controller.links.horizon import Horizon
 from .._errors import Infeasible, SynthesisError, assignments, listed, muted
 from .._laws.feedback import Feedback
-from .._numerics.approximation.grid import Grid
 from .._problem.operating_point import OperatingPoint
 from .._types import Array, Params, Tick
 from .family import Family
@@ -163,7 +163,8 @@ class NodeSchedule(Schedules):
                     move = (
                         end * math.log(middle / end) if self.grid.logarithmic[j] else middle - end
                     )
-                    laws.append(node.stepped(node.problem.nominal, move * np.eye(len(cell))[j]))
+                    offset = move * node.problem.parameters.direction(self.names[j])
+                    laws.append(node.stepped(node.problem.nominal, offset))
                 size = node.origin.largest(node.origin.inputs(laws[1])) or 1
                 worst = max(worst, node.origin.distance(*laws) / size)
             # Ends that agree may still share a bend, so a wide cell counts for something.
@@ -173,16 +174,17 @@ class NodeSchedule(Schedules):
 
     def _law(self, params: Params, nearest: list[float]) -> Feedback:
         point = self.problem.at(params)
-        return self.family.blend(point, partial(self._parts, self.grid, self.nodes, point, nearest))
+        # The copy keeps the nodes as they are now, while more are added.
+        return self.family.blend(point, partial(copy.copy(self)._parts, point, nearest))
 
-    @staticmethod
-    def _parts(
-        grid: Grid, nodes: list[Family], point: OperatingPoint, location: list[float]
-    ) -> list[tuple[float, Feedback]]:
-        return [
-            (weight[0], nodes[node].stepped(point, offset[:, 0]))
-            for node, weight, offset in grid.shares(np.array(location)[:, None])
-        ]
+    def _parts(self, point: OperatingPoint, location: list[float]) -> list[tuple[float, Feedback]]:
+        parts = []
+        for node, weight, offset in self.grid.shares(np.array(location)[:, None]):
+            own = self.nodes[node].problem.parameters  # which may vary set points too
+            whole = own.offset(point.params)
+            whole[[own.index[name] for name in self.names]] = offset[:, 0]
+            parts.append((weight[0], self.nodes[node].stepped(point, whole)))
+        return parts
 
     def complaints(self) -> list[str]:
         found = [

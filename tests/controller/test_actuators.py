@@ -115,5 +115,5 @@ def test_the_rest_of_the_product_follows():
     assert comparison.stable["neoc"]
     assert isinstance(comparison.response().plot(), ct.ControlPlot)
     assert design.nominal.optimality_gap(initial_states=[[3, -2], [0, 0.4]]).percent.max() < 0.3
-    for text in ("rates", "delay", "guard"):
+    for text in ("rates", "delay", "horizon"):
         assert text in str(design)

@@ -25,7 +25,7 @@ class Firmware:
         self._library, self._dtype = ctypes.CDLL(str(folder / "law.so")), dtype
         sizes = dict(re.findall(r"LAW_(\w+) (\d+)", (folder / "law.h").read_text()))
         self._n, self._m = int(sizes["STATES"]), int(sizes["INPUTS"])
-        self._state = ctypes.create_string_buffer(10_000)
+        self._state = ctypes.create_string_buffer(2**22)
         self.reset()
 
     def _call(self, name, first, given, sizes):

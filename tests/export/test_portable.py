@@ -136,7 +136,7 @@ def entries(kind):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 4}, "newer"),
+        ({"version": 5}, "newer"),
         ({"format": "other"}, "something else"),
         ({"scale": np.ones(3)}, "'scale' has the shape"),
         ({"scale": [1, np.inf]}, "non-finite"),

@@ -41,8 +41,7 @@ on_trolley = pytest.mark.xdist_group("trolley")
 )
 def test_gallery_cases_are_near_optimal(name):
     """Rounding moves a learned law's figure by a third; the benchmarks hold the targets."""
-    case, optima, design = GALLERY[name], OPTIMA[name], case_design(name)
-    assert design.method == "extremals"
+    case, optima, design = GALLERY[name], OPTIMA[name], case_design(name, "extremals")
     for law, at, target in (
         (design.nominal, "nominal", "nominal"),
         (design.neoc(case.change), "changed", "neoc"),
@@ -196,7 +195,7 @@ def test_reports_of_limits():
     assert np.array_equal(tighter.infeasible, tighter.initial_states[1] < -0.4545)
     assert not tighter.stable
     assert "limits broken" in str(tighter)
-    for text in ("extremals (chosen", "speed in [-0.6, inf]", "stopped", "within the limits"):
+    for text in ("extremals (given", "speed in [-0.6, inf]", "stopped", "within the limits"):
         assert text in str(design)
 
 

@@ -1,11 +1,12 @@
 """What a running controller asks of a law, whether it comes from a design or from arrays."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..._types import Array
+from ..online.plan import Plans
 
 
 class TrimColumns(NamedTuple):
@@ -27,15 +28,37 @@ class Policy(Protocol):
         """Return the controlled inputs nearest to `demand` that keep the limits."""
 
 
+class Planned(Policy, Protocol):
+    """A law that plans at each sample."""
+
+    @property
+    def given(self) -> Array:
+        """What a plan must know of a sample at which this is the law."""
+
+    def planned(self, x: Array, plan: Array, given: Array | None = None) -> Plans:
+        """Improve the last plan. `given` has an axis for the samples, if some are known ahead."""
+
+
 class PerRun:
     """A law for each run."""
 
-    def __init__(self, laws: Sequence[Policy]) -> None:
+    def __init__(self, laws: Sequence[Any]) -> None:
         self._laws = laws
         self.trim = TrimColumns(*map(np.hstack, zip(*(law.trim for law in laws), strict=True)))
 
     def deviation(self, dx: Array) -> Array:
         return np.hstack([law.deviation(dx[:, [k]]) for k, law in enumerate(self._laws)])
+
+    @property
+    def given(self) -> Array:
+        return np.hstack([law.given for law in self._laws])
+
+    def planned(self, x: Array, plan: Array, given: Array | None = None) -> Plans:
+        parts = (
+            law.planned(x[:, [k]], plan[:, [k]], None if given is None else given[..., [k]])
+            for k, law in enumerate(self._laws)
+        )
+        return Plans(*(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)))
 
     def restrained(self, x: Array, demand: Array) -> Array:
         return np.hstack(

@@ -16,6 +16,7 @@ from ..links.filter import FilterModel, wrapped
 from ..links.guard import Guard, GuardLimits, narrowed
 from ..links.policy import TrimColumns
 from ..links.targeting import SHORT, Target, iterated
+from ..online.plan import Plans
 from ..signals import Placeholders, scheduled_names
 from .tables import LinkFunction, Tables, TrimEntries
 
@@ -31,7 +32,11 @@ class PortablePolicy:
             self.parameters.reshape(-1, 1) if self.parameters.ndim < 2 else self.parameters
         )
         self._places = tables.grid.scaled(self.parameters)
-        self.operating = TrimEntries(*np.split(tables.trim(self._places), tables.starts[1:]))
+        entries = tables.trim(self._places)
+        if tables.moving:
+            entries = entries + 0 * self.parameters[:1]
+            entries[tables.moving.places] = tables.moving.table(entries[:1], self.parameters)
+        self.operating = TrimEntries(*np.split(entries, tables.starts[1:]))
         self.limits = opened(tables.limited, np.concatenate(self.operating[2:4]))
         self.out_of_reach = np.zeros(self.parameters.shape[1], bool)  # whether a set point is
         if tables.targeting:
@@ -51,8 +56,7 @@ class PortablePolicy:
         assert targeting
         n, bounds = tables.nplant, operating.bounds
         if tables.guarding:
-            margins = tables.guarding.margins.reshape(len(tables.guarding.exact), -1)
-            bounds = bounds + np.concatenate([margins, -margins])
+            bounds = bounds + np.concatenate([self._margins, -self._margins])
         given = operating.low, operating.high, bounds, self.parameters
         count = max(self.parameters.shape[1], bounds.shape[1])
         guess = np.concatenate([operating.x[:n], operating.u]) + np.zeros(count)
@@ -69,6 +73,40 @@ class PortablePolicy:
         self._places = tables.grid.scaled(reached)
 
     @cached_property
+    def _margins(self) -> Array:
+        """Where each run has its own, they serve for each sample that is known ahead."""
+        guarding = self.tables.guarding
+        assert guarding
+        margins = guarding.margins.reshape(len(guarding.exact), -1)
+        repeats = self.parameters.shape[1] // margins.shape[1]
+        return np.tile(margins, repeats) if repeats > 1 < margins.shape[1] else margins
+
+    @cached_property
+    def given(self) -> Array:
+        tables, operating, planning = self.tables, self.operating, self.tables.planning
+        assert planning
+        parts = [self.limits, opened(tables.rate_limited, operating.rates)]
+        if tables.guarding:
+            inwards = np.array([self._margins, -self._margins])
+            parts.append(opened(tables.guarding.bounded, operating.bounds) + inwards)
+        runs = np.zeros(max(part.shape[-1] for part in (*parts, self.parameters)))
+        bounds = np.concatenate([part + runs for part in parts], axis=1)
+        params = planning.values[:, None] + np.zeros(self.parameters.shape[1])
+        params[planning.sources >= 0] = self.parameters[planning.sources[planning.sources >= 0]]
+        trim = operating.x[: tables.nplant], operating.u, tables.controlled, operating.drift
+        return planning.planner.model.given(*trim, params, bounds)
+
+    @cached_property
+    def weights(self) -> Array:
+        assert self.tables.planning
+        return self.tables.planning.weights(self._places)
+
+    def planned(self, x: Array, plan: Array | None, given: Array | None = None) -> Plans:
+        assert self.tables.planning
+        given = self.given if given is None else given
+        return self.tables.planning.planner(x, given, self.weights, plan)
+
+    @cached_property
     def _shares(self) -> list[NodeShare]:
         tables = self.tables
         if tables.parameters and len(tables.pieces) > 1:
@@ -80,6 +118,9 @@ class PortablePolicy:
         tables = self.tables
         if tables.time_varying:
             return self._gain @ dx
+        if tables.planning:
+            inputs = self.planned(self.trim.states + dx, None).inputs
+            return inputs - self.trim.inputs[tables.controlled]
         z = dx / tables.scale[:, None]
         if gated := tables.gated:
             network = gated.network
@@ -98,9 +139,8 @@ class PortablePolicy:
         tables, operating, m = self.tables, self.operating, len(self.tables.controlled)
         bounds, metric = np.zeros((2, 0, 1)), np.eye(m)[:, :, None]
         if guarding := tables.guarding:
-            margins = guarding.margins.reshape(len(guarding.exact), -1)
             bounds = narrowed(
-                opened(guarding.bounded, operating.bounds), operating.resting, margins
+                opened(guarding.bounded, operating.bounds), operating.resting, self._margins
             )
             metric = operating.metric.reshape(m, m, -1)
         rates = opened(tables.rate_limited, operating.rates)
@@ -114,7 +154,7 @@ class PortablePolicy:
 
     def restrained(self, x: Array, demand: Array) -> Array:
         tables = self.tables
-        if tables.guarding or tables.memory.rated:
+        if (tables.guarding or tables.memory.rated) and not tables.planning:
             plant = x[: tables.nplant]
             if tables.time_varying:
                 plant = np.vstack([plant, np.full(len(plant.T), self.parameters[0, 0])])
@@ -239,8 +279,11 @@ def controller_of(tables: Tables, scheduled: Any = None, applied: bool = False) 
     moving = np.count_nonzero(drifts, axis=0) > 0
     trim = PortablePolicy.nominal(tables).trim.inputs[:, 0]
     rest = tables.memory, tables.controlled, trim, tables.integrated, np.flatnonzero(tables.angles)
-    layout = Layout(list(tables.states), list(tables.inputs), moving, tables.timebase, *rest)
+    plan = tables.planning.planner.size if tables.planning else 0
+    layout = Layout(list(tables.states), list(tables.inputs), moving, tables.timebase, *rest, plan)
     preview = tables.preview
     if preview is not None:
         preview = preview[:, [tables.signals.index(name) for name in signals]]
-    return Controller(layout, links, [] if timed else signals, estimator, preview, applied, timed)
+    lookahead = tables.ahead if plan and signals else 0
+    chain = layout, links, [] if timed else signals, estimator
+    return Controller(*chain, preview, applied, timed, lookahead=lookahead)

@@ -30,6 +30,7 @@ from ..links.horizon import Dynamics, Horizon
 from ..links.memory import Memory
 from ..links.time_varying import TimeVaryingLaw
 from ..links.timebase import Timebase
+from ..online.planner import Planner
 
 LinkFunction = Table | Callable[..., Array]
 """A trace or, in a controller that cannot be exported, what calls the user's function instead."""
@@ -75,6 +76,24 @@ class GatedLaw:
     network: GatedNetwork
     gain: Series  # K, row by row
     weights: Array  # (features, 1 + parameters, m), as a piece's
+
+
+@dataclass(frozen=True)
+class PlanTables:
+    """An online law."""
+
+    planner: Planner
+    sources: Array  # for each parameter of its model, the place among the law's; -1 if it is fixed
+    values: Array  # at which those are
+    weights: Series
+    ahead: int = 0  # samples of each signal that it knows beyond the present one
+
+
+class MovingLimits(NamedTuple):
+    """The entries of the trim that are limits, where they follow the parameters exactly."""
+
+    table: Table  # of one unused argument, and then of the parameters
+    places: Array
 
 
 class TrimEntries(NamedTuple):
@@ -156,6 +175,8 @@ class Tables:
     gated: GatedLaw | None = None  # in place of pieces
     targeting: TargetTables | None = None
     preview: Array | None = None  # as a `Controller`'s
+    planning: PlanTables | None = None  # in place of pieces
+    moving: MovingLimits | None = None
     # These two are not saved:
     compiled: bool = False  # whether CasADi may speed up the tables
     unclamped: tuple[str, ...] = ()  # signals whose ranges are only a guess
@@ -181,6 +202,13 @@ class Tables:
     def signals(self) -> list[str]:
         """The parameters that are given, not estimated."""
         return [p for p in self.parameters if not (self.sensing and p in self.sensing.estimated)]
+
+    @property
+    def ahead(self) -> int:
+        """How many values of each signal it takes beyond the present one."""
+        if self.planning:
+            return self.planning.ahead
+        return 0 if self.preview is None else self.preview.shape[2]
 
     @property
     def measured(self) -> int:

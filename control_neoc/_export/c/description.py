@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._controller.online.plan import EXACT, MOST_SWEEPS, TRIES
 from ..._controller.portable.evaluator import PortablePolicy
 from ..._controller.portable.tables import Tables
-from .text import quoted
+from ..._model.c_text import quoted
 
 
 def description(tables: Tables) -> Iterator[str]:
@@ -22,7 +23,7 @@ def description(tables: Tables) -> Iterator[str]:
     yield "Parameters, with their nominal value and range:" + (
         " none" if not tables.parameters else ""
     )
-    ahead = 0 if tables.preview is None else tables.preview.shape[2]
+    ahead = tables.ahead
     if ahead:
         yield f"  Each is followed in p by its values at the next {ahead} samples."
     for name, value, ends in zip(
@@ -45,14 +46,25 @@ def description(tables: Tables) -> Iterator[str]:
     if guarding := tables.guarding:
         yield "State limits and constraints:"
         for j, name in enumerate(guarding.names):
-            kept = guarding.exact[j] or guarding.horizon.last[j] >= 0
+            kept = tables.planning or guarding.exact[j] or guarding.horizon.last[j] >= 0
             ends = _range(law.guard.limits.quantities[:, j, 0])
             yield f"  {quoted(name)} in {ends}" + (", with no guard" if not kept else "")
+    if tables.planning:
+        yield from _work(tables)
     if tables.sensing:
         yield "The step's measurements:"
         yield from (f"  y[{k}] {quoted(name)}" for k, name in enumerate(tables.sensing.outputs))
     else:
         yield f"The step's measurements are the first {tables.measured} states."
+
+
+def _work(tables: Tables) -> Iterator[str]:
+    assert tables.planning
+    planner = tables.planning.planner
+    lengths, sweeps = planner.stages.lengths, TRIES + MOST_SWEEPS if len(planner.model.kinds) else 1
+    yield f"It plans {lengths.sum()} samples ahead, in {len(lengths)} stages."
+    yield f"  A step takes at most {planner.effort.steps} Newton steps of {sweeps} Riccati sweeps."
+    yield f"  The control function plans from nothing, in up to {EXACT.steps}, on the stack."
 
 
 def _range(ends: np.ndarray) -> str:

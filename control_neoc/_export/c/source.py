@@ -10,13 +10,16 @@ import numpy as np
 
 from ..._controller.links import guard, projection
 from ..._controller.links.targeting import CONVERGED, ITERATIONS, SHORT
+from ..._controller.online.plan import EXACT, OPEN
+from ..._controller.online.source import declared, fields, solver_source
 from ..._controller.portable.evaluator import PortablePolicy
-from ..._controller.portable.tables import Tables
+from ..._controller.portable.tables import MovingLimits, Tables
 from ..._errors import warn
+from ..._model.c_text import array, function, literal
 from ..._model.table import Table
+from ..._numerics.approximation.series import Series
 from ..._types import Array
 from .description import description
-from .text import array, function, literal
 
 _KEYWORDS = (
     "auto break case char const continue default do double else enum extern float for goto if "
@@ -29,6 +32,7 @@ _HEADERS = (  # which NAME.h would hide: C's own, and those that they include
     "string tgmath threads time uchar wchar wctype alloca endian features strings unistd"
 )
 _SINGLE_CONVERGED = 3e-4  # in float32, Newton's method stops at a step this small
+_SINGLE_TOLERANCE = 3e-3  # and that on a plan from nothing
 _COARSEST = 1e-5  # of a horizon or of a limit's room: the resolution that a number must have
 _ROUNDINGS = 8  # in the sum of a Chebyshev series, for each unit of its steepest slope
 
@@ -48,7 +52,8 @@ def sources(tables: Tables, name: Any, dtype: Any) -> dict[str, str]:
     if tables.sensing and not tables.timebase.discrete:
         raise ValueError("a filter in C needs a period; design with sample_time=, and export that")
     code = _Code(tables, name, np.dtype(dtype).type)
-    code.link("trajectory" if tables.time_varying else "gated" if tables.gated else "pieces")
+    kinds = {"trajectory": tables.time_varying, "gated": tables.gated, "plan": tables.planning}
+    code.link(next((name for name, part in kinds.items() if part), "pieces"))
     if len(tables.safety_filter[0].rows.ahead):
         code.link("guard")
     if tables.sensing:
@@ -66,7 +71,7 @@ class _Code:
         self._arrays: list[str] = []
         self._links: list[str] = []
         n, m, starts = len(tables.states), len(tables.controlled), tables.starts
-        ahead = 0 if tables.preview is None else tables.preview.shape[2]
+        ahead = tables.ahead
         tick = 1 if timebase.stepping_plant else timebase.period
         drift = tables.trim.coefficients[0, starts.drift : starts.rates]
         steady = not (
@@ -116,7 +121,7 @@ class _Code:
             ANGLES=tables.angles,
         )
         self._wholes("unsigned char", TRIM_ORDERS=tables.trim.orders)
-        if tables.targeting or len(tables.safety_filter[0].rows.ahead):
+        if tables.targeting or tables.planning or len(tables.safety_filter[0].rows.ahead):
             self._reals(MARGINS=tables.guarding.margins if tables.guarding else [])
         integrators = max(len(tables.integrated), 1)
         self._fields = [
@@ -140,7 +145,11 @@ class _Code:
             "centre": "planned_state(p, i)" if tables.time_varying else "trim[i]",
         }
         self._values |= dict.fromkeys(("guarding", "restarting", "correcting", "predicting"), "")
-        self._values |= {"starting": "", "start": ""}
+        self._values |= dict.fromkeys(("starting", "start", "types", "fresh_plan", "limiting"), "")
+        self._values |= {"own_plan": "0", "kept_plan": "0", "members": ""}
+        self._values["demanding"] = "    find_demand(p, shifted, trim, controls);\n"
+        if tables.moving:
+            self._limits(tables.moving)
         self._numbers(turn=math.tau, turn_rounding=math.tau - float(real(math.tau)), tick=tick)
 
     def _numbers(self, **numbers: float) -> None:
@@ -169,7 +178,8 @@ class _Code:
             "sizes": "\n".join(sizes),
             "tables": "\n".join(self._arrays),
             "links": "\n".join(self._links),
-            "fields": "".join(f"    {self._values['real']} {field};\n" for field in self._fields),
+            "fields": "".join(f"    {self._values['real']} {field};\n" for field in self._fields)
+            + self._values["members"],
         }
         text = (files("control_neoc._export.c") / f"{template}.in").read_text("ascii")
         return Template(text).substitute(values)
@@ -231,8 +241,7 @@ class _Code:
         gated = self._tables.gated
         assert gated
         network, (first, second) = gated.network, gated.network.layers or ([], [])
-        highest = max(self._sizes["ORDER"][0], 1 + gated.gain.orders.max(initial=0))
-        self._sizes["ORDER"] = highest, self._sizes["ORDER"][1]
+        self._fit_order(gated.gain)
         self._sizes |= {
             "UNITS": (len(first), "in each layer"),
             "GAIN_TERMS": len(gated.gain.orders),
@@ -241,6 +250,56 @@ class _Code:
         self._reals(FIRST_LAYER=first, SECOND_LAYER=second, WEIGHTS=gated.weights.T)
         self._wholes("unsigned char", GAIN_ORDERS=gated.gain.orders)
         self._wholes(SLOPED=gated.weights[:, 1:].any(axis=(0, 2)))
+
+    def _limits(self, moving: MovingLimits) -> None:
+        self._sizes["MOVING"] = len(moving.places), "limits that follow the parameters"
+        self._wholes(MOVING_PLACES=moving.places)
+        self._links += [function("model_limits", moving.table, self._real), self.filled("limits.c")]
+        self._values["limiting"] = "    follow_limits(p, trim);\n"
+
+    def _plan(self) -> None:
+        tables, planning, single = self._tables, self._tables.planning, self._real is np.float32
+        assert planning
+        planner, name = planning.planner, self._values["name"]
+        model, stages, effort = planner.model, planner.stages, planner.effort
+        self._fit_order(planning.weights)
+        self._sizes |= {
+            "STAGES": len(stages.lengths),
+            "PLAN_STEPS": (effort.steps, "the most Newton steps in a sample"),
+            "EXACT_STEPS": (EXACT.steps, "and in a plan from nothing"),
+            "PLAN_PARAMETERS": (len(planning.sources), "of the model"),
+            "PLAN_TERMS": len(planning.weights.orders),
+            "QUANTITIES": (len(tables.guarding.names) if tables.guarding else 0, "with limits"),
+        }
+        self._wholes(STAGE_LENGTHS=stages.lengths, STAGE_PARTS=stages.substeps)
+        self._wholes(PLAN_SOURCES=planning.sources)
+        self._wholes("unsigned char", PLAN_WEIGHT_ORDERS=planning.weights.orders)
+        self._reals(PLAN_VALUES=planning.values, PLAN_WEIGHTS=planning.weights.coefficients)
+        self._numbers(open=OPEN, precision=effort.precision, tolerance=effort.tolerance)
+        self._numbers(exact_precision=effort.precision if single else EXACT.precision)
+        self._numbers(exact_tolerance=_SINGLE_TOLERANCE if single else EXACT.tolerance)
+        node, scratch = fields(model)
+        nodes = len(stages.lengths) + (2 if model.memory.delay else 1)
+        rest = {"given": ((planning.ahead + 1) * model.ngiven,), "weights": (model.nz * model.nx,)}
+        parts: dict[str, Any] = {"node": node, "scratch": scratch, "rest": rest}
+        numbers = sum(math.prod(shape) for shape in [*node.values()] * nodes)
+        numbers += sum(math.prod(shape) for shape in (*scratch.values(), *rest.values()))
+        self._values |= {k: declared(shapes, self._values["real"]) for k, shapes in parts.items()}
+        self._values |= {"nodes": nodes, "bytes": numbers * np.dtype(self._real).itemsize}
+        self._values |= {
+            "solver": solver_source(model, self._real),
+            "types": self.filled("plan.h"),
+            "members": f"    {name}_plan plan;\n",
+            "fresh_plan": f"    {name}_plan plan;\n    erase(&plan, sizeof plan);\n",
+            "own_plan": "&plan",
+            "kept_plan": "&state->plan",
+            "demanding": "    flags |= "
+            "find_plan(plan, from_nothing, signals, p, x, trim, controls);\n",
+        }
+
+    def _fit_order(self, series: Series) -> None:
+        highest = max(self._sizes["ORDER"][0], 1 + series.orders.max(initial=0))
+        self._sizes["ORDER"] = highest, self._sizes["ORDER"][1]
 
     def _target(self) -> None:
         tables, targeting, single = self._tables, self._tables.targeting, self._real is np.float32

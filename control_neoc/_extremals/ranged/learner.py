@@ -13,8 +13,9 @@ from ..._nonlinear.refinement import Start
 from ..._numerics.approximation.gated_network import GatedNetwork, TrainingSet, fitted, widened
 from ..._numerics.approximation.grid import Grid
 from ..._problem.constraints import SLACK
+from ..._problem.planning import hindrance
 from ..._simulator.model_loop import ModelLoop
-from ..._trajectories.exact import MOST_SINGLE, Site, stage_table
+from ..._trajectories.plans import MOST_SINGLE, Site
 from ..._trajectories.routes import has_routes
 from ..._tuning.solution import Iteration, Unknowns
 from ..._types import Array, Tick
@@ -52,7 +53,7 @@ def suits_exact_runs(start: Start) -> bool:
         or has_routes(problem, start.test_points)
     ):
         return False
-    if not stage_table(problem.nominal, ()) or problem.nominal.dead_bands.any():
+    if hindrance(problem):
         return False
     return first_horizon(start) <= MOST_SINGLE
 
@@ -71,7 +72,7 @@ class RangedLearner:
         if names:
             self._sites += sites_across(problem, names, grid, _SITES * min(len(names), 4), 2)
         self._solver = RunSolver(
-            start, self._sites, names, self._starts(np.arange(32) % len(self._sites), 99, 16)
+            start, self._sites, self._starts(np.arange(32) % len(self._sites), 99, 16)
         )
         if not self._solver.is_exact:  # each site then costs a search of its own
             del self._sites[self._audited + _SITES // 2 * min(len(names), 3) :]

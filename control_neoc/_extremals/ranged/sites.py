@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._controller.online.plan import EXACT
 from ..._errors import Infeasible, SynthesisError, assignments, muted
+from ..._laws.online import Planning
 from ..._lqr.lqr_solution import stabilising_solution
 from ..._nonlinear.refinement import Start
 from ..._numerics.approximation.grid import Grid
-from ..._numerics.sampling import cube_points
+from ..._numerics.sampling import cube_points, quadratic_form
+from ..._problem.planning import hindrance
 from ..._problem.regulator import RegulatorProblem
 from ..._trajectories.direct import lqr_guess, solve_from
-from ..._trajectories.exact import ExactRuns, ExactSolver, Site, holds, stage_table
+from ..._trajectories.plans import OptimalRuns, Site, holds, optimal_runs
 from ..._types import Array
 from ..rounds import ACCURACY, EFFORT, PENALTY
 from ..samples import RECOVERABLE, guard_normals
@@ -47,7 +50,7 @@ def sites_across(
 class Solved(NamedTuple):
     """Optimal runs, with the states at which a law would give their inputs."""
 
-    runs: ExactRuns
+    runs: OptimalRuns
     spans: (
         Array  # (N, k): the samples, or time, that each step stands for; zero if it teaches nothing
     )
@@ -68,22 +71,19 @@ def first_horizon(start: Start) -> float:
 
 
 class RunSolver:
-    """Solves exactly where the plant is traced and acts in steps; otherwise by iterative LQR."""
+    """Solves by the online solver where that can take the problem, and else by iterative LQR."""
 
-    def __init__(
-        self, start: Start, sites: list[Site], names: Sequence[str], starts: Array
-    ) -> None:
-        self._exact, nominal = None, start.problem.nominal
-        if not (table := stage_table(nominal, names)):
+    def __init__(self, start: Start, sites: list[Site], starts: Array) -> None:
+        self._planning, nominal = None, start.problem.nominal
+        if hindrance(start.problem):
             return
-        samples = first_horizon(start)
+        samples, points = first_horizon(start), [site.point for site in sites]
         starts = starts[:, :_TRIED]
         owners = np.arange(starts.shape[1]) % len(sites)
+        base = Planning.of(nominal, float(quadratic_form(start.S, starts).mean()) or 1, EXACT)
         while True:
-            self._exact = ExactSolver(
-                nominal, table, holds(nominal, math.ceil(min(samples, _MOST))), starts
-            )
-            runs = self._exact(sites, owners, starts)
+            self._planning = base.over(holds(nominal, math.ceil(min(samples, _MOST))), *points)
+            runs = optimal_runs(self._planning, points, owners, starts)
             kept = runs.costs[:, np.isfinite(runs.costs[-1]) & (runs.overshoot < RECOVERABLE)]
             if samples >= _MOST or np.sum(kept[-1] > _ARRIVED * kept.sum(axis=0)) <= 1:
                 break
@@ -91,13 +91,13 @@ class RunSolver:
 
     @property
     def is_exact(self) -> bool:
-        return self._exact is not None
+        return self._planning is not None
 
     def __call__(self, sites: list[Site], owners: Array, starts: Array) -> Solved:
-        if not self._exact:
+        if not self._planning:
             return _iterated(sites, owners, starts)
-        runs = self._exact(sites, owners, starts)
-        single = np.logical_and.accumulate(self._exact.lengths == 1)
+        runs = optimal_runs(self._planning, [site.point for site in sites], owners, starts)
+        single = np.logical_and.accumulate(self._planning.planner.stages.lengths == 1)
         return Solved(runs, np.outer(single, np.ones(len(owners))))
 
 
@@ -124,7 +124,7 @@ def _iterated(sites: list[Site], owners: Array, starts: Array) -> Solved:
         spans[steps, own] = np.diff(stages.mesh.times)[:, None] / (
             stages.point.timebase.period or 1
         )
-    return Solved(ExactRuns(owners, states, inputs, costs, overshoot), spans)
+    return Solved(OptimalRuns(owners, states, inputs, costs, overshoot), spans)
 
 
 class Points(NamedTuple):

@@ -96,9 +96,14 @@ class Grid:
     @property
     def checkpoints(self) -> list[tuple[float, ...]]:
         """The nodes, and the centres of the cells. Of very many corners, a few stand for all."""
-        nodes = self.nodes
-        if len(self.axes) > 3:
-            nodes = [nodes[k] for k in np.linspace(0, len(nodes) - 1, 8).round().astype(int)]
+        if len(self.axes) <= 3:
+            nodes = self.nodes
+        else:  # spread evenly through the list of all nodes, which may be far too long to make
+            sizes, nodes = [len(axis) for axis in self.axes], []
+            for seventh in range(8):
+                k = (2 * seventh * (math.prod(sizes) - 1) + 7) // 14
+                places = (k // math.prod(sizes[j + 1 :]) % size for j, size in enumerate(sizes))
+                nodes.append(tuple(float(a[i]) for a, i in zip(self.axes, places, strict=True)))
         return sorted({*nodes, *map(self.centre, self.cells)})
 
     def split(self, j: int, value: float) -> "Grid":

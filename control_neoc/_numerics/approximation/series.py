@@ -11,6 +11,7 @@ from ..._types import Array
 from ..sampling import sobol
 
 _DEGREES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_ALL_CORNERS = 5  # variables; of more, only some corners are tried
 _SPARE = 12  # points beyond twice the terms, so that even a short series can be seen to be wrong
 
 
@@ -54,7 +55,10 @@ def fitted_series(
 
     The function is None where it has no value. `sizes` scales the entries, given some of them.
     """
-    corners = np.array(list(product([-1.0, 1.0], repeat=variables)))[:: 7 if variables > 5 else 1]
+    if variables <= _ALL_CORNERS:
+        corners = np.array(list(product([-1.0, 1.0], repeat=variables)))
+    else:
+        corners = np.sign(sobol(variables, 2**_ALL_CORNERS, 1).T - 0.5)
     places, values, tried = list[Array](), list[Array](), 0
     for degree in _DEGREES:
         words = (

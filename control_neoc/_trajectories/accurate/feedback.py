@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import LSODA
 
 from ..._controller.controller import Controller, Estimator, Layout
 from ..._controller.links.guard import Guard
@@ -26,7 +26,7 @@ from .variations import Variations
 _SAMPLES = 4  # in each interval, at which a run is examined
 _REPLAYED = 9  # points in each interval, for a replay
 _BUMP = 0.05  # of an input's range
-_MOST_CALLS = 400  # of the plant, for each interval
+_MOST_STEPS = 100  # of the integrator, from one of those points to the next
 
 
 class TrajectoryRun(NamedTuple):
@@ -38,6 +38,29 @@ class TrajectoryRun(NamedTuple):
     cost: float
     path: Array  # (q,): the most by which each quantity passes its bounds, as a share of its range
     ends: Array  # and the same at the end
+
+
+def _integrate(
+    rate: Callable[[float, Array], Array], times: Array, y: Array, sizes: Array, longest: float
+) -> None:
+    """Fill the later columns of y, as far as they are finite, with bounded work."""
+    started = partial(LSODA, rate, t_bound=times[-1], max_step=longest, rtol=1e-6, atol=sizes)
+    solver = started(times[0], y[:, 0].copy())
+    for k, goal in enumerate(times.tolist()[1:], 1):
+        for _ in range(_MOST_STEPS):
+            if solver.t >= goal or solver.status != "running":
+                break
+            solver.step()
+        if solver.t >= goal:
+            y[:, k] = solver.dense_output()(goal)
+        else:  # it slides along a switch of the input, which only fixed steps get through
+            y[:, k], step = solver.y, (goal - solver.t) / _MOST_STEPS
+            for t in solver.t + step * np.arange(_MOST_STEPS):
+                y[:, k] += step * rate(t + step / 2, y[:, k] + step / 2 * rate(t, y[:, k]))
+        if not np.isfinite(y[:, k]).all():
+            return
+        if solver.t < goal:
+            solver = started(goal, y[:, k].copy())
 
 
 class TrajectoryFeedback:
@@ -174,11 +197,8 @@ class TrajectoryFeedback:
         optimum, problem, n, breaks = self.optimum, self.problem, len(start), self.breaks[first:]
         theta = problem.parameters.offset(params) + problem.parameters.values
         task = optimum.task._replace(theta=theta)
-        calls = iter(range(_MOST_CALLS * (len(breaks) + 50)))
 
         def rows(t: float, y: Array) -> Array:
-            if next(calls, None) is None:
-                return np.nan * y
             w, given = np.concatenate([y[:n], self(t, y[:n])]), task.given(np.array([t]))[:, 0]
             return problem.stage.each([(w, task.theta, given, params.copy())])[0, : n + 1]
 
@@ -194,13 +214,7 @@ class TrajectoryFeedback:
                     y[:, k + 1] = rows(t, y[:, k]) + np.append(0 * start, y[n, k])
             else:
                 sizes = 1e-7 * np.append(optimum.scale[:n], self.variations.unit)
-                accuracy = {
-                    "rtol": 1e-6,
-                    "atol": sizes,
-                    "max_step": 2 * optimum.nodes.lengths.max(),
-                }
-                run = solve_ivp(rows, times[[0, -1]], y[:, 0].copy(), "LSODA", times, **accuracy)
-                y[:, : len(run.t)] = run.y
+                _integrate(rows, times, y, sizes, 2 * optimum.nodes.lengths.max())
             inputs = np.transpose(
                 [self(t, x) for t, x in zip(times.tolist(), y[:n].T, strict=True)]
             )

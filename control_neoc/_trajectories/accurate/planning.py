@@ -185,19 +185,19 @@ def _require_feasible_start(problem: Manoeuvre, task: Task, u: Array) -> None:
         )
 
 
-class _Candidate(NamedTuple):
+class _TriedLaw(NamedTuple):
     feedback: TrajectoryFeedback
     rollout: TrajectoryRun
     error: float  # the share by which the simulated cost is not the reported
 
 
-def _tried(problem: Manoeuvre, variations: Variations, params: Params) -> _Candidate:
+def _tried(problem: Manoeuvre, variations: Variations, params: Params) -> _TriedLaw:
     if WIDTH in variations.optimum.task.params:
         variations.optimum = _with_true_cost(problem, variations.optimum, params)
     feedback = TrajectoryFeedback(problem, variations, law_along(variations), params)
     rollout = feedback.rollout(feedback.optimum.task.start, params)
     error = abs(rollout.cost - variations.optimum.cost) / variations.unit
-    return _Candidate(feedback, rollout, error if np.isfinite(error) else np.inf)
+    return _TriedLaw(feedback, rollout, error if np.isfinite(error) else np.inf)
 
 
 def planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
@@ -206,7 +206,7 @@ def planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:
     variations = Variations(optimum._replace(task=task))
     variations.require_minimum()
     params = {name: value for name, value in task.params.items() if name != WIDTH}
-    trials: list[_Candidate] = []
+    trials: list[_TriedLaw] = []
     # Rounded corners cost about this much themselves.
     wanted = _NEAR_ENOUGH / 2 if WIDTH in task.params else _AS_REPORTED
     for tolerance in _TOLERANCES:

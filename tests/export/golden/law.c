@@ -684,6 +684,11 @@ static real clamp(real value, real low, real high)
     return value < low ? low : value > high ? high : value;
 }
 
+static void erase(void *memory, unsigned long size)
+{
+    for (unsigned long i = 0; i < size; i++) ((unsigned char *)memory)[i] = 0;
+}
+
 static real dot(const real *a, const real *b, int count)
 {
     real sum = 0;
@@ -1257,11 +1262,12 @@ static int gather(const real *signals, const real *estimates, real *p)
 }
 
 /* Write the inputs for all N states. Those are left with whole turns taken out of their angles. */
-static int respond(real *x, const real *signals, const real *p, const real *trim, real *u)
+static int respond(void *plan, int from_nothing, real *x, const real *signals, const real *p, const real *trim, real *u)
 {
     const real turn = 6.2831855e+00f, endless = INFINITY;
     real controls[M], own[2 * M], box[2 * M], shifted[N + M];
     int flags = 0;
+    (void)from_nothing;
     for (int i = 0; i < N; i++) {
         real z;
         if (!isfinite(x[i])) flags |= LAW_NOT_FINITE;
@@ -1270,7 +1276,7 @@ static int respond(real *x, const real *signals, const real *p, const real *trim
         if (isfinite(x[i]) && !(z >= REGION[i] && z <= REGION[N + i])) flags |= LAW_STATE_OUTSIDE;
     }
     for (int i = 0; i < N + M; i++) shifted[i] = i < N ? x[i] : 0;
-    for (int j = 0; j < SIGNALS * AHEAD; j++) { /* each coming change of a signal */
+    for (int j = 0; j < SIGNALS * AHEAD && !plan; j++) { /* each coming change of a signal */
         const real *values = signals + j + j / (AHEAD > 0 ? AHEAD : 1);
         real change = values[1] - values[0];
         for (int i = 0; i < N + M && isfinite(change); i++) shifted[i] += PREVIEW[i * SIGNALS * AHEAD + j] * change;
@@ -1306,13 +1312,12 @@ int law_control(const real *x, const real *signals, real *u)
     int flags = gather(signals, 0, p);
     flags |= trim_at(p, trim);
     for (int i = 0; i < N; i++) states[i] = x[i];
-    return flags | respond(states, signals, p, trim, u);
+    return flags | respond(0, 1, states, signals, p, trim, u);
 }
 
 void law_reset(law_state *state)
 {
-    const law_state zero = {0};
-    *state = zero;
+    erase(state, sizeof *state);
     for (int i = 0; i < PAST; i++) state->past[i] = FIRST_INPUTS[i % M];
     restart(state);
 }
@@ -1353,7 +1358,7 @@ static int sample(law_state *state, const real *y, const real *signals, const re
         if (i < GIVEN) x[i] = y[i] - (i < PLANT ? state->travel[i] : 0);
         else x[i] = i < N - REMEMBERED ? state->integrals[i - PLANT] : state->past[i - N + REMEMBERED];
     }
-    flags |= respond(x, signals, p, trim, u);
+    flags |= respond(0, 0, x, signals, p, trim, u);
     for (int i = 0; driven && i < INPUTS; i++) {
         if (isfinite(driven[i])) u[i] = driven[i];
         else flags |= LAW_NOT_FINITE;

@@ -31,6 +31,7 @@
                                 state gave the trim input */
 #define LAW_RESTARTED 8 /* the estimate left the model's domain, and the filter began again */
 #define LAW_OUT_OF_REACH 16 /* a set point cannot be held, so the nearest that can is */
+#define LAW_UNCONVERGED 32 /* a plan ran out of iterations, and its latest input was used */
 
 #ifdef __cplusplus
 extern "C" {

@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from ..._model.table import DOT, OPERATIONS
+from .table import DOT, OPERATIONS
 
 
 def literal(number: float, real: Any) -> str:
@@ -35,7 +35,10 @@ def quoted(name: str) -> str:
 
 def function(name: str, table: Any, real: Any) -> str:
     """Return a function from an array of arguments to one of results."""
-    slots, lines = [f"a[{i}]" for i in range(table.width)], ["(void)a;"]
+    slots, lines = (
+        [f"a[{i}]" for i in range(table.width)],
+        ["(void)a;" if len(table.results) else "(void)a, (void)r;"],
+    )
     for row, operation in enumerate(table.operations):
         reads = [slots[slot] for slot in table.sources(row)]
         if operation in OPERATIONS:
