@@ -2,6 +2,7 @@
 
 from ._errors import NEOCWarning, SynthesisError
 from ._hjb.options import Basis
+from ._model.dead_times import sample_delayed
 from ._presentation.design import Design
 from ._presentation.fit import ParameterFit, fit_parameters
 from ._presentation.law import Law, LinearLaw
@@ -9,6 +10,7 @@ from ._presentation.lqr_design import LQRSensitivity, lqr_sensitivity
 from ._presentation.nonlinear_design import NonlinearNEOC
 from ._presentation.output_feedback import OutputFeedback
 from ._presentation.portable import PortableLaw, load
+from ._presentation.receding_design import RecedingNEOC, create_mpc_iosystem
 from ._presentation.reports.certificate import Certificate
 from ._presentation.reports.comparison import Comparison
 from ._presentation.reports.estimation import EstimationVerification, Replay
@@ -43,6 +45,7 @@ __all__ = [
     "OutputFeedback",
     "ParameterFit",
     "PortableLaw",
+    "RecedingNEOC",
     "Replay",
     "Responses",
     "Review",
@@ -54,7 +57,9 @@ __all__ = [
     "TrajectoryOutputFeedback",
     "TrajectoryVerification",
     "Verification",
+    "create_mpc_iosystem",
     "fit_parameters",
     "load",
     "lqr_sensitivity",
+    "sample_delayed",
 ]

@@ -36,6 +36,13 @@ def require_observable(sensors: Sensors, kalman: Filter, law: Feedback, starts: 
             _, values, vectors = np.linalg.svd(np.vstack([A / size - pole * np.eye(len(A)), C]))
             for vector in vectors[values < _HIDDEN]:
                 (fading if decays else lasting).extend([vector.real, vector.imag])
+    if fading:  # a copy of a mode, as two channels of a process may have, does no harm
+        moves = np.hstack([np.array(fading).T[:n], np.eye(n)]) * 1e-6 * scale[:n, None]
+        effects = law.deviation(np.pad(moves, ((0, len(trim.centre) - n), (0, 0))))
+        felt = np.abs(effects) > 1e-4 * np.abs(effects).max(axis=1, keepdims=True)
+        fading = [
+            vector for vector, matters in zip(fading, felt.any(axis=0), strict=False) if matters
+        ]
     if fading:
         warn(
             f"the outputs cannot reveal {_named(sensors, np.array(fading).T)} near the trim; the "

@@ -35,6 +35,7 @@ class Layout(NamedTuple):
     integrated: Array  # (integrators, plant's states)
     angles: Array  # indices
     plan: int = 0  # the numbers in an online law's; without one, such a law plans from nothing
+    spare: int = 0  # the length of a `Call`'s shift
 
 
 class Call(NamedTuple):
@@ -43,6 +44,7 @@ class Call(NamedTuple):
     t: Any  # a float or, in a continuous simulation, one for each run
     params: Params  # of a python-control simulation
     final: bool = True  # if not, signals of zero may be an interconnection's placeholders
+    shift: Any = 0.0  # of where the inputs rest, from the nominal trim, if some are spare
 
 
 Supplier = Callable[[Array, Call], Policy]
@@ -58,7 +60,7 @@ class Estimator(NamedTuple):
     estimated: Sequence[str]
     # A measurement, the signals and any known input -> the steady state that explains them, and
     # its input. With this, a state of zero means that the controller has not started.
-    settled: Callable[[Array, Array, Array | None], tuple[Array, Array]] | None = None
+    settled: Callable[[Array, Array, Array], tuple[Array, Array]] | None = None
 
     def warn_of_edge(self, estimate: Array, edge: Array) -> bool:
         """Say that the parameters which `edge` marks have come to the end of their ranges."""
@@ -79,9 +81,11 @@ class State(NamedTuple):
     last: Array  # the last input, where only the filter needs it
     estimate: Array
     spread: Array  # the lower triangle of the covariance or, in steps, of its root
-    started: Array
+    started: Array  # 1 if so; -1 if it has given inputs, but has had no measurement yet
     signals: Array  # the last ones, for a prediction that waits for the applied input
     plan: Array  # the last one; zero if there is none
+    due: Array  # the inputs that should have acted in the last sample
+    shift: Array  # as a `Call`'s; it follows the inputs that did act
 
 
 class Action(NamedTuple):
@@ -111,6 +115,7 @@ class Controller:
     timed: bool = False  # whether the law follows a trajectory; its one signal is then the time
     linear: bool = False  # whether it and its model can both be a `StateSpace`
     lookahead: int = 0  # samples of each signal that a plan is told of, in place of a `preview`
+    ranges: Array | None = None  # (2, signals, 1), within which a `preview` keeps them
 
     @cached_property
     def _tracked(self) -> Array:
@@ -154,11 +159,13 @@ class Controller:
         stepping = estimator is not None and layout.timebase.discrete
         needs_last = stepping and not layout.memory.size
         waits = self.applied or (stepping and estimator and estimator.settled)
+        controls = [layout.inputs[j] for j in layout.controlled]
+        compares = self.applied and (layout.spare or layout.memory.delay)
         return [
             layout.states[n : n + len(layout.integrated)],
             layout.states[n + len(layout.integrated) :],
             [f"travel_{layout.states[i]}" for i in self._tracked],
-            [f"past1_{layout.inputs[j]}" for j in layout.controlled] if needs_last else [],
+            [f"past1_{name}" for name in controls] if needs_last else [],
             [f"estimate_{name}" for name in self.estimated],
             [f"spread[{k}]" for k in range(len(self._lower[0]))],
             ["started"] if waits else [],
@@ -166,6 +173,8 @@ class Controller:
             if self.applied
             else [],
             [f"plan[{k}]" for k in range(layout.plan)],
+            [f"due_{name}" for name in controls] if compares else [],
+            [f"shift_{name}" for name in controls] if self.applied and layout.spare else [],
         ]
 
     @cached_property
@@ -211,8 +220,12 @@ class Controller:
             own, estimate, spread = self._estimated(own, call, y, present, applied)
             x, parameters = np.split(self.estimator.kalman.inside(estimate), [len(layout.moving)])
             values = np.concatenate([parameters, present])
-        law = self.laws(values, call)
-        trim, seen = law.trim, self._seen(law, call.t, x, own)
+        if len(own.shift):
+            call = call._replace(shift=own.shift)
+        law, expected = self.laws(values, call), own
+        if applied is not None and len(own.due):
+            own, expected = self._compared(own, law, applied)
+        trim, seen = law.trim, self._seen(law, call.t, x, expected)
         dx = seen - trim.states
         if len(layout.angles):
             dx[layout.angles] = wrapped(dx[layout.angles])
@@ -225,7 +238,11 @@ class Controller:
         elif self.preview is None:
             demand = resting + law.deviation(dx)
         else:
-            changes = np.diff(signals.reshape(len(present), self.ahead + 1, len(dx.T)), axis=1)
+            coming = signals.reshape(len(present), self.ahead + 1, len(dx.T))
+            coming = np.where(np.isfinite(coming), coming, np.nan)
+            if self.ranges is not None:
+                coming = coming.clip(*self.ranges[..., None])
+            changes = np.diff(coming, axis=1)
             shift = np.tensordot(self.preview, np.where(np.isfinite(changes), changes, 0))
             demand = resting + law.deviation(dx + shift[: len(dx)]) + shift[len(dx) :]
         if not np.isfinite(demand.sum()):  # a reading is missing: rest until the next one
@@ -234,6 +251,26 @@ class Controller:
         inputs[layout.controlled] = law.restrained(seen, demand)
         acting = self._oldest(own, law) if layout.memory.delay else inputs
         return Action(inputs, acting, law, own, y, present, dx, estimate, spread)
+
+    def _compared(self, own: State, law: Policy, applied: Array) -> tuple[State, State]:
+        """Take in how the inputs that acted differ from those that were due.
+
+        Return the state, and the same with the remembered inputs that can be expected to act.
+        """
+        layout = self.layout
+        trim, memory = layout.trim[layout.controlled, None], layout.memory
+        acted = applied[layout.controlled] - trim
+        missed = np.where(np.isfinite(acted), acted - own.due, 0)
+        if len(own.shift):  # so the others come to do the share of an input that is stuck
+            moved = law.trim.inputs[layout.controlled] - trim + missed / (2 + 2 * memory.delay)
+            noticed = np.abs(missed) > 1e-12 * (np.abs(acted) + np.abs(trim))
+            own = own._replace(shift=np.where(noticed.any(axis=0), moved, own.shift))
+        if not memory.delay:
+            return own, own
+        # An input that is driven by hand will go on as it is, whatever is on its way.
+        past = own.past.reshape(memory.depth, *acted.shape)
+        by_hand = np.abs(missed) > np.abs(past - acted).max(axis=0) / 2
+        return own, own._replace(past=np.where(by_hand, acted, past).reshape(own.past.shape))
 
     def _coming(self, values: Array, call: Call, signals: Array) -> Array:
         """Return what a plan is given of each sample, (rows, samples, runs)."""
@@ -323,17 +360,21 @@ class Controller:
                 spread = np.where(started, ahead[1], spread)
             if not layout.memory.delay:
                 own = self._remembering(own, held, np.ones_like(started))
+        progress = np.ones_like(own.started[:1])
         if self.estimator.settled and not started.all():
-            steady, inputs = self.estimator.settled(y, present, applied)
-            starting = ~started & np.isfinite(y.sum(axis=0))
-            explained = starting & np.isfinite(steady.sum(axis=0))
+            fresh, read = own.started == 0, np.isfinite(y.sum(axis=0))
+            known = np.where(fresh, np.nan if applied is None else applied, held)
+            steady, inputs = self.estimator.settled(y, present, known)
+            explained = ~started & read & np.isfinite(steady.sum(axis=0))
             estimate = np.where(explained, steady, estimate)
             held = np.where(explained, inputs, held)
-            own, started = self._remembering(own, held, explained), started | starting
-        else:
-            started = np.ones_like(started)
+            own = self._remembering(own, held, explained & fresh)
+            progress = np.where(started | read, progress, -1)
+        if len(own.due):  # nothing was due before the first sample
+            given = (held - layout.trim[:, None])[layout.controlled]
+            own = own._replace(due=np.where(started, own.due, given))
         corrected = kalman.corrected(self.estimator.model(present), estimate, spread, y, held)
-        return own._replace(started=started.astype(float)), *corrected
+        return own._replace(started=progress), *corrected
 
     def _remembering(self, own: State, inputs: Array, runs: Array) -> State:
         """Return the state of a controller that has always given these inputs, on some runs."""
@@ -355,6 +396,7 @@ class Controller:
             travel=timebase.accumulate(own.travel, drift),
             last=given[: len(own.last)],
             signals=present[: len(own.signals)],
+            due=(action.acting - layout.trim[:, None])[layout.controlled[: len(own.due)]],
         )
         if not self.estimator:
             return np.concatenate(following)

@@ -226,10 +226,12 @@ def loop_system(
     scale: Array,
     name: str | None,
     linear: bool = False,
+    keeps_plan: bool = False,
 ) -> Any:
     """Return the closed loop. `scale` sizes the model's states; `linear` says that the plant is."""
     plant = wiring.plant
-    if not (controller.estimator or controller.lookahead):  # its states are as under any other law
+    # Where it can, it has the states that it would under any other law.
+    if not (keeps_plan or controller.estimator or controller.lookahead):
         controller = replace(controller, layout=controller.layout._replace(plan=0))
     assert plant.outputs is not None
     disturbances, outputs = loop_names(controller.layout.inputs, plant.outputs)

@@ -27,6 +27,7 @@ from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
 from .._numerics.runs import HOME
 from .._problem.nonlinear_problem import NonlinearPoint
+from .._problem.planning import bounds_at
 from .._tuning.family import Family
 from .._tuning.schedules import Schedules
 from .._tuning.scheduling import Blend, NodeSchedule
@@ -151,7 +152,7 @@ def guard_of(
         return None
     # A plan keeps the limits itself, so its guard only names them.
     exact = np.zeros(len(problem.constraints.names), bool)
-    horizon = Horizon(np.zeros(0), np.zeros(0, int), 0 * exact, 0 * exact - 1, 0.0 * exact)
+    horizon = Horizon.none(len(exact))
     if law.guard:
         exact, horizon = (
             law.guard.safety_filter.exact,
@@ -181,8 +182,14 @@ def _trim_series(source: ExportSource) -> Series:
         found[: len(scales)] = np.where(scales > 0, scales, found[: len(scales)])
         return found
 
+    nominal = source.family.origin.law()
+    usual = operating_of(nominal)
+    unused = {"resting": usual.resting, "metric": usual.metric} if nominal.plan_size else {}
     series, error = source.series(
-        lambda law: np.concatenate(operating_of(law)), sizes, _TRIM_ERROR, _TRIM_TERMS
+        lambda law: np.concatenate(operating_of(law)._replace(**unused)),
+        sizes,
+        _TRIM_ERROR,
+        _TRIM_TERMS,
     )
     if error > _NOTICEABLE:
         warn(
@@ -218,8 +225,14 @@ def tables_of(law: Feedback, source: ExportSource, trim: Series, parts: Portable
             np.inf + 0 * closed(limits) if point.steps is None else point.steps
         ),
     )
-    if isinstance(law, OnlineFeedback) and not law.planning.clipped:
-        return replace(tables, moving=moving_limits(source, law, tables))
+    if (
+        isinstance(law, OnlineFeedback)
+        and names
+        and not (law.planning.clipped or problem.constraints.constant)
+    ):
+        checked = [other.point.params for other in source.checked_laws().values()]
+        moving = moving_limits(problem.constraints, bounds_at(point), checked, tables)
+        return replace(tables, moving=moving)
     return tables
 
 

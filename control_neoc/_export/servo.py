@@ -16,6 +16,7 @@ from .._laws.online import OnlineFeedback
 from .._lqr.lqr_solution import stabilising_solution
 from .._model.model import Model
 from .._model.symbols import adopt
+from .._numerics.approximation.series import Series
 from .._problem.sensors import Sensors
 from .._problem.servo.targets import preconditioned_solve
 from .._reading.arguments import intervals
@@ -77,11 +78,14 @@ def servo_tables(
     def entries(other: Feedback) -> Array:
         return np.concatenate(operating_of(other)._replace(**solved))
 
-    trim = source.series(entries, lambda values: np.abs(values).max(axis=0) + 1e-300, 1e-9, 60)[0]
     plain = not isinstance(law, (GatedFeedback, OnlineFeedback))
-    tables = tables_of(
-        law, source, trim, linear_law(source, _lqr_gain) if plain else law_of(source)
-    )
+    parts = linear_law(source, _lqr_gain) if plain else law_of(source)
+    tables = tables_of(law, source, Series.constant(entries(law), len(source.names)), parts)
+    # A plan needs only its limits of the other entries, and may have those exactly.
+    exact = tables.moving or (problem.constraints.constant and not _clipped(law))
+    if not (tables.planning and exact):
+        trim = source.series(entries, lambda values: np.abs(values).max(axis=0) + 1e-300, 1e-9, 60)
+        tables = replace(tables, trim=trim[0])
     moved = nominal.params | dict(
         zip(source.names, source.grid.centre(source.grid.cells[0], 0.7), strict=True)
     )
@@ -102,7 +106,16 @@ def servo_tables(
     settle = None
     if filtering and nominal.timebase.discrete and (rows < len(filtering[0].outputs)).all():
         settle = _settle(filtering[0], tables.signals)
-    return replace(tables, targeting=TargetTables(step, places, rows, settle))
+    return replace(
+        tables,
+        targeting=TargetTables(
+            step, places, rows, targets.setpoints.yielding, settle, targets.has_spare
+        ),
+    )
+
+
+def _clipped(law: Feedback) -> bool:
+    return isinstance(law, OnlineFeedback) and law.planning.clipped
 
 
 def _lqr_gain(law: Feedback) -> Array:

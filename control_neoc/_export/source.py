@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from .._controller.portable.tables import GatedLaw, MovingLimits, PlanTables, Tables
-from .._errors import TrimError, muted
+from .._errors import SynthesisError, TrimError, muted
 from .._extremals.ranged.gated_feedback import GatedFeedback
 from .._laws.feedback import Feedback
 from .._laws.online import OnlineFeedback
@@ -16,7 +16,8 @@ from .._model.table import NUMBER
 from .._numerics.approximation.gated_network import GatedNetwork
 from .._numerics.approximation.grid import MOST_FOLLOWED, Grid
 from .._numerics.approximation.series import Series, fitted_series
-from .._problem.planning import bounds_at, params_column
+from .._problem.constraints import Constraints
+from .._problem.planning import params_column
 from .._tuning.family import Family
 from .._types import Array, Params
 from .links import table_of
@@ -69,9 +70,14 @@ class ExportSource(NamedTuple):
     ) -> tuple[Series, float]:
         def value(place: Array) -> Array | None:
             law = self._if_trimmed(self.grid.unscaled(place[:, None])[:, 0].tolist())
-            return None if law is None else of(law)
+            try:
+                return None if law is None else of(law)
+            except SynthesisError:  # there is a trim, but no LQR
+                return None
 
-        return fitted_series(value, len(self.names), sizes, tolerance, terms)
+        nominal = [[self.family.problem.parameters.nominal[name]] for name in self.names]
+        usual = self.grid.scaled(np.reshape(nominal, (-1, 1)).astype(float))[:, 0].clip(-1, 1)
+        return fitted_series(value, usual, sizes, tolerance, terms)
 
 
 def gain_series(source: ExportSource, gain: Callable[[Any], Array]) -> Series:
@@ -137,27 +143,26 @@ def online_law(source: ExportSource) -> PlanTables:
     return PlanTables(planning.planner, np.array(sources, int), values, weights)
 
 
-def moving_limits(source: ExportSource, law: Feedback, tables: Tables) -> MovingLimits | None:
+def moving_limits(
+    constraints: Constraints, bounds: Array, checked: list[Params], tables: Tables
+) -> MovingLimits | None:
     """Return the trace of any limits that follow the parameters, where a series would not do.
 
     Two ends that meet must do so exactly, and a signal may leave the range that was guessed for it.
     """
-    point, starts, m = law.point, tables.starts, len(tables.controlled)
-    if point.problem.constraints.constant or not source.names:
-        return None
-    bounds = bounds_at(point)
+    starts, m, names = tables.starts, len(tables.controlled), tables.parameters
     rows = [starts.low + np.arange(2 * m), starts.rates + np.arange(2 * m)]
     rows.append(starts.bounds + np.arange(bounds.size - 4 * m))
     finite = np.isfinite(np.concatenate(np.split(bounds, [m, 2 * m], axis=1), axis=None))
 
     def limits(_: Array, params: Params) -> Array:
-        inputs, rates, quantities = point.problem.constraints.traced_bounds(params)
-        parts = inputs, rates * point.timebase.period, quantities
+        inputs, rates, quantities = constraints.traced_bounds(params)
+        parts = inputs, rates * tables.timebase.period, quantities
         return np.concatenate([part.ravel() for part in parts])[finite]
 
-    model = Model(limits, int(finite.sum()), "the limits", source.names)
-    checked = [(other.point.params, np.zeros((1, 1))) for other in source.checked_laws().values()]
-    if not (checked and (table := table_of(model, source.names, checked))):
+    model = Model(limits, int(finite.sum()), "the limits", names)
+    points = [(params, np.zeros((1, 1))) for params in checked]
+    if not (points and (table := table_of(model, names, points))):
         return None
     constant = [row >= 0 and table.operations[row] == NUMBER for row in table.results - table.width]
     moving = ~np.array(constant, bool)

@@ -202,7 +202,7 @@ def _tables(read: Reader) -> Tables:
         gated=read_gated(read, n, m, count) if "gated" in links else None,
     )
     if "target" in links:
-        tables = replace(tables, targeting=read_target(read, tables, "settle" in links))
+        tables = replace(tables, targeting=read_target(read, tables, version, "settle" in links))
     if "plan" in links:
         tables = replace(tables, planning=read_plan(read, tables))
     if "moving" in links:

@@ -39,6 +39,8 @@ _FILTER = (
     "parts",
     "wrapping",
     "periodic",
+    "spill",
+    "recall",
 )
 
 
@@ -144,6 +146,10 @@ def read_filter(
             rows = read(f"filter_{name}", "i", None)
             require(len(rows) <= length and ((rows >= 0) & (rows < length)).all(), f"filter_{name}")
             kalman = replace(kalman, **{name: rows})  # type: ignore[arg-type]
+    if version > 3:
+        spilling, others = (recall := read("filter_recall", "f", None, None)).shape
+        require(spilling + others in (0, len(estimated)), "filter_recall")
+        kalman = replace(kalman, recall=recall, spill=read("filter_spill", "f", others, spilling))
     for name in ("start_root", "noise_root"):
         require(np.triu(getattr(kalman, name), 1) == 0, f"filter_{name}")
     require(np.diag(kalman.noise_root) > 0, "filter_noise_root")
@@ -200,20 +206,26 @@ def read_gated(read: Reader, n: int, m: int, count: int) -> GatedLaw:
 
 def target_entries(targeting: TargetTables) -> dict[str, Any]:
     entries = {"target_setpoints": targeting.setpoints, "target_outputs": targeting.outputs}
-    entries |= table_entries("target_step", targeting.step)
+    entries |= table_entries("target_step", targeting.step) | {
+        "target_shifts": targeting.shifts,
+        "target_yielding": targeting.yielding,
+    }
     return entries | (table_entries("target_settle", targeting.settle) if targeting.settle else {})
 
 
-def read_target(read: Reader, tables: Tables, settles: bool) -> TargetTables:
+def read_target(read: Reader, tables: Tables, version: int, settles: bool) -> TargetTables:
     setpoints, sensing = read("target_setpoints", "i", None), tables.sensing
     outputs, count = read("target_outputs", "i", len(setpoints)), len(tables.parameters)
     require((setpoints >= -1) & (setpoints < count), "target_setpoints")
     n, inputs, m = tables.nplant, len(tables.inputs), len(tables.controlled)
     q = len(tables.guarding.names) if tables.guarding else 0
     width, size = n + inputs + count + 2 * m + 2 * q, 2 * n + inputs + 2 + len(setpoints) + q
+    shifts = version > 3 and bool(read("target_shifts", "b"))
+    width += m if shifts else 0
     step, settle = read_table(read, "target_step", width, size, ITERATIONS), None
     if sensing and settles:
         require((outputs >= 0) & (outputs < len(sensing.outputs)), "target_outputs")
         width, size = n + inputs + count + len(sensing.outputs), len(sensing.filter.start) + 1
         settle = read_table(read, "target_settle", width, size, ITERATIONS)
-    return TargetTables(step, setpoints, outputs, settle)
+    yielding = read("target_yielding", "b", len(outputs)) if version > 3 else outputs < 0
+    return TargetTables(step, setpoints, outputs, yielding, settle, shifts)

@@ -13,7 +13,7 @@ from .stored_links import read_series, read_table, series_entries, table_entries
 
 _MOST_STEPS, _MOST_SUBSTEPS = 100, 10**6  # of Newton's method, and of integration, in a sample
 _MOST_AHEAD = 10_000
-_MODEL = ("origin", "scale", "unit", "move_weight", "kinds", "linear")
+_MODEL = ("origin", "scale", "unit", "move_weight", "kinds", "linear", "receding", "turns")
 _FUNCTIONS = ("motion", "cost", "limits")
 
 
@@ -72,7 +72,10 @@ def _model(read: Reader, tables: Tables, nparams: int) -> PlanModel:
         kinds,
         bool(read("plan_linear", "b")),
         first_bound,
+        bool(read("plan_receding", "b")),
+        read("plan_turns", "f", n),
     )
+    require(not (model.receding and tables.memory.size), "plan_receding")
     require(len(model.bend.results) in (0, m), "plan_bend_results")
     require(model.scale > 0, "plan_scale")
     require(model.unit > 0, "plan_unit")

@@ -149,6 +149,10 @@ class Opposed(Feedback):
     def __init__(self, law: Feedback, rival: Feedback) -> None:
         self.point, self._law, self._rival = law.point, law, rival
 
+    @property
+    def is_linear(self) -> bool:
+        return all(isinstance(e, LinearFeedback) and e.is_linear for e in (self._law, self._rival))
+
     def deviation(self, dx: Array) -> Array:
         return self._law.deviation(dx)
 

@@ -22,7 +22,7 @@ from .feedback import Feedback, Terms
 
 # A step of integration times the plant's fastest pole: in the first stages, where an error is one
 # in the limits themselves; in the later ones; and the most that keeps a step stable.
-_ACCURATE, _ROUGH, _STABLE = 0.35, 1.2, 2.4
+ACCURATE, _ROUGH, _STABLE = 0.35, 1.2, 2.4
 _FIRST_STAGES = 2
 
 
@@ -62,7 +62,7 @@ class Planning:
         substeps = lengths
         if not self.planner.model.stepping:
             pace = max(self._pace(point, True) for point in (self.home, *points))
-            reach = np.where(np.arange(len(lengths)) < _FIRST_STAGES, _ACCURATE, _ROUGH)
+            reach = np.where(np.arange(len(lengths)) < _FIRST_STAGES, ACCURATE, _ROUGH)
             substeps = np.ceil(lengths * pace / reach - 1e-6).astype(int).clip(1)
         return replace(self, planner=replace(self.planner, stages=Stages(lengths, substeps)))
 

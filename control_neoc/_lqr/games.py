@@ -1,7 +1,7 @@
 """Which solutions of a game's Riccati equation are saddle points, and the least gamma with one.
 
 Below that gamma the equation may still have a solution that stabilises both players' loop. It is
-indefinite, and its control alone does not stabilise the plant.
+below the cost without any opponent in some direction, which no game's value can be.
 """
 
 import math
@@ -32,9 +32,13 @@ def is_saddle(riccati: Riccati, controls: int) -> bool:
 
 def saddle_point(point: OperatingPoint, gamma: float, method: str) -> Riccati | None:
     found = solve_riccati(point.saddle if gamma == point.gamma else point.game_at(gamma), method)
-    if found and found.error < 1e-4 and is_saddle(found, len(point.problem.controls)):
-        return found
-    return None
+    if not (found and found.error < 1e-4 and is_saddle(found, len(point.problem.controls))):
+        return None
+    if not (unopposed := solve_riccati(point.local, method)):
+        return None
+    own, least = (each.S * unopposed.squares for each in (found, unopposed))
+    rounding = 1e-6 * np.abs(least).max() + 1e-9 * np.abs(own).max()
+    return found if np.linalg.eigvalsh(own - least)[0] >= -rounding else None
 
 
 def least_gamma(point: OperatingPoint, method: str) -> float:
@@ -48,4 +52,6 @@ def least_gamma(point: OperatingPoint, method: str) -> float:
         middle = (low + high) / 2
         low, high = (low, middle) if saddle_point(point, middle, method) else (middle, high)
     unit = 10.0 ** (math.floor(math.log10(high)) + 1 - _DIGITS)
-    return math.ceil(high / unit) * unit
+    # So near the limit the solver may fail either way, and the value that is named must work.
+    named = (float(f"{(math.ceil(high / unit) + 2**k - 1) * unit:.{_DIGITS}g}") for k in range(30))
+    return next((gamma for gamma in named if saddle_point(point, gamma, method)), math.inf)

@@ -99,8 +99,8 @@ class LQRFamily(Family):
     def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "LQRFamily":
         return LQRFamily(self.problem.about(params, sizes), self.method)
 
-    def holding(self, tick: Tick) -> "LQRFamily":
-        return LQRFamily(self.problem.holding(), self.method)
+    def reposed(self, problem: LinearProblem, tick: Tick) -> "LQRFamily":
+        return LQRFamily(problem, self.method)
 
     def excess(self, feedback: Feedback) -> float:
         return self.local.excess(feedback)

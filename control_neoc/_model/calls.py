@@ -35,16 +35,15 @@ def quantities_of(
 def _quantities(entry: ConstraintEntry, t: Any, x: Array, u: Array, params: Params) -> Array:
     if entry.function is None:
         return entry.matrix @ np.concatenate([x, u])
-    if isinstance(entry.function, (_Outputs, _Timed)):
+    if isinstance(entry.function, (Outputs, _Timed)):
         return entry.function(t, x, u, params)
     return vector_of(entry.function, x, u)
 
 
-class _Outputs:
-    """The function of an output constraint of python-control's, which would ignore `params`."""
+class Outputs:
+    """A constraint's function: of a plant's outputs. python-control's own would ignore `params`."""
 
-    def __init__(self, sys: Any, matrix: Array | None) -> None:
-        plant = read_system(sys, 1, 1)
+    def __init__(self, plant: Plant, matrix: Array | None) -> None:
         self._output, self._defaults, self._matrix = plant.output, plant.params, matrix
 
     def __call__(self, t: Any, x: Array, u: Array, params: Params) -> Array:
@@ -96,7 +95,7 @@ def read_constraints(given: Any, name: str, timed: bool = False) -> list[Constra
             matrices = [item.copy() for item in known if isinstance(item, np.ndarray)]
             if systems:
                 entries[k] = entry._replace(
-                    function=_Outputs(systems[0], next(iter(matrices), None))
+                    function=Outputs(read_system(systems[0], 1, 1), next(iter(matrices), None))
                 )
     return entries
 

@@ -120,14 +120,15 @@ class Model:
             return self._inlined(params, arrays)
         if not self.batches and arrays[0].shape[1] > _FEW and (found := self.trace(params, arrays)):
             result = found.table(*arrays, found.column(params))
-            if np.isfinite(result.sum()):
-                return result
-            # The function may catch what a table turns into NaN.
-            arrays = tuple(np.broadcast_to(a, (len(a), result.shape[1])) for a in arrays)
-            lost = ~np.isfinite(result).all(axis=0) & (np.abs(np.vstack(arrays)) < 1e9).all(axis=0)
-            if self.confirm(params, *(array[:, np.flatnonzero(lost)[:2]] for array in arrays)):
+            if np.isfinite(result.sum()) or self.defined_alike(result, params, *arrays):
                 return result
         return self.plain(params, arrays)
+
+    def defined_alike(self, values: Array, params: Params, *arrays: Array) -> bool:
+        """As `confirm`, where the trace has no values: the function may catch what made a NaN."""
+        arrays = tuple(np.broadcast_to(a, (len(a), values.shape[1])) for a in arrays)
+        lost = ~np.isfinite(values).all(axis=0) & (np.abs(np.vstack(arrays)) < 1e9).all(axis=0)
+        return self.confirm(params, *(array[:, np.flatnonzero(lost)[:2]] for array in arrays))
 
     def plain(self, params: Params, arrays: Sequence[Array]) -> Array:
         """Evaluate by the function itself."""
@@ -258,6 +259,8 @@ class Model:
             return local_jacobians(*self._stacked(params, arrays), steps)
         rows = found.reshape(len(found), self.size, len(steps) + 1)
         if not np.isfinite(rows.sum()):
+            if not self.defined_alike(rows[:, :, -1].T, params, *arrays):
+                return self.jacobian(params, steps, *arrays)
             lost = np.isfinite(rows[:, :, -1]).all(axis=1) & ~np.isfinite(rows).all(axis=(1, 2))
             if lost.any():
                 function, points = self._stacked(params, arrays)

@@ -53,8 +53,8 @@ def labels(prefix: str, count: int) -> list[str]:
 def require_state_space_form(sys: Any) -> None:
     if isinstance(sys, ct.LTI) and not isinstance(sys, ct.StateSpace):
         raise ct.ControlArgument(
-            f"a {type(sys).__name__} has no states for Q to weight; convert a transfer function "
-            "to state space form with ct.ss(sys), or write the model in physical states"
+            f"a {type(sys).__name__} has no states for Q to weight; give Q as {{output: weight}}, "
+            "convert it to state space form with ct.ss(sys), or write the model in physical states"
         )
 
 

@@ -155,8 +155,8 @@ class Refinement(Family):
         problem.is_node = True
         return self.redesign(problem, tick)
 
-    def holding(self, tick: Tick) -> "Refinement":
-        return self.redesign(self.problem.holding(), tick)
+    def reposed(self, problem: NonlinearProblem, tick: Tick) -> "Refinement":
+        return self.redesign(problem, tick)
 
     def excess(self, feedback: Feedback) -> float:
         own = self.verdict

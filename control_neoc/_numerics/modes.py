@@ -84,6 +84,16 @@ def stability_margins(A: Array, discrete: bool) -> tuple[Array, Array, Array]:
     return poles, growth(poles, discrete), 1e-9 * np.abs(increment(poles, 1, discrete)) + rounding
 
 
+def measured_poles(A: Array, discrete: bool) -> tuple[Array, Array, Array]:
+    """As `stability_margins`, for a matrix whose entries are differences, each with an error."""
+    A = scipy.linalg.matrix_balance(A, permute=False)[0]
+    poles, left, right = scipy.linalg.eig(A, left=True)
+    pairing = np.abs((left.conj() * right).sum(axis=0))
+    spread = (np.abs(left) * (np.abs(A) @ np.abs(right))).sum(axis=0) / (pairing + 1e-300)
+    size = np.abs(A).max(initial=0)
+    return poles, growth(poles, discrete), np.minimum(1e-9 * spread, 1e-5 * size) + 1e-14 * size
+
+
 def candidate_flips(local: LinearQuadratic) -> Array:
     """List, as rows of 0 and 1, the flips of sign that keep coupled states together."""
     links = (np.abs(part) for part in (local.A, local.B @ local.B.T, local.Q))

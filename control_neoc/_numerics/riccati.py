@@ -154,10 +154,10 @@ def solve_riccati(problem: LinearQuadratic, method: str = "slycot") -> Riccati |
             continue
         try:
             solution = Riccati(problem, result[0] / np.outer(states, states), units, method)
+            solution.order_hint = result[1]
+            solution = solution.refined(1e-8)
         except (ValueError, np.linalg.LinAlgError):
             continue
-        solution.order_hint = result[1]
-        solution = solution.refined(1e-8)
         if solution.margin > 0 and solution.error < 0.1:
             if solution.error < 1e-6:
                 return solution

@@ -16,15 +16,18 @@ from .._errors import Infeasible
 from .._laws.feedback import Feedback
 from .._laws.online import Planning, graded
 from .._nonlinear.refinement import Start
+from .._numerics.arrays import increment
 from .._numerics.runs import HOME
 from .._numerics.sampling import quadratic_form
 from .._problem.constraints import SLACK
+from .._problem.nonlinear_problem import NonlinearPoint
 from .._simulator.model_loop import ModelLoop
 from .._trajectories.plans import OptimalRuns, holds, optimal_runs
 from .._types import Array, Tick
 from .options import MOST_STAGES, PlanOptions
 
 _STAGES = (8, 12, 17, 24, 34, 48, 68)  # that are tried, in turn
+_SHORTER = 3  # times, at which a horizon is tried too
 _SPARE = 1.6  # times the horizon that the domain needs, for other parameters and set points
 _TOLERANCES = (0.3, 0.1, 0.03, 0.01)  # of a Newton step, as a share of the domain
 _MOST_STEPS = 20
@@ -57,6 +60,7 @@ class StageChoice:
     ) -> None:
         assert start.local
         self._start, self._nominal, points = start, start.problem.nominal, start.test_points
+        points = _as_steps(self._nominal, points) if start.problem.covers_steps else points
         unit = float(quadratic_form(start.S, points).mean()) or start.problem.typical_cost or 1
         careful = NewtonEffort(_MOST_STEPS, _TOLERANCES[-1], RUNNING_PRECISION)
         base = Planning.of(self._nominal, unit, careful)
@@ -65,6 +69,12 @@ class StageChoice:
         self._starts = self.affordable(_some(points, _RUNS), 0.3)
         tick(0.1, "finding the horizon")
         needed = self._horizon(base)
+        if not base.planner.model.stepping:  # a long horizon takes many steps of integration
+            self._run_work *= max(
+                base.over(graded(_STAGES[1], needed)).planner.stages.substeps.sum() / _STAGES[1], 1
+            )
+        kept = _some(np.arange(len(self._optimal))[None], self._count(0.3))[0]
+        self._starts, self._optimal = self._starts[:, kept], self._optimal[kept]
 
         def rung(number: int) -> Planning:
             """With a number beyond the first, it is finer than the user's choice too."""
@@ -76,6 +86,14 @@ class StageChoice:
 
         self.planning = rung(0)
         outcome = self._flown(law_of(self.planning))
+        # Inputs that are held for too long can mislead more than a short horizon does.
+        while not options.samples and needed > _SHORTER * max(options.stages or 0, _STAGES[0]):
+            longer, needed = needed, needed // _SHORTER
+            other = self._flown(law_of(rung(0)))
+            if _excess(outcome, other) - _excess(other, outcome) <= _AMPLY * tol:
+                needed = longer
+                break
+            self.planning, outcome = rung(0), other
         for number in range(1, len(_STAGES)):
             tick(0.2 + 0.5 * number / len(_STAGES), "choosing the stages")
             self.finer = rung(number)
@@ -94,7 +112,8 @@ class StageChoice:
             effort, quicker = careful._replace(tolerance=tolerance), outcome
             if effort != careful:
                 quicker = self._flown(law_of(self.planning.trying(effort)))
-            if _excess(quicker, outcome) <= _AMPLY * tol / 2:
+            as_safe = np.isinf(quicker.cost).sum() <= np.isinf(outcome.cost).sum()
+            if as_safe and _excess(quicker, outcome) <= _AMPLY * tol / 2:
                 break
         most = 1 if base.planner.model.linear else min(quicker.most_steps + 2, _MOST_STEPS)
         self.planning = self.planning.trying(effort._replace(steps=most))
@@ -102,7 +121,10 @@ class StageChoice:
 
     def affordable(self, points: Array, factor: float = 1) -> Array:
         """Return as many of some starts as a check can afford."""
-        return _some(points, max(factor * _WORK / self._run_work, _FEWEST_RUNS))
+        return _some(points, self._count(factor))
+
+    def _count(self, factor: float) -> float:
+        return max(factor * _WORK / self._run_work, _FEWEST_RUNS)
 
     def _horizon(self, base: Planning) -> int:
         """Return the samples that a plan needs, and leave out the starts that nothing can save."""
@@ -110,7 +132,7 @@ class StageChoice:
         while True:
             planning = base.over(holds(point, samples, _SHORTEST // 2))
             runs = optimal_runs(planning, [point], np.zeros(len(self._starts.T), int), self._starts)
-            usable = np.isfinite(runs.costs[-1]) & (runs.overshoot < SLACK / 2)
+            usable = np.isfinite(runs.costs[-1]) & (runs.overshoot < 5 * SLACK)
             needed = self._needed(runs, planning, usable) if usable.any() else samples
             if (
                 needed < 0.7 * samples
@@ -158,6 +180,16 @@ class StageChoice:
     def gap_of(self, law: Feedback, finer: Feedback) -> float:
         starts = _some(self._starts, _FEWEST_RUNS)
         return _excess(self._flown(law, starts), self._flown(finer, starts))
+
+
+def _as_steps(point: NonlinearPoint, z: Array) -> Array:
+    """Give some starts the remembered inputs that would hold them, as before a set point's step."""
+    problem, n, plain = point.problem, len(point.x), point.plain
+    motion = increment(plain.A, np.eye(n), plain.discrete) @ (problem.scale[:, None] * z[:n])
+    rows = problem.trim.row_scale[:, None]
+    v = np.linalg.lstsq(plain.B * problem.input_scale / rows, -motion / rows, 1e-9)[0]
+    v = v.clip(*(point.authority / problem.input_scale)[..., None])
+    return np.vstack([z[:n], *[v] * problem.memory.depth])
 
 
 def _some(points: Array, count: float) -> Array:

@@ -120,8 +120,8 @@ class OnlineFamily(Refinement):
         return self._with(self._finer).across(points)
 
     def works(self, feedback: Feedback) -> bool:
-        """A plan runs on the changed model, so there is little for a simulation to find."""
-        return Family.works(self, feedback)
+        """A plan runs on the changed model, so it needs only a cost to end with."""
+        return self.origin.planning.at(feedback.point).weights(feedback.point) is not None
 
     @property
     def shortfall(self) -> str:

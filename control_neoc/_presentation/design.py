@@ -73,7 +73,7 @@ class Design(Generic[L]):
         """The names of the parameters that the design can follow."""
         problem = self._family.problem
         disturbances = problem.targets.setpoints.disturbances if problem.targets else []
-        own = [each.name for each in disturbances]
+        own = [*(each.name for each in disturbances), *problem.measured.values()]
         return [name for name in problem.parameters.varied if name not in own]
 
     def _varied_text(self) -> str:
@@ -301,10 +301,12 @@ class Design(Generic[L]):
         RN: ArrayLike | None = None,
         *,
         P0: ArrayLike | None = None,
-        estimate: str | Sequence[str] = (),
+        estimate: str | Sequence[str] | Mapping[str, tuple[float, float]] = (),
         offset_free: bool | None = None,
         preview: int = 0,
         margin: float | Mapping[str, float] = 0,
+        disturbances: str | Sequence[str] | None = None,
+        filter_speed: float | None = None,
     ) -> OutputFeedback:
         """Return a controller that works from the plant's outputs, and re-tunes itself.
 
@@ -314,13 +316,15 @@ class Design(Generic[L]):
             The covariances of the noise on the states and then the estimated parameters, and on
             the outputs: per step for a discrete or sampled plant, and as in ``ct.lqe`` for a
             continuous one. A scalar stands for a multiple of the identity. Only `RN` is needed:
-            without `QN`, the filter is the slowest that keeps pace with the law.
+            without `QN`, the filter keeps pace with the law, and against disturbances it is as
+            quick as the noise and the margins allow.
         P0 : array_like, optional
             That of the first estimate, which is the trim and the nominal parameters. By default,
             its standard deviations are half of the domain, and 15% of each parameter.
-        estimate : str or sequence of str, optional
-            The varied parameters to estimate. Where NEOC does not hold over the range that `P0`
-            gives them, a design by extremals fits a law for that range.
+        estimate : str, sequence of str or dict, optional
+            The varied parameters to estimate, or ``{name: (low, high)}`` with the range that each
+            is kept in; otherwise `P0` gives that. Where NEOC does not hold over it, a design by
+            extremals fits a law for that range.
         offset_free : bool, optional
             Estimate constant disturbances too, until there is one for each sensor, counting
             `estimate`. By default, with set points. Without those, the first outputs that the
@@ -328,30 +332,41 @@ class Design(Generic[L]):
         preview : int, optional
             How many coming values of each signal the controller takes after the present one.
         margin : float or dict, optional
-            How far the guard stays inside each state limit and constraint: so many standard
+            How far the law stays inside each state limit and constraint: so many standard
             deviations of the estimate's error, or ``{name: distance}``.
+        disturbances : str or sequence of str, optional
+            Where constant disturbances enter: names of inputs, outputs or states, in that order
+            where two share a name. Any others that the sensors need are placed as by default.
+        filter_speed : float, optional
+            How fast the estimates drift where `QN` does not say, as printing the result shows it.
 
         Raises
         ------
         SynthesisError
-            If the outputs cannot reveal a state or a parameter; it is named.
+            If the outputs cannot reveal a state or a parameter; it is named. Also if no
+            default filter gives a loop that is stable on the model.
         """
         family = self._family
-        options = FilterOptions(QN, RN, P0, estimate, offset_free, preview, margin)
-        if offset_free is True and not family.problem.targets:
-            if family.problem.trim.function:
+        places = [disturbances] if isinstance(disturbances, str) else list(disturbances or ())
+        if places and offset_free is False:
+            raise ValueError("disturbances are estimated only if offset_free is not False")
+        options = FilterOptions(QN, RN, P0, estimate, offset_free, preview, margin, filter_speed)
+        if places or (offset_free is True and not family.problem.targets):
+            if family.problem.trim.function and not family.problem.targets:
                 raise ValueError(
                     "offset_free needs setpoints= when the equilibrium is a function of params"
                 )
             with working("output_feedback", self._progress) as tick:
-                family = family.holding(tick)
+                family = family.reposed(family.problem.holding(places), tick)
         return OutputFeedback(family, None, options, self._progress)
 
     def _controller(self, scheduled: Any, preview: int = 0) -> Controller:
-        problem = self._family.problem
-        family = self._family.previewing(read_preview(preview, problem))
-        plan = family.origin.law().plan_size
-        found = retuning(family.neoc, problem.nominal, self.vary, scheduled, family.untested, plan)
+        with working("controller", self._progress) as tick:
+            family = self._family.measuring(scheduled, tick)
+        problem = family.problem
+        family = family.previewing(read_preview(preview, problem))
+        plan, followed = family.origin.law().plan_size, [*self.vary, *problem.measured.values()]
+        found = retuning(family.neoc, problem.nominal, followed, scheduled, family.untested, plan)
         return previewing(found, problem, preview)
 
     def controller(
@@ -368,7 +383,8 @@ class Design(Generic[L]):
         Parameters
         ----------
         scheduled : str or sequence of str, optional
-            Varied parameters that arrive as input signals, after the states and any set points.
+            Varied parameters, or inputs that are not controlled, that arrive as signals, after
+            the states and any set points.
         preview : int, optional
             How many coming values of each signal follow its present one. Each holds from its
             sample to the next.
@@ -399,7 +415,8 @@ class Design(Generic[L]):
         name : str, optional
             Name of the system.
         """
-        return retuned_loop(self._family, self._controller(scheduled, preview), plant, name)
+        controller = self._controller(scheduled, preview)
+        return retuned_loop(self._family.measuring(scheduled), controller, plant, name)
 
     def export(
         self, scheduled: Mapping[str, tuple[float, float]] | None = None, *, preview: int = 0
@@ -413,9 +430,9 @@ class Design(Generic[L]):
         preview : int, optional
             As for `controller`.
         """
-        problem = self._family.problem
         with working("export", self._progress) as tick:
-            family = self._family.previewing(read_preview(preview, problem))
+            problem = (family := self._family.measuring(scheduled, tick)).problem
+            family = family.previewing(read_preview(preview, problem))
             signals = self._controller(scheduled).signals
             ranges = signal_ranges(family, scheduled, signals)
             tables = previewed(exported_design(family, ranges, tick), problem, preview)

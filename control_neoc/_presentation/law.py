@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks.trials import on_one_plant
+from .._controller.portable.evaluator import controller_of
 from .._controller.systems import controller_system
 from .._errors import warn
 from .._export.exporting import exported_law
+from .._export.servo import exported_design
 from .._laws.controllers import frozen, model_loop, tracker
 from .._laws.feedback import Feedback, LinearFeedback
 from .._laws.online import OnlineFeedback
@@ -24,7 +26,7 @@ from .._simulator.subject import Bench, Subject
 from .._synthesis.subjects import subject_of
 from .._trajectories.plans import predicted
 from .._tuning.family import Family
-from .._types import Array, Params
+from .._types import Array, Params, no_tick
 from .portable import PortableLaw
 from .progress import working
 from .reports.certificate import Certificate, certificate, certify, replayed, split_ranges
@@ -143,8 +145,18 @@ class Law(Reviewed):
         w = self._feedback.worst_disturbance(point.deviation(self._states(x, None)))
         return (w.T + point.u[opponent.indices]).T
 
-    def _subject(self, many: bool = False) -> Subject:
-        return subject_of(self._family, self._feedback, frozen(self._feedback))
+    def _subject(self, many: bool = False, scheduled: Any = None) -> Subject:
+        if not scheduled:
+            return subject_of(self._family, self._feedback, frozen(self._feedback))
+        if self._kind != "nominal":
+            raise ValueError("scheduled tests the design's controller; ask design.nominal")
+        for name in (name for name, ends in scheduled.items() if not ends):
+            raise ValueError(f"give the range of {name}, as scheduled={{{name!r}: (low, high)}}")
+        family = self._family.measuring(scheduled)
+        for name in scheduled:
+            family.problem.parameters.direction(name)  # it refuses one that is not followed
+        tables = exported_design(family, scheduled, no_tick).sharing(compiled=True)
+        return subject_of(family, family.origin.law(), controller_of(tables, scheduled))
 
     def _plant_params(self, params: Mapping[str, Any] | None) -> Params:
         own = self._feedback.point.params
@@ -197,7 +209,7 @@ class Law(Reviewed):
         with working():
             if plant is not None:
                 bench = Bench(self._subject(), params, plant)
-                if (linear := bench.linear()).decay < 0:
+                if (linear := bench.linear()).unstable:
                     warn(
                         "the loop is locally unstable on this plant, with the poles "
                         f"{linear.poles.round(4)}"
@@ -231,6 +243,7 @@ class Law(Reviewed):
         params: Mapping[str, Any] | None = None,
         *,
         plant: Any = None,
+        scheduled: Any = None,
         runs: int = 5000,
         seed: int = 0,
     ) -> Certificate:
@@ -245,6 +258,9 @@ class Law(Reviewed):
             New values for the plant alone. A ``(low, high)`` range is drawn anew for each run.
         plant : InputOutputSystem, optional
             The true plant, in place of the model. `params` are then its own.
+        scheduled : dict, optional
+            ``{name: (low, high)}`` for parameters or inputs that are drawn too, and of which the
+            controller is told. It is then that of `Design.export`.
         runs : int
             How many to make. 5000 without a failure show 99.9%.
         seed : int
@@ -252,8 +268,8 @@ class Law(Reviewed):
         """
         problem = self._family.problem
         with working("certify", None) as tick:
-            if plant is not None or split_ranges(params, problem.parameters)[1]:
-                return certify(Bench(self._subject(), params, plant), runs, seed, tick)
+            if plant is not None or scheduled or split_ranges(params, problem.parameters)[1]:
+                return certify(self._bench(params, plant, scheduled), runs, seed, tick)
             rng, own = generator(whole_number(seed, "seed", 0)), self._plant_params(params)
             starts = self._family.random_points(rng, whole_number(runs, "runs", 1))
             found = on_one_plant(self._feedback, problem.at(own), starts, tick)
@@ -294,6 +310,7 @@ class Law(Reviewed):
     def export(self) -> PortableLaw:
         """Return the law as arrays that need no plant. Warns if that costs accuracy."""
         with working("export", None) as tick:
+            ModelLoop(self._feedback, self._plant_params(None)).warn_if_unstable("the loop")
             return PortableLaw(exported_law(self._feedback, self._family, tick))
 
 

@@ -143,7 +143,8 @@ def lqr_sensitivity(
         or ``(A, B)``.
     A, B, Q, R, N : array_like or callable
         Matrices, or functions of `params` that return them. A scalar `Q` or `R` stands for a
-        multiple of the identity. `R` and `N` cover the controlled inputs only.
+        multiple of the identity. `R` and `N` cover the controlled inputs only. `Q` may be
+        ``{name: weight}``, on outputs or states; `sys` may then be a transfer function.
     params : dict, optional
         Nominal values, which add to and override those of the plant.
     vary : str or iterable of str, optional
@@ -170,7 +171,8 @@ def lqr_sensitivity(
         ``{output: (low, high)}``. Each becomes a parameter ``NAME_ref``, and a signal of the
         controllers. The trim is then solved for, and `equilibrium` is only a first guess.
     input_move_weight : array_like, optional
-        A weight on the change of the inputs, which is paid once for each sample.
+        A weight on the change of the inputs, which is paid once for each sample. `R` may
+        then be 0.
     disturbance_indices : list of int or str, optional
         Inputs of an opponent, who maximises the cost less ``gamma**2 w'w``. That makes the law
         H-infinity state feedback. The others are then the controlled inputs, by default.
@@ -211,6 +213,8 @@ def lqr_sensitivity(
         input_move_weight,
         disturbance_indices,
         gamma,
+        None,
+        integral_action,
     )
     with working():
         problem = LinearProblem(
@@ -220,7 +224,6 @@ def lqr_sensitivity(
             params=params,
             vary=vary,
             setting=setting,
-            integral_action=integral_action,
         )
         return LQRSensitivity(LQRFamily(problem, method))
 
@@ -230,7 +233,6 @@ def _bind(
 ) -> dict[str, Any]:
     """Name the arguments, according to which call form they are in."""
     first = args[0] if args else None
-    require_state_space_form(first)
     is_system = "sys" in named or isinstance(first, ct.InputOutputSystem)
     if callable(first) and not is_system:
         nominal = {key: 0.0 for known in derivatives for key in mapping(known, "a derivative")}

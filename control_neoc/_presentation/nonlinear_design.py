@@ -37,8 +37,9 @@ class NonlinearNEOC(Design[Law]):
     ----------
     sys : NonlinearIOSystem
         A time-invariant plant, in continuous or discrete time.
-    Q : array_like or callable
+    Q : array_like, dict or callable
         A matrix, a function of `params` that returns one, or the state cost ``m(dx, params)``.
+        Or ``{name: weight}``, on outputs or states; `sys` may then be a transfer function.
     R : array_like or callable
         A matrix over the controlled inputs, or a function of `params` that returns one.
     domain : array_like, optional
@@ -62,8 +63,10 @@ class NonlinearNEOC(Design[Law]):
         `params` that returns that.
     state_limits : dict or callable, optional
         ``{name or index: (low, high)}`` in the plant's coordinates, with None for an open
-        side; or a function of `params` that returns that. The law's guard keeps them on the
-        model; see `Law.certify`.
+        side; or a function of `params` that returns that. They are kept on the model, and
+        give way where they cannot be; see `Law.certify`.
+    output_limits : dict or callable, optional
+        Zones for outputs, as `state_limits`.
     constraints : list or callable, optional
         As for ``control.optimal``: the tuples of ``state_range_constraint`` and its like,
         ``(NonlinearConstraint, f, low, high)`` with ``f(x, u)``, or SciPy's objects; or a function
@@ -76,8 +79,11 @@ class NonlinearNEOC(Design[Law]):
     setpoints : dict, optional
         ``{output: (low, high)}``. Each becomes a parameter ``NAME_ref``, and a signal of the
         controllers. The trim is then solved for, and `equilibrium` is only a first guess.
+    priority : list of str, optional
+        The set points that are held first when the limits do not allow all. The others give way.
     input_move_weight : array_like, optional
-        A weight on the change of the inputs, which is paid once for each sample.
+        A weight on the change of the inputs, which is paid once for each sample. `R` may
+        then be 0.
     sample_time : float or callable, optional
         For a continuous plant: the law acts this often, and its input is held in between.
     angles : list of int or str, optional
@@ -137,7 +143,7 @@ class NonlinearNEOC(Design[Law]):
     def __init__(
         self,
         sys: ct.NonlinearIOSystem,
-        Q: ArrayLike | Callable[..., Any],
+        Q: ArrayLike | Mapping[str, float] | Callable[..., Any],
         R: ArrayLike | Callable[[Params], ArrayLike],
         *,
         domain: ArrayLike | None = None,
@@ -148,10 +154,12 @@ class NonlinearNEOC(Design[Law]):
         control_indices: Any = None,
         input_limits: Any = None,
         state_limits: Any = None,
+        output_limits: Any = None,
         constraints: Any = None,
         input_rate_limits: Any = None,
         input_delay: int = 0,
         setpoints: Mapping[str, tuple[float, float]] | None = None,
+        priority: str | Sequence[str] | None = None,
         input_move_weight: ArrayLike | None = None,
         sample_time: float | Callable[[Params], float] | None = None,
         angles: Any = None,
@@ -168,7 +176,9 @@ class NonlinearNEOC(Design[Law]):
         progress: bool | None = None,
     ) -> None:
         choice(method, "method", (None, "online", "hjb", "extremals"))
-        limits = GivenLimits(input_limits, state_limits, constraints, input_rate_limits)
+        limits = GivenLimits(
+            input_limits, state_limits, constraints, input_rate_limits, output_limits
+        )
         with working("NonlinearNEOC", choice(progress, "progress", (None, True, False))) as tick:
             problem = NonlinearProblem(
                 sys,
@@ -189,6 +199,7 @@ class NonlinearNEOC(Design[Law]):
                     input_move_weight,
                     disturbance_indices,
                     gamma,
+                    priority,
                 ),
             )
             options = read_options(problem, degree, basis, initial_law, projection, tol)

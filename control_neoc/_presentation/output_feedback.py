@@ -22,13 +22,13 @@ from .._synthesis.robustifying import robustified
 from .._synthesis.subjects import subject_of
 from .._tuning.family import Family
 from .._tuning.schedules import Schedules
-from .._types import Params
+from .._types import Params, no_tick
 from .portable import PortableLaw
 from .progress import working
 from .reports.certificate import Certificate, certify
 from .reports.estimation import RUNS, EstimationVerification, Replay, verify_estimation
 from .reports.tables import as_fields
-from .reviewed import Reviewed, retuned_loop
+from .reviewed import Reviewed, retuned_loop, told_ranges
 
 _FRESH_RUNS = 1000  # runs that judge what `robustify` chose
 _FRESH_SEED = 3  # differs from the seeds of its search
@@ -44,6 +44,7 @@ class FilterOptions(NamedTuple):
     offset_free: bool | None
     preview: int
     margin: Any
+    filter_speed: float | None = None
 
 
 class OutputFeedback(Reviewed):
@@ -85,13 +86,18 @@ class OutputFeedback(Reviewed):
         problem, self._progress, self._tuning = family.problem, progress, dict[str, str]()
         preview = read_preview(options.preview, problem)
         offset_free = choice(options.offset_free, "offset_free", (None, True, False))
+        speed = options.filter_speed
+        self._chosen, speed = (
+            speed is None,
+            None if speed is None else positive_number(speed, "filter_speed"),
+        )
         if offset_free and not problem.targets:
             raise ValueError("offset_free needs a design with setpoints= when it is scheduled")
         with working("output_feedback", progress) as tick:
             offset_free = bool(problem.targets) and offset_free is not False
             estimation = Estimation(family, schedule, options.estimate, offset_free, preview)
             estimation, self._speed = designed_filter(
-                estimation, options.QN, options.RN, options.P0, tick
+                estimation, options.QN, options.RN, options.P0, speed, tick
             )
             self._estimation = estimation.tuned(
                 estimation.kalman, read_margins(estimation, options.margin)
@@ -114,12 +120,13 @@ class OutputFeedback(Reviewed):
         if estimation.family.origin.law().plan_size:
             tuner = "its plan, which runs on the estimates"
         margins = assignments(problem.constraints.names, estimation.margins)
+        how = "chosen" if self._chosen else "given"
         fields = {
             "measures": listed(sensors.outputs),
             "set points": ", ".join(estimation.setpoints),
             "estimates": listed([f"{k} in [{low:.4g}, {high:.4g}]" for k, (low, high) in ranges]),
             "disturbances": "; ".join(f"on {k}, drifting by {v:.3g} {per}" for k, v in drifts),
-            "filter speed": "" if self._speed is None else f"{self._speed:.3g} (chosen)",
+            "filter speed": "" if self._speed is None else f"{self._speed:.3g} ({how})",
             "preview": f"{estimation.preview} samples" if estimation.preview else "",
             "margins": margins if estimation.margins.any() else "",
             "re-tuned by": tuner,
@@ -134,9 +141,9 @@ class OutputFeedback(Reviewed):
         """The range within which each estimated parameter is kept."""
         return self._estimation.ranges
 
-    def _subject(self, many: bool = False) -> Subject:
-        estimation = self._estimation
-        controller = estimation.batched() if many else estimation.controller()
+    def _subject(self, many: bool = False, scheduled: Any = None) -> Subject:
+        estimation = self._estimation.measuring(scheduled)
+        controller = estimation.batched(no_tick, scheduled) if many else estimation.controller()
         return subject_of(estimation.family, estimation.family.origin.law(), controller)
 
     def controller(
@@ -156,16 +163,18 @@ class OutputFeedback(Reviewed):
         Parameters
         ----------
         scheduled : str or sequence of str, optional
-            Parameters, such as a measured disturbance, that arrive as input signals after the set
+            Parameters, or inputs that are not controlled, that arrive as signals after the set
             points. With ``preview=N``, each signal is N + 1 values, the present one first.
         applied : bool
             Take, last, the inputs that really acted in the last sample. The estimate then follows
-            whatever drives the plant, so that a hand-over has no bump.
+            whatever drives the plant, so that a hand-over has no bump, and spare inputs take over
+            from one that is stuck.
         name : str, optional
             Name of the system.
         """
         with working():
-            return controller_system(self._estimation.controller(scheduled, applied), name)
+            estimation = self._estimation.measuring(scheduled)
+            return controller_system(estimation.controller(scheduled, applied), name)
 
     def closed_loop(
         self,
@@ -193,8 +202,8 @@ class OutputFeedback(Reviewed):
             ``estimate_NAME`` for each estimate. The plant's states come first.
         """
         with working():
-            controller = self._estimation.controller(scheduled)
-            return retuned_loop(self._estimation.family, controller, plant, name)
+            estimation = self._estimation.measuring(scheduled)
+            return retuned_loop(estimation.family, estimation.controller(scheduled), plant, name)
 
     def verify(self, params: Params | None = None, *, plant: Any = None) -> EstimationVerification:
         """Simulate a few runs under seeded noise: from across the domain, or between set points.
@@ -222,6 +231,7 @@ class OutputFeedback(Reviewed):
         params: Mapping[str, Any] | None = None,
         *,
         plant: Any = None,
+        scheduled: Any = None,
         runs: int = 1000,
         seed: int = 0,
     ) -> Certificate:
@@ -236,16 +246,24 @@ class OutputFeedback(Reviewed):
             New values for the plant. A ``(low, high)`` range is drawn for each run, and each step.
         plant : InputOutputSystem, optional
             The true plant, in place of the model. `params` are then its own.
+        scheduled : str, sequence of str or dict, optional
+            The parameters or inputs of which the controller is told, as signals. A dict gives
+            their ranges, as for `export`.
         runs : int
             How many to make. 1000 without a failure show 99.5%.
         seed : int
             Of the draws and the noise.
         """
         with working("certify", self._progress) as tick:
-            return certify(Bench(self._subject(many=True), params, plant), runs, seed, tick)
+            return certify(self._bench(params, plant, scheduled), runs, seed, tick)
 
     def robustify(
-        self, params: Mapping[str, Any] | None, *, plant: Any = None, share: float = 0.99
+        self,
+        params: Mapping[str, Any] | None,
+        *,
+        plant: Any = None,
+        scheduled: Any = None,
+        share: float = 0.99,
     ) -> "OutputFeedback":
         """Return this controller with margins and a filter speed that were chosen by simulation.
 
@@ -254,7 +272,7 @@ class OutputFeedback(Reviewed):
 
         Parameters
         ----------
-        params, plant
+        params, plant, scheduled
             As for `certify`.
         share : float
             Of the runs that should be good.
@@ -262,11 +280,13 @@ class OutputFeedback(Reviewed):
         if not positive_number(share, "share") < 1:
             raise ValueError(f"share must be below 1, not {share}")
         with working("robustify", self._progress) as tick:
-            bench, other = Bench(self._subject(many=True), params, plant), copy.copy(self)
-            other._estimation, speed, price = robustified(self._estimation, bench, share, tick)
+            bench, other = self._bench(params, plant, scheduled), copy.copy(self)
+            estimation, told = self._estimation.measuring(scheduled), told_ranges(params, scheduled)
+            best, speed, price = robustified(estimation, bench, share, told, tick)
+            other._estimation = self._estimation.tuned(best.kalman, best.margins)
             other._speed = self._speed and self._speed * speed
             runs = _FRESH_RUNS // 5 if bench.plant.pointwise else _FRESH_RUNS
-            bench = Bench(other._subject(many=True), params, plant)
+            bench = other._bench(params, plant, scheduled)
             other.certificate = found = certify(
                 bench, runs, _FRESH_SEED, lambda s, _: tick(0.75 + s / 4, "fresh runs")
             )
@@ -316,8 +336,10 @@ class OutputFeedback(Reviewed):
             ``{name: (low, high)}`` for parameters that will arrive as signals, after any set
             points. Those of a schedule are all that it covers and the filter does not estimate.
         """
-        estimation, ranges = self._estimation, dict[str, tuple[float, float]]()
         with working("export", None) as tick:
+            estimation, ranges = self._estimation.measuring(scheduled), {}
+            if self._estimation.unstable:
+                warn("this controller is exported, but its loop is unstable on its own model")
             signals = estimation.signals(scheduled)
             if not estimation.schedule:
                 ranges = signal_ranges(estimation.family, scheduled, signals)

@@ -19,7 +19,7 @@ from .._export.archive import write_atomically
 from .._export.c.source import sources
 from .._reading.arguments import law_states, nearest, with_remembered
 from .._reading.parameters import mapping, real_number
-from .._simulator.subject import Bench, Subject
+from .._simulator.subject import Subject
 from .._synthesis.subjects import portable_subject
 from .._types import Array, Params
 from .progress import working
@@ -117,24 +117,25 @@ class PortableLaw(Reviewed):
         """As its source's. Outside the ranges it warns, and keeps the edge's law and trim."""
         return controller_system(controller_of(self._tables, scheduled, applied), name)
 
-    def _subject(self, many: bool = False) -> Subject:
+    def _subject(self, many: bool = False, scheduled: Any = None) -> Subject:
         if self._tables.time_varying:
             raise ValueError(
                 "a trajectory's law has no trim to be checked at; use its source's verify()"
             )
-        return portable_subject(self._tables)
+        return portable_subject(self._tables, scheduled)
 
     def certify(
         self,
         params: Mapping[str, Any] | None = None,
         *,
         plant: Any = None,
+        scheduled: Any = None,
         runs: int = 1000,
         seed: int = 0,
     ) -> Certificate:
         """As `OutputFeedback.certify`, on a `plant`. Starts fill half the tested region."""
         with working("certify", None) as tick:
-            return certify(Bench(self._subject(), params, plant), runs, seed, tick)
+            return certify(self._bench(params, plant, scheduled), runs, seed, tick)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` archive to exactly this path, all at once or not at all."""

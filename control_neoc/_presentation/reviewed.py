@@ -5,11 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from .._controller.controller import Controller
 from .._controller.systems import loop_system
 from .._laws.controllers import model_loop
-from .._simulator.margins import Margins, margins_of
+from .._reading.arguments import intervals
+from .._reading.parameters import mapping
+from .._simulator.linearised import LinearLoop
+from .._simulator.margins import Margins
 from .._simulator.subject import Bench, Subject
 from .._synthesis.subjects import subject_of
 from .._tuning.family import Family
@@ -28,8 +32,16 @@ class Reviewed(ABC):
     """
 
     @abstractmethod
-    def _subject(self, many: bool = False) -> Subject:
-        """Return this controller for the simulator; if `many`, fit for very many runs."""
+    def _subject(self, many: bool = False, scheduled: Any = None) -> Subject:
+        """Return this controller for the simulator.
+
+        If `many`, it is fit for very many runs, and has the signals of `told_ranges`.
+        """
+
+    def _bench(self, params: Any, plant: Any, scheduled: Any) -> Bench:
+        told = told_ranges(params, scheduled)
+        drawn = dict(scheduled) if isinstance(scheduled, Mapping) else {}
+        return Bench(self._subject(True, told), drawn | dict(mapping(params, "params")), plant)
 
     @abstractmethod
     def certify(
@@ -37,6 +49,7 @@ class Reviewed(ABC):
         params: Mapping[str, Any] | None = None,
         *,
         plant: Any = None,
+        scheduled: Any = None,
         runs: int = 5000,
         seed: int = 0,
     ) -> Certificate: ...
@@ -54,7 +67,12 @@ class Reviewed(ABC):
             The true plant, in place of the model. `params` are then its own.
         """
         with working():
-            return Bench(self._subject(), params, plant).linear().transfer
+            return self._linear(params, plant).transfer
+
+    def _linear(self, params: Params | None, plant: Any) -> LinearLoop:
+        loop = Bench(self._subject(), params, plant).linear()
+        loop.warn_of_steps()
+        return loop
 
     def margins(self, params: Params | None = None, *, plant: Any = None) -> Margins:
         """Return the gain, phase, delay and disk margins of `loop_transfer`.
@@ -65,19 +83,32 @@ class Reviewed(ABC):
             As for `loop_transfer`.
         """
         with working():
-            return margins_of(self.loop_transfer(params, plant=plant))
+            return self._linear(params, plant).margins()
 
-    def review(self, params: Mapping[str, Any] | None = None, *, plant: Any = None) -> Review:
+    def review(
+        self, params: Mapping[str, Any] | None = None, *, plant: Any = None, scheduled: Any = None
+    ) -> Review:
         """Return margins, step responses, the use of each limit and a certificate, as one page.
 
         Parameters
         ----------
-        params, plant : optional
+        params, plant, scheduled : optional
             As for `certify`.
         """
         with working("review", None) as tick:
-            bench = Bench(self._subject(many=True), params, plant)
-            return review(bench, self.certify(params, plant=plant, runs=_REVIEWED_RUNS), tick)
+            found = self.certify(params, plant=plant, scheduled=scheduled, runs=_REVIEWED_RUNS)
+            return review(self._bench(params, plant, scheduled), found, tick)
+
+
+def told_ranges(params: Any, scheduled: Any) -> dict[str, tuple[float, float] | None]:
+    """Return the signals of a check, each with the range that it is drawn from, if it has one."""
+    names = [scheduled] if isinstance(scheduled, str) else list(scheduled or ())
+    given = dict(mapping(params, "params")) | (scheduled if isinstance(scheduled, dict) else {})
+    told: dict[str, tuple[float, float] | None] = dict.fromkeys(names)
+    for name in (name for name in names if np.ndim(given.get(name))):
+        low, high = intervals(given[name], "scheduled", [name])[:, 0].tolist()
+        told[name] = low, high
+    return told
 
 
 def loop_on(bench: Bench, name: str | None) -> ct.NonlinearIOSystem:

@@ -185,13 +185,14 @@ class Schedule(Generic[L]):
         RN: ArrayLike | None = None,
         *,
         P0: ArrayLike | None = None,
-        estimate: str | Sequence[str] = (),
+        estimate: str | Sequence[str] | Mapping[str, tuple[float, float]] = (),
         offset_free: bool | None = None,
         preview: int = 0,
         margin: float | Mapping[str, float] = 0,
+        filter_speed: float | None = None,
     ) -> OutputFeedback:
         """As `Design.output_feedback`, with the estimates kept within the schedule's ranges."""
-        options = FilterOptions(QN, RN, P0, estimate, offset_free, preview, margin)
+        options = FilterOptions(QN, RN, P0, estimate, offset_free, preview, margin, filter_speed)
         return OutputFeedback(self._scheduling.family, self._scheduling, options, None)
 
     def export(self) -> PortableLaw:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import TrimError
-from .._model.calls import quantities_of, read_constraints, sizes_of
+from .._model.calls import Outputs, quantities_of, read_constraints, sizes_of
 from .._model.model import Model
 from .._model.plant import Plant
 from .._model.rewiring import rewired
@@ -27,6 +27,7 @@ class GivenLimits(NamedTuple):
     state_limits: Any = None
     constraints: Any = None
     input_rate_limits: Any = None
+    output_limits: Any = None
 
 
 class Bounds(NamedTuple):
@@ -50,6 +51,7 @@ class Constraints:
         self._given, self._plant = GivenLimits(*copied(tuple(given))), plant
         self._controlled, self._controls = controlled, [plant.inputs[j] for j in controlled]
         nominal, n = parameters.nominal, len(plant.states)
+        self._outputs = plant.output_names(trim.x, trim.u, nominal) if given.output_limits else []
         self._nominal_params, listed = dict(nominal), self._entries(nominal)
         self._sizes = sizes_of(listed, trim.x, trim.u, nominal, "the trim")
         self._columns = self._boxed(listed)
@@ -61,7 +63,7 @@ class Constraints:
         self.quantities = self._model(parameters.varied)
         self.on_states = np.arange(len(self.names)) < len(self.limited)
         self.on_inputs = ~self.on_states
-        self.nominal, self.constant = self._read(nominal), not any(map(callable, given))
+        self.nominal, self.constant = self._read(nominal, True), not any(map(callable, given))
 
     def __call__(self, params: Params) -> Bounds:
         return self.nominal if self.constant else self._read(params)
@@ -70,17 +72,30 @@ class Constraints:
         only_states = not self._general.size
         return Model(self._quantities, len(self.names), "constraints", varied, only_states)
 
-    def following(self, varied: list[str]) -> "Constraints":
-        """Return the same limits, with these parameters as symbols in their trace."""
+    def following(self, varied: list[str], plant: Plant) -> "Constraints":
+        """Return the same limits on this plant, with these parameters as symbols in their trace."""
         other = copy.copy(self)
-        other.quantities = self._model(varied)
+        other._plant = plant
+        other.quantities = other._model(varied)
         return other
 
     def _entries(self, params: Params) -> list[ConstraintEntry]:
-        source = self._given.constraints
-        if callable(source) and has_symbols(params):
-            return read_constraints(rewired(source)(params), "constraints")
-        return read_constraints(evaluated("constraints", source, params), "constraints")
+        """Return the constraints, and then one for each zone of an output."""
+        constraints, zones = (
+            rewired(source)(params)
+            if callable(source) and has_symbols(params)
+            else evaluated(name, source, params)
+            for name, source in self._given._asdict().items()
+            if name in ("constraints", "output_limits")
+        )
+        listed = read_constraints(constraints, "constraints")
+        for name, pair in _by_name(zones, "output_limits").items():
+            if not (isinstance(pair, (list, tuple, np.ndarray)) and len(pair) == 2):
+                raise TypeError(f"output_limits for {name} must be (low, high), not {pair!r:.60}")
+            (row,) = selection([name], "output_limits", self._outputs)
+            function = Outputs(self._plant, np.eye(len(self._outputs))[[row]])
+            listed.append(ConstraintEntry(self._outputs[row], None, function, *_opened(list(pair))))
+        return listed
 
     def _quantities(self, x: Array, u: Array, params: Params) -> Array:
         if not self._general.size:
@@ -99,33 +114,34 @@ class Constraints:
         return np.where(single, column, -1)
 
     def _state_pairs(self, params: Params) -> dict[int, Any]:
-        given = evaluated("state_limits", self._given.state_limits, params)
-        if not (given is None or isinstance(given, Mapping)):
-            raise TypeError(
-                "state_limits must be a dict, {name or index: (low, high)}, or a function of "
-                f"params that returns one, not {given!r:.60}"
-            )
+        given = _by_name(
+            evaluated("state_limits", self._given.state_limits, params), "state_limits"
+        )
         if not given:
             return {}
         positions = selection(list(given), "state_limits", self._plant.states).tolist()
         return dict(zip(positions, given.values(), strict=True))
 
-    def _per_input(self, name: str, params: Params) -> Array:
-        given = evaluated(name, getattr(self._given, name), params)
-        return intervals(_opened(given), name, self._controls, True)
-
-    def _read(self, params: Params) -> Bounds:
+    def _read(self, params: Params, nominal: bool = False) -> Bounds:
+        """Away from the nominal parameters, the two ends of a limit may meet."""
         states, n = self._plant.states, len(self._plant.states)
+
+        def per_input(name: str) -> Array:
+            given = evaluated(name, getattr(self._given, name), params)
+            return intervals(_opened(given), name, self._controls, True, not nominal)
+
         box = unbounded(n + len(self._plant.inputs))
-        box[:, n + self._controlled] = self._per_input("input_limits", params)
+        box[:, n + self._controlled] = per_input("input_limits")
         for i, pair in self._state_pairs(params).items():
-            box[:, [i]] = intervals(_opened(pair), "state_limits", [states[i]], True)
+            box[:, [i]] = intervals(_opened(pair), "state_limits", [states[i]], True, not nominal)
             if i not in self.limited:
                 raise ValueError(
                     f"state_limits must name {states[i]} at the nominal parameters too"
                 )
-        general = self._read_list(self._entries(params), box) if self._sizes else box[:, :0]
-        rates = self._per_input("input_rate_limits", params)
+        general = (
+            self._read_list(self._entries(params), box, nominal) if self._sizes else box[:, :0]
+        )
+        rates = per_input("input_rate_limits")
         for j in np.flatnonzero((rates[0] >= 0) | (rates[1] <= 0)):
             raise ValueError(
                 f"input_rate_limits for {self._controls[j]} must be negative, then positive, so "
@@ -135,12 +151,12 @@ class Constraints:
         inputs, limits, steps = (part if np.isfinite(part).any() else None for part in parts)
         return Bounds(inputs, limits, steps, np.hstack([box[:, self.limited], general]))
 
-    def _read_list(self, entries: list[ConstraintEntry], box: Array) -> Array:
+    def _read_list(self, entries: list[ConstraintEntry], box: Array, nominal: bool) -> Array:
         """Narrow `box` by the rows that belong to it, and return the bounds of the others."""
         matrix, parts = self._matrix(entries), []
         for entry, size in zip(entries, self._sizes, strict=True):
             parts.append(entry.edges(size))
-            if (parts[-1][0] == parts[-1][1]).any():
+            if nominal and (parts[-1][0] == parts[-1][1]).any():
                 raise ValueError(
                     f"{entry.name} is an equality, which leaves a regulator no room; build it into "
                     "the model, or give a narrow range"
@@ -156,8 +172,8 @@ class Constraints:
                 )
             low, high = np.sort(edges[:, i] / matrix[i, column])
             box[:, column] = max(box[0, column], low), min(box[1, column], high)
-            if box[0, column] >= box[1, column]:
-                raise ValueError(f"the limits on {names[column]}, together, are an empty set")
+            if (np.greater_equal if nominal else np.greater)(*box[:, column]):
+                raise TrimError(f"the limits on {names[column]}, together, are an empty set")
         return edges[:, self._general]
 
     def traced_bounds(self, params: Params) -> list[Array]:
@@ -174,7 +190,7 @@ class Constraints:
         box[:, n + self._controlled] = pairs(given["input_limits"], len(self._controls))
         for name, pair in (given["state_limits"] or {}).items():
             box[:, selection(name, "state_limits", self._plant.states)] = pairs(pair, 1)
-        listed, edges = read_constraints(given["constraints"], "constraints"), [box[:, :0]]
+        listed, edges = self._entries(params), [box[:, :0]]
         for entry, size in zip(listed, self._sizes, strict=True):
             sides = (np.array(list(entries(side)), object) for side in (entry.low, entry.high))
             edges.append(np.array([np.broadcast_to(side, size) for side in sides]))
@@ -201,7 +217,7 @@ class Constraints:
         given, quantities = self._given, bounds.quantities.copy()
         if callable(given.state_limits) or callable(given.constraints):
             quantities[:, : len(self.limited)] = [[-np.inf], [np.inf]]
-        if callable(given.constraints):
+        if callable(given.constraints) or callable(given.output_limits):
             quantities[:] = [[-np.inf], [np.inf]]
         moving = callable(given.input_limits) or callable(given.constraints)
         return bounds._replace(inputs=None if moving else bounds.inputs, quantities=quantities)
@@ -223,6 +239,15 @@ class Constraints:
                     + (" and constraints, if they are not an empty set," if self._sizes else "")
                     + " or choose another trim"
                 )
+
+
+def _by_name(given: Any, name: str) -> Mapping[Any, Any]:
+    if not (given is None or isinstance(given, Mapping)):
+        raise TypeError(
+            f"{name} must be a dict, {{name or index: (low, high)}}, or a function of params that "
+            f"returns one, not {given!r:.60}"
+        )
+    return given or {}
 
 
 def _opened(pairs: Any) -> Any:

@@ -14,6 +14,7 @@ from .._numerics.linear_quadratic import LinearQuadratic
 from .._reading.arguments import matrix, require_positive_definite, row_count, weight
 from .._reading.parameters import Parameters, evaluated, mapping
 from .._types import Array, Params
+from .named_weights import with_states
 from .operating_point import OperatingPoint
 from .regulator import RegulatorProblem, SharedArguments
 from .servo.setpoints import nominal_values
@@ -31,8 +32,8 @@ class LinearProblem(RegulatorProblem):
         params: Any,
         vary: Any,
         setting: SharedArguments,
-        integral_action: Any,
     ) -> None:
+        sys = with_states(sys, weights["Q"])
         given = {name: mapping(value, f"d{name}") for name, value in derivatives.items()}
         is_system = isinstance(sys, ct.InputOutputSystem)
         self.linear = isinstance(sys, ct.StateSpace) or not is_system
@@ -47,12 +48,11 @@ class LinearProblem(RegulatorProblem):
             self.model = LinearModel(sys, nominal, given)
             plant = self.model.plant
         else:
-            sizes = (row_count(evaluated(k, weights[k], nominal), k) for k in "QR")
-            plant = read_system(sys, *sizes)
-        super().__init__(plant, parameters, setting, weights["R"])
-        if integral_action is not None:
-            self.integrated = matrix(integral_action, "integral_action", None, len(plant.states))
-            self.states = plant.states + [f"integral[{i}]" for i in range(len(self.integrated))]
+            Q, R = (evaluated(name, weights[name], nominal) for name in "QR")
+            nstates = None if isinstance(Q, Mapping) else row_count(Q, "Q")
+            plant = read_system(sys, nstates, row_count(R, "R"))
+        super().__init__(plant, parameters, setting, weights["Q"], weights["R"])
+        weights = dict(weights) | dict(zip("QR", self.weights(self.states), strict=True))
         self.matrices = self._read_weights(weights, given)
         self._choose_scales()
         units = np.ones(len(self.states))
@@ -77,12 +77,20 @@ class LinearProblem(RegulatorProblem):
         }
         nominal = self.parameters.nominal
         result = {k: MatrixFunction(k, sources[k], readers[k], nominal, given[k]) for k in "QRN"}
-        require_positive_definite(result["R"].value, allow_singular=self.plant.discrete)
+        self._require_priced(result["R"].value, nominal)
         return result
+
+    def _require_priced(self, R: Array, params: Params) -> None:
+        if self.plant.discrete:  # its next state prices an input too
+            require_positive_definite(R, allow_singular=True)
+        else:
+            self.effort(R, params)
 
     def _choose_scales(self) -> None:
         """Guess sizes from the weights, as in Bryson's rule, there being no domain."""
         state_weights, input_weights = (np.diag(self.matrices[k].value) for k in "QR")
+        moving = np.diag(self.moving_cost(self.parameters.nominal))
+        input_weights = np.where(input_weights > 0, input_weights, moving)
         x, u = self.trim.x, self.trim.u[self.controlled]
         self.scale, self.input_scale = (
             np.maximum(np.abs(trim), np.where(weights > 0, weights, 1) ** -0.5)
@@ -129,7 +137,7 @@ class LinearProblem(RegulatorProblem):
 
     def at(self, params: Params, strict: bool = True) -> OperatingPoint:
         if strict and not self.matrices["R"].constant:
-            require_positive_definite(self.matrices["R"](params), self.plant.discrete)
+            self._require_priced(self.matrices["R"](params), params)
         if self._at_origin:
             return OperatingPoint(self, params, self.trim.x, self.trim.u)
         return OperatingPoint(self, params, *self.trim(params, strict))

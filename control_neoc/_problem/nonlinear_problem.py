@@ -1,6 +1,6 @@
 """The problem behind `NonlinearNEOC`: any plant, with the running cost m(dx) + du'R du."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,11 +19,12 @@ from .._numerics.differences import jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._numerics.riccati import solve_riccati
 from .._numerics.sampling import cube_points, quadratic_form
-from .._reading.arguments import require_positive_definite, row_count, state_columns, weight
+from .._reading.arguments import row_count, state_columns, weight
 from .._reading.parameters import Parameters, evaluated, mapping
 from .._types import Array, Params
 from .domain import Domain, require_size
 from .motion import traced_flow
+from .named_weights import with_states
 from .operating_point import OperatingPoint
 from .regulator import RegulatorProblem, SharedArguments
 from .servo.setpoints import nominal_values
@@ -53,24 +54,26 @@ class NonlinearProblem(RegulatorProblem):
         vary: Any,
         setting: SharedArguments,
     ) -> None:
+        sys = with_states(sys, Q)
         own = read_system(sys, 1, 1).params
         parameters = Parameters(
             own | nominal_values(setting.setpoints) | dict(mapping(params, "params")), vary
         )
         nominal = parameters.nominal
         sized = (domain, "domain") if initial_states is None else (initial_states, "initial_states")
-        sized = sized if callable(Q) or np.isscalar(Q) else (Q, "Q")
+        sized = sized if callable(Q) or np.isscalar(Q) or isinstance(Q, Mapping) else (Q, "Q")
         nstates = sys.nstates or (1 if sized[0] is None else row_count(*sized))
         steps = setting.setpoints is not None and domain is None and initial_states is None
         require_size(nstates, domain, () if steps else initial_states)
         plant = read_system(sys, nstates, row_count(evaluated("R", R, nominal), "R"))
-        super().__init__(plant, parameters, setting, R)
+        super().__init__(plant, parameters, setting, Q, R)
+        Q, R = self.weights(plant.states)
         self.covers_steps = steps  # whether the domain is that of steps between set points
         self.linear = isinstance(sys, ct.StateSpace)
         self.cost = StateCost(Q, nstates, parameters)
         self.quadratic_cost = self.cost.function is None
         self.R = MatrixFunction("R", R, partial(weight, size=len(self.controls)), nominal, {})
-        require_positive_definite(self.R.value)
+        self._effort = self.effort(self.R.value, nominal)
         given = OperatingPoint(self, nominal, self.trim.x, self.trim.u)
         self._require_room(given)
         self.input_scale = np.ones(len(self.controls))  # until the domain shows a typical cost
@@ -130,7 +133,12 @@ class NonlinearProblem(RegulatorProblem):
         transients = (
             run[order % (len(run) - 1) + 1, :n, order].T * _TRANSIENT / np.maximum(usage, 1)
         )
-        return Domain.from_states(np.hstack([steps, 0.5 * steps[:, ::-1] + transients]), self.scale)
+        halfway, on_states = 0.5 * steps[:, ::-1], self.constraints.on_states
+        for _ in range(_STEPS if on_states.any() else 0):  # a circle has no slope at its centre
+            x, u = point.x[:, None] + halfway + transients, point.u[:, None] + 0 * order
+            usage = point.usage(self.constraints.quantities(point.params, x, u))[on_states]
+            transients *= np.where(usage.max(axis=0) > _TRANSIENT, _TRANSIENT, 1)
+        return Domain.from_states(np.hstack([steps, halfway + transients]), self.scale)
 
     def _adopt(self, domain: Domain) -> None:
         self.domain, self.scale, self.probes = domain, domain.scale, domain.probes
@@ -177,7 +185,7 @@ class NonlinearProblem(RegulatorProblem):
         params, x, u = self.parameters.nominal, self.trim.x, self.trim.u
         dx = self.scale[:, None] * self.probes
         self.typical_cost = self.cost.typical(params, dx, self._where)
-        self.input_scale = np.sqrt((self.typical_cost or 1) / np.diag(self.R.value))
+        self.input_scale = np.sqrt((self.typical_cost or 1) / np.diag(self._effort))
         self.examine_plant(params, x[:, None] + dx, self.nudged_inputs(u, dx.shape[1], 1 / 64))
         self.require_defined(self.probes)
         wide = np.hstack([dx, 4 * dx])
@@ -216,7 +224,7 @@ class NonlinearProblem(RegulatorProblem):
         if strict:
             self._require_room(point, yielding)
             if self.R.function:
-                require_positive_definite(point.R)
+                self.effort(point.R, params)
         return point
 
     def linearise(self, point: OperatingPoint) -> LinearQuadratic:
@@ -265,8 +273,8 @@ class NonlinearPoint(OperatingPoint):
         problem, free = self.problem, unbounded(len(self.R))
         inputs, steps = (free if edges is None else edges for edges in (inputs, self.steps))
         reach = np.minimum(_FAR_INPUT * problem.input_scale, (inputs[1] - inputs[0]) / 2)
-        size = np.sqrt((np.diag(self.R) * reach**2).sum())
-        metric = size * np.linalg.inv(np.linalg.cholesky(self.R)).T
+        R = problem.effort(self.R, self.params)
+        metric = np.sqrt((np.diag(R) * reach**2).sum()) * np.linalg.inv(np.linalg.cholesky(R)).T
         trim = self.u[problem.controlled]
         return GuardLimits(inputs, steps, self.limits.quantities, self.resting, trim, metric)
 

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeVar
@@ -21,6 +21,7 @@ from .._numerics.differences import Jacobian, beside, jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._reading.arguments import (
     control_selection,
+    matrix,
     require_positive_definite,
     selection,
     weight,
@@ -29,11 +30,16 @@ from .._reading.arguments import (
 from .._reading.parameters import Parameters, evaluated
 from .._types import Array, Params
 from .constraints import Constraints, GivenLimits
+from .named_weights import as_matrix, is_named
 from .operating_point import OperatingPoint
 from .opponent import Opponent
-from .servo.setpoints import HOLD, SetPoints
+from .servo.disturbances import rank
+from .servo.setpoints import HOLD, Holding, SetPoints
 from .servo.targets import Targets
+from .state_cost import takes_state
 from .trim import Trim
+
+_IDLE = 1e-3  # of the weight on its moves: what brings a spare input back, if nothing else does
 
 ProblemT = TypeVar("ProblemT", bound="RegulatorProblem")
 
@@ -51,6 +57,8 @@ class SharedArguments(NamedTuple):
     input_move_weight: Any = None
     disturbance_indices: Any = None
     gamma: Any = None
+    priority: Any = None
+    integral_action: Any = None
 
 
 class RegulatorProblem(ABC):
@@ -77,7 +85,7 @@ class RegulatorProblem(ABC):
     typical_cost = 1.0  # the running cost at a typical start
 
     def __init__(
-        self, plant: Plant, parameters: Parameters, setting: SharedArguments, R: Any
+        self, plant: Plant, parameters: Parameters, setting: SharedArguments, Q: Any, R: Any
     ) -> None:
         self.plant, self.parameters, nominal = plant, parameters, parameters.nominal
         n, update = len(plant.states), partial(plant.update, 0.0)
@@ -92,6 +100,9 @@ class RegulatorProblem(ABC):
         self.controls = [plant.inputs[j] for j in self.controlled]
         self.picks = np.eye(len(plant.inputs))[:, self.controlled]
         self.states, self.integrated = plant.states, np.zeros((0, n))
+        if setting.integral_action is not None:
+            self.integrated = matrix(setting.integral_action, "integral_action", None, n)
+            self.states = plant.states + [f"integral[{i}]" for i in range(len(self.integrated))]
         self.sample_time = setting.sample_time
         Timebase.read(plant.dt, self.sample_time, nominal)
         none = setting.angles is None or np.size(setting.angles) == 0
@@ -105,10 +116,35 @@ class RegulatorProblem(ABC):
         self.memory = self._read_memory(setting)
         if self.memory.size:
             self.refuse_in_game("input_delay, input_rate_limits or input_move_weight")
+        self.measured: dict[int, str] = {}  # the inputs that follow a parameter of their own name
+        self._asked, self._given_weights = Holding(setting.setpoints, setting.priority), (Q, R)
+        self._as_posed = plant, (self.trim.x, self.trim.u), parameters.varied
         if setting.setpoints is not None:
-            R = weight(evaluated("R", R, nominal), "R", len(self.controls))
-            require_positive_definite(R)
-            self._follow(setting.setpoints, R)
+            self._follow()
+        elif setting.priority is not None:
+            raise ValueError("priority names set points, so it needs setpoints=")
+
+    def weights(self, states: list[str]) -> tuple[Any, Any]:
+        """Return Q over these states, and R, each as a matrix or as the user's function."""
+        (Q, R), nominal, m = self._given_weights, self.parameters.nominal, len(self.controls)
+        if is_named(Q, nominal):
+            Q = as_matrix(Q, self.plant, states, self.controlled, nominal, self.trim.x, self.trim.u)
+        if self.move_weight.any() and not (callable(R) or takes_state(Q)):
+            given = weight(R, "R", m)
+            if rank(weight(evaluated("Q", Q, nominal), "Q", len(states))) + rank(given) < m:
+                R = given + _IDLE * self.moving_cost(nominal)
+        return Q, R
+
+    def effort(self, R: Array, params: Params) -> Array:
+        """Return a definite weight on the inputs: R, if need be with that on their moves."""
+        given = self._given_weights[1]
+        if self.move_weight.any() and rank(
+            R if callable(given) else weight(given, "R", len(R))
+        ) < len(R):
+            require_positive_definite(R, allow_singular=True)
+            R = R + self.moving_cost(params)
+        require_positive_definite(R)
+        return R
 
     def refuse_in_game(self, what: str) -> None:
         if self.opponent:
@@ -116,23 +152,56 @@ class RegulatorProblem(ABC):
                 f"a game cannot have {what}; leave that out, or disturbance_indices and gamma"
             )
 
-    def _follow(self, given: Any, R: Array) -> None:
+    def _follow(self) -> None:
         """Make the set points and the disturbances parameters, which the trim follows."""
         self.refuse_in_game("setpoints or offset_free")
-        parameters, guess = self.parameters, (self.trim.x, self.trim.u)
-        setpoints = SetPoints(given, self.plant, parameters.nominal, *guess, self.controlled)
-        parameters.nominal |= {each.name: 0.0 for each in setpoints.disturbances}
-        added = [*setpoints.ranges, *(each.name for each in setpoints.disturbances)]
-        parameters.restrict(list(dict.fromkeys([*parameters.varied, *added])))
+        (plant, guess, varied), parameters = self._as_posed, self.parameters
+        setpoints = SetPoints(self._asked, plant, parameters.nominal, *guess, self.controlled)
+        own = [each.name for each in setpoints.disturbances]
+        earlier = (
+            [each.name for each in self.targets.setpoints.disturbances] if self.targets else []
+        )
+        for name in set(own) & set(parameters.nominal) - set(earlier):
+            raise ValueError(
+                f"the parameter {name!r} has the name that the design gives to a disturbance of "
+                "its own; rename it"
+            )
+        for name in earlier:
+            del parameters.nominal[name]
+        parameters.nominal |= dict.fromkeys(own, 0.0)
+        self._measure(self.unmeasured, guess[1])
+        added = [*setpoints.ranges, *self.measured.values(), *own]
+        parameters.restrict(list(dict.fromkeys([*varied, *added])))
         self.plant = plant = setpoints.plant
         update, name = partial(plant.update, 0.0), self.rates.name
         self.rates = Model(update, len(plant.states), name, parameters.varied, plant.batches)
-        self.constraints = self.constraints.following(parameters.varied)
-        self.targets = Targets(
-            setpoints, self.rates, self.constraints, parameters.nominal, guess, R
-        )
+        self.constraints = self.constraints.following(parameters.varied, plant)
+        start = tuple(np.split(setpoints.start, [len(plant.states)]))
+        self.trim = Trim(start, plant, self.rates, parameters, self.controlled)
+        models = setpoints, self.rates, self.constraints
+        self.targets = Targets(*models, parameters.nominal, guess, self._sizing(), self.measured)
         parameters.sizes = {name: float(np.ptp(ends)) for name, ends in self.targets.ranges.items()}
         self.trim = Trim(self.targets.equilibrium, plant, self.rates, parameters, self.controlled)
+
+    def _sizing(self) -> tuple[Array, Array]:
+        """Return the weight on each of the plant's states, where there is one, and the inputs'."""
+        nominal, n = self.parameters.nominal, len(self.plant.states)
+        states = self.states[: n + len(self.integrated)]
+        Q, R = self.weights(states)
+        R = self.effort(weight(evaluated("R", R, nominal), "R", len(self.controls)), nominal)
+        if takes_state(Q):
+            return np.zeros(n), R
+        return np.diag(weight(evaluated("Q", Q, nominal), "Q", len(states)))[:n].clip(0), R
+
+    @property
+    def unmeasured(self) -> list[str]:
+        """The inputs that are not controlled, and may yet become signals."""
+        idle = (name for j, name in enumerate(self.plant.inputs) if j not in self.players)
+        return [name for name in idle if name not in self.parameters.nominal]
+
+    def _measure(self, names: Sequence[str], u: Array) -> None:
+        self.measured = self.measured | {self.plant.inputs.index(name): name for name in names}
+        self.parameters.nominal |= {name: float(u[j]) for j, name in self.measured.items()}
 
     def _read_memory(self, setting: SharedArguments) -> Memory:
         delay, m = setting.input_delay, len(self.controls)
@@ -223,14 +292,32 @@ class RegulatorProblem(ABC):
         other.nominal = other.at(params)
         return other
 
-    def holding(self: ProblemT) -> ProblemT:
-        """Return the same problem with disturbances, against which its trim holds the outputs."""
-        other, nominal = copy.copy(self), self.nominal
+    def _copy(self: ProblemT) -> ProblemT:
+        other = copy.copy(self)
         other.parameters = self.parameters.about(
-            dict(nominal.params), dict.fromkeys(self.parameters.varied, 0.0)
+            dict(self.nominal.params), dict.fromkeys(self.parameters.varied, 0.0)
         )
         other.parameters.explicit = False
-        other._follow(HOLD, nominal.plain.R)
+        return other
+
+    def measuring(self: ProblemT, names: Sequence[str]) -> ProblemT:
+        """Return the same problem, with a parameter for each of these inputs."""
+        other = self._copy()
+        other._measure(names, self.trim.u)
+        other.parameters.restrict([*self.parameters.varied, *names])
+        other.trim = self.trim.measuring(other.parameters, other.measured)
+        other._retrace()
+        other.nominal = other.at(other.parameters.nominal)
+        return other
+
+    def holding(self: ProblemT, disturbances: Sequence[str] = ()) -> ProblemT:
+        """Return the same problem, whose trim holds the outputs against these disturbances too."""
+        other = self._copy()
+        if not self.targets:
+            other._as_posed = self.plant, (self.trim.x, self.trim.u), self.parameters.varied
+        setpoints = self._asked.setpoints or HOLD
+        other._asked = self._asked._replace(setpoints=setpoints, disturbances=disturbances)
+        other._follow()
         slopes = other.jacobian(other.parameters.nominal, other.trim.x, other.trim.u).slopes
         other.trim.confirm(slopes, self.scale, self.input_scale)
         other._retrace()

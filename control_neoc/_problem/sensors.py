@@ -1,7 +1,7 @@
 """What a filter knows of a problem: its model, with some parameters as states, and its noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -30,7 +30,13 @@ _MOST_SUBSTEPS = 8  # that are spent on accuracy; stability may take more
 class Sensors:
     """The estimate holds the plant's states, and then the parameters that are `estimated`."""
 
-    def __init__(self, problem: RegulatorProblem, estimated: Sequence[str]) -> None:
+    def __init__(
+        self,
+        problem: RegulatorProblem,
+        estimated: Sequence[str],
+        ranges: Mapping[str, Array] | None = None,
+    ) -> None:
+        """Some of the parameters may be known to lie in `ranges`."""
         self.problem, self.estimated, nominal = problem, list(estimated), problem.nominal
         plant, n, self.params = problem.plant, len(nominal.x), nominal.params
         output = partial(plant.output, 0.0)
@@ -47,6 +53,8 @@ class Sensors:
             abs(value) or problem.parameters.sizes.get(name) or 1
             for name, value in zip(estimated, values, strict=True)
         ]
+        for name, ends in (ranges or {}).items():
+            sizes[self.estimated.index(name)] = np.ptp(ends)
         self.scale = np.append(problem.scale, sizes)
         self.steps = _NUDGE * self.scale
         self._x = nominal.x[:, None] + problem.scale[:, None] * scattered(n, 8) / 4

@@ -22,7 +22,7 @@ class StateCost:
     def __init__(self, Q: Any, nstates: int, parameters: Parameters) -> None:
         self.function: Model | None = None
         self.matrix: MatrixFunction | None = None
-        if not _takes_state(Q):
+        if not takes_state(Q):
             self.matrix = MatrixFunction(
                 "Q", Q, partial(weight, size=nstates), parameters.nominal, {}
             )
@@ -82,7 +82,7 @@ def _weighted_squares(weights: Array, dx: Array) -> Array:
     return weights @ (dx * dx)
 
 
-def _takes_state(Q: Any) -> bool:
+def takes_state(Q: Any) -> bool:
     """Tell m(dx, params) from Q(params)."""
     if not callable(Q):
         return False

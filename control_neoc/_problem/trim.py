@@ -36,7 +36,7 @@ class Trim:
         controlled: Array,
     ) -> None:
         self.plant, self.rates, self.parameters = plant, rates, parameters
-        self.controlled = controlled
+        self.controlled, self._measured = controlled, dict[int, str]()
         self.function = equilibrium if callable(equilibrium) else None
         self._given, self.moving = equilibrium is not None, np.zeros(len(plant.states), bool)
         given = self._call(parameters.nominal) if self.function else equilibrium
@@ -91,8 +91,20 @@ class Trim:
         other._nominal_rates = self.rates.single(parameters.nominal, other.x, other.u).tobytes()
         return other
 
+    def measuring(self, parameters: Parameters, inputs: dict[int, str]) -> "Trim":
+        """Return this trim, with these inputs at the values of their parameters."""
+        other = copy.copy(self)
+        other.parameters, other._measured = parameters, inputs
+        return other
+
     def __call__(self, params: Params, strict: bool = True) -> tuple[Array, Array]:
         """Return the trim; unless `strict`, the closest thing to one."""
+        if self._measured:  # the controlled inputs make up for them
+            other = self.measuring(self.parameters, {})
+            other.x, u = other(params, strict)
+            other.u, other.function, other._nominal_rates = u.copy(), None, b""
+            other.u[list(self._measured)] = [params[name] for name in self._measured.values()]
+            return other(params, strict)
         if self.function:
             x, u = self._read(self._call(params))
             residual = self.residual(params, x, u) if strict else 0 * x

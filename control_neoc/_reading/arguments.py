@@ -9,6 +9,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from .._errors import TrimError
 from .._types import Array
 
 
@@ -127,7 +128,13 @@ def require_positive_definite(R: Array, allow_singular: bool = False) -> None:
         )
 
 
-def intervals(value: Any, name: str, labels: Sequence[str], allow_infinite: bool = False) -> Array:
+def intervals(
+    value: Any,
+    name: str,
+    labels: Sequence[str],
+    allow_infinite: bool = False,
+    may_meet: bool = False,
+) -> Array:
     """Return the rows (low, high) from one pair per label, or one pair for all."""
     array = real_array(value, name, allow_infinite)
     if array.shape not in ((2,), (1, 2), (len(labels), 2)):
@@ -137,8 +144,9 @@ def intervals(value: Any, name: str, labels: Sequence[str], allow_infinite: bool
         )
     array = np.broadcast_to(array, (len(labels), 2))
     for label, (low, high) in zip(labels, array, strict=True):
-        if not low < high:
-            raise ValueError(f"{name} for {label} is ({low:g}, {high:g}); low must be below high")
+        if low > high or (low == high and not may_meet):
+            fault = TrimError if may_meet else ValueError  # limits that move may come to cross
+            raise fault(f"{name} for {label} is ({low:g}, {high:g}); low must be below high")
     return array.T.copy()
 
 

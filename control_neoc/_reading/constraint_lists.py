@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from .._errors import TrimError
 from .._types import Array
 from .arguments import real_array
 
@@ -34,7 +35,7 @@ class ConstraintEntry(NamedTuple):
         edges = np.array([np.broadcast_to(side, size) for side in sides])
         edges[0, edges[0] <= -_NO_BOUND], edges[1, edges[1] >= _NO_BOUND] = -np.inf, np.inf
         for low, high in edges.T[edges[0] > edges[1]]:
-            raise ValueError(f"{self.name} is an empty set: its low {low:g} is above its {high:g}")
+            raise TrimError(f"{self.name} is an empty set: its low {low:g} is above its {high:g}")
         return edges
 
     def checked_matrix(self, columns: int) -> Array:

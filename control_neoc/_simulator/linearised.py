@@ -9,14 +9,18 @@ import scipy.linalg
 
 from .._controller.controller import Call, Controller
 from .._controller.links.filter import Filter, FilterModel, by_run, triangular
-from .._errors import SynthesisError
+from .._errors import SynthesisError, listed, warn
 from .._numerics.arrays import increment
-from .._numerics.riccati import growth
+from .._numerics.linear_quadratic import LinearQuadratic
+from .._numerics.modes import measured_poles
+from .._numerics.riccati import solve_riccati
 from .._types import Array
+from .margins import UNSTABLE, Margins, margins_of
 from .plant import SimulatedPlant
 from .simulation import ClosedLoop
 
 _NUDGE = 1e-5  # of a size
+_SECANT = 0.02  # the same, across the steps of a quantiser
 _TOLERANCES = 1e-11, 1e-11  # of a sample, whose error must be small beside a nudge's effect
 _AT_REST = 1e-7  # the size of a step of Newton's, after which the loop is taken to rest
 _RECURSIONS = 3000  # of a filter whose Riccati equation has no stabilising solution
@@ -35,21 +39,28 @@ def converged(
     first = np.linalg.norm(by_run(kalman.start_root)[..., 0], axis=1)
     # Without this floor on the noise, a mode that has none would leave the equation unsolvable.
     floor = np.diag(1e-18 * np.where(first > 0, first, 1) ** 2)
-    solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
-    try:
-        P = solve(A.T, sensed.T, process @ process.T + floor, np.eye(len(H)))
-        if (np.sqrt(np.abs(np.diag(P)))[kalman.nplant :] <= 1.001 * kalman.widest[:, 0]).all():
-            sizes = np.sqrt(np.abs(np.diag(P))) + 1e-150
+    # A disturbance that is only in reserve has no doubt at all.
+    free = (np.arange(size) < kalman.nplant) | (first > 0) | process.any(axis=1)
+    block, P = np.ix_(free, free), np.zeros((size, size))
+    drive = (process @ process.T + floor)[block]
+    W = scipy.linalg.block_diag(drive, np.eye(len(H)))
+    if found := solve_riccati(
+        LinearQuadratic(np.hstack([A[block].T, sensed.T[free]]), W, discrete)
+    ):
+        P[block] = found.S
+        sizes = np.sqrt(np.abs(np.diag(P))) + 1e-150
+        if (sizes[kalman.nplant :] <= 1.001 * kalman.widest[:, 0]).all():
             values, vectors = np.linalg.eigh(P / np.outer(sizes, sizes))
             root = triangular(by_run(sizes[:, None] * vectors * np.sqrt(values.clip(0))))[..., 0]
             return root if discrete else P
-    except (np.linalg.LinAlgError, ValueError):
-        pass
     # Something is unobservable at rest, so the filter's own cap on its variance matters.
     root, y = by_run(kalman.start_root)[..., :1], model.outputs(estimate, u)[0]
     if not discrete:
         leak = 1e-6 * (np.abs(np.linalg.eigvals(A)).max() or 1) * np.eye(size)
-        return solve((A - leak).T, sensed.T, process @ process.T + floor, np.eye(len(H)))
+        P[block] = scipy.linalg.solve_continuous_are(
+            (A - leak)[block].T, sensed.T[free], drive, np.eye(len(H))
+        )
+        return P
     for _ in range(_RECURSIONS):
         root = kalman.predicted(
             model, estimate, kalman.corrected(model, estimate, root, y, u)[1], u
@@ -73,6 +84,7 @@ class LinearLoop:
     ninputs: int
     state: Array  # of the whole loop, at rest
     sizes: Array  # of its rows in A, of which the plant's come first
+    stepped: tuple[str, ...] = ()  # the signals that have no slope, so that these are secants
 
     @cached_property
     def transfer(self) -> ct.StateSpace:
@@ -97,12 +109,32 @@ class LinearLoop:
         """Those of the closed loop that the inputs and the sensors take part in."""
         return np.atleast_1d(ct.feedback(self.transfer, np.eye(self.ninputs)).poles())
 
+    @cached_property
+    def unstable(self) -> bool:
+        """Whether any mode grows, even one that no sensor sees."""
+        _, growth, doubt = measured_poles(self.closed[0], bool(self.dt))
+        return bool((growth > doubt).any())
+
+    def margins(self, with_disk: bool = True) -> Margins:
+        return UNSTABLE if self.unstable else margins_of(self.transfer, with_disk)
+
+    def warn_of_steps(self) -> None:
+        if self.stepped:
+            warn(
+                f"the plant has no slope in {listed(self.stepped)} where it rests, as with a "
+                f"quantiser or a dead zone, so the loop is linearised over {_SECANT:.0%} of the "
+                "domain; it may hunt within that"
+            )
+
     @property
     def decay(self) -> float:
         """The slowest rate at which a mode dies away, in a sample or a unit of time."""
-        rates = -growth(self.poles, bool(self.dt))
-        size = np.abs(increment(self.poles, 1, bool(self.dt))).max(initial=0)
-        return float(rates[np.abs(rates) > 1e-7 * size].min(initial=size or 1))
+        closed = ct.feedback(self.transfer, np.eye(self.ninputs))
+        if not closed.nstates:
+            return 1.0
+        poles, growth, doubt = measured_poles(closed.A, bool(self.dt))
+        size = np.abs(increment(poles, 1, bool(self.dt))).max()
+        return float((-growth[np.abs(growth) > 100 * doubt]).min(initial=size or 1))
 
     def spread(self, noise_root: Array) -> Array:
         """Return the covariance that noise gives the states, in their own units."""
@@ -112,10 +144,16 @@ class LinearLoop:
         drive = B @ noise_root @ noise_root.T @ B.T
         leak = 1e-3 * self.decay  # gives a mode that stands still a finite variance
         if discrete:
-            P = scipy.linalg.solve_discrete_lyapunov((1 - leak) * A, drive)
+            P = scipy.linalg.solve_discrete_lyapunov((1 - leak) * A, drive, "bilinear")
         else:
             P = scipy.linalg.solve_continuous_lyapunov(A - leak * np.eye(len(A)), -drive)
         return P * np.outer(self.sizes, self.sizes)
+
+    def input_spread(self, noise_root: Array) -> Array:
+        """Return the standard deviation that noise gives each controlled input."""
+        m, P = self.ninputs, self.spread(noise_root) / np.outer(self.sizes, self.sizes)
+        direct = self.D[:m, m:] @ noise_root
+        return np.sqrt(np.abs(np.diag(self.C[:m] @ P @ self.C[:m].T + direct @ direct.T)))
 
 
 def linearised(
@@ -126,6 +164,7 @@ def linearised(
     signals: Array,
     values: Array,
     scale: Array,
+    stepped: tuple[str, ...] = (),
 ) -> LinearLoop:
     """Find where a loop rests, near the model's state `x` under the inputs `u`, and linearise it.
 
@@ -140,7 +179,7 @@ def linearised(
     m = len(layout.controlled)
     count = len(controller.measured)
     noise = np.diag(estimator.kalman.noise_root) if estimator else plant.scale[plant.wiring.states]
-    steps = _NUDGE * np.concatenate([sizes[rows], scale, noise])
+    steps = (_SECANT if stepped else _NUDGE) * np.concatenate([sizes[rows], scale, noise])
     moves = np.hstack([0 * steps[:, None], np.diag(steps), -np.diag(steps)])
     wide = np.zeros(moves.shape[1])
 
@@ -173,7 +212,7 @@ def linearised(
         (A, B), (C, D) = (
             np.split(part, [len(rows)], axis=1) for part in np.split(matrix, [len(rows)])
         )
-        return LinearLoop(A, B, C, D, layout.timebase.dt or 0, m, state, sizes[rows])
+        return LinearLoop(A, B, C, D, layout.timebase.dt or 0, m, state, sizes[rows], stepped)
 
     state, residual, matrix = slopes(state)
     if not np.isfinite(matrix).all():
@@ -196,6 +235,30 @@ def linearised(
         else:
             break
     return as_loop(state, matrix)
+
+
+def stepped_signals(
+    plant: SimulatedPlant, controller: Controller, x: Array, u: Array, values: Array, scale: Array
+) -> tuple[str, ...]:
+    """Return the sensors and the inputs whose slopes are not what they do a little way off."""
+    controlled, given = controller.layout.controlled, np.pad(values, ((1, 0), (0, 0)))
+    moves = np.zeros((len(x) + len(u), len(x) + len(controlled)))
+    moves[np.append(np.arange(len(x)), len(x) + controlled), range(moves.shape[1])] = np.append(
+        plant.scale, scale
+    )
+
+    def slopes(nudge: float) -> Array:
+        ends = [np.split(np.vstack([x, u]) + side * moves, [len(x)]) for side in (nudge, -nudge)]
+        driven = np.subtract(*(plant.update(*end, given) for end in ends))[:, len(x) :]
+        found = np.abs(driven.T / plant.scale).sum(axis=1)
+        if controller.estimator:
+            seen = np.subtract(*(plant.outputs(*end, given) for end in ends))[plant.wiring.outputs]
+            found = np.append(found, np.abs(seen).sum(axis=1))
+        return found / nudge
+
+    near, far = slopes(_NUDGE), slopes(_SECANT)
+    names = [controller.layout.inputs[j] for j in controlled] + controller.measured
+    return tuple(names[k] for k in np.flatnonzero((5 * near < far) | (near > 5 * far)))
 
 
 def _looped(controller: Controller, nplant: int) -> Array:

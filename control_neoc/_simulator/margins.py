@@ -1,16 +1,16 @@
 """The stability margins of a loop that is broken at its inputs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import control as ct
 import numpy as np
 from scipy.optimize import brentq
 
-from .._numerics.arrays import increment
-from .._numerics.riccati import growth
+from .._numerics.modes import measured_poles
 from .._types import Array
 
-_GAINS = np.geomspace(1, 1e6, 241)[1:]  # factors that are tried; a loop stable at all has no bound
+_NO_BOUND = 1e6  # a loop that is stable up to this factor on its gain, or down, has none
 _FREQUENCIES = 1500
 
 
@@ -56,71 +56,67 @@ class Margins:
         )
 
 
+UNSTABLE = Margins((1, 1), 0, 0, 0, np.inf)
+
+
 def frequencies(loop: ct.StateSpace) -> Array:
     """Return frequencies that span the poles of the open and the closed loop, and their peaks."""
-    period = float(loop.dt or 0)
-    poles = np.append(loop.poles(), ct.feedback(loop, np.eye(loop.ninputs)).poles())
+    period, closed = float(loop.dt or 0), ct.feedback(loop, np.eye(loop.ninputs))
+    poles, _, doubt = np.hstack([measured_poles(part.A, bool(period)) for part in (loop, closed)])
+    poles = poles[np.abs(poles - bool(period)) > 10 * doubt.real]  # the others are integrators
     if period:
-        poles = np.log(poles[np.abs(poles) > 1e-9].astype(complex)) / period
-    sizes = np.abs(poles)[np.abs(poles) > 1e-7 * np.abs(poles).max(initial=0)]
-    top = np.pi / period * (1 - 1e-9) if period else 1e3 * sizes.max(initial=1e-3)
-    grid = np.geomspace(1e-3 * sizes.min(initial=top), top, _FREQUENCIES)
+        poles = np.log(poles[np.abs(poles) > 1e-9]) / period
+    top = np.pi / period * (1 - 1e-9) if period else 1e3 * np.abs(poles).max(initial=1e-3)
+    grid = np.geomspace(1e-3 * np.abs(poles).min(initial=top), top, _FREQUENCIES)
     ringing = np.abs(poles.imag) * (1 + 1e-6)
     return np.union1d(grid, ringing[(ringing > grid[0]) & (ringing < top)])
 
 
 def margins_of(loop: ct.StateSpace, with_disk: bool = True) -> Margins:
-    m = loop.ninputs
     if not loop.nstates:
         return Margins((0, np.inf), np.inf, np.inf, 2, 1)
-    if _growth(loop, np.ones(m)) > 0:
-        return Margins((1, 1), 0, 0, 0, np.inf)
-    omega, rows = frequencies(loop), []
-    for i in range(m):
-        single = ct.feedback(loop, np.diag(np.arange(m) != i).astype(float))[i, i]
-        rows.append(
-            [*(_gain_limit(loop, i, power) for power in (-1, 1)), *_by_frequency(single, omega)]
-        )
+    closed = ct.feedback(loop, np.eye(loop.ninputs))
+    _, growth, doubt = measured_poles(closed.A, bool(loop.dt))
+    if (growth > doubt).any():
+        return UNSTABLE
+    omega = frequencies(loop)
+    rows = [_of_one_input(closed[i, i], omega) for i in range(loop.ninputs)]
     down, up, phase, delay, peak = np.transpose(rows)
     disk = float(np.min(ct.disk_margins(loop, omega)[0])) if with_disk else np.nan
     gain = float(down.max()), float(up.min())
     return Margins(gain, float(phase.min()), float(delay.min()), disk, float(peak.max()))
 
 
-def _growth(loop: ct.StateSpace, gains: Array) -> float:
-    """Return how far the closed loop's worst pole is beyond the boundary, and beyond rounding."""
-    through = np.linalg.solve(np.eye(len(gains)) + gains[:, None] * loop.D, gains[:, None] * loop.C)
-    poles, discrete = np.linalg.eigvals(loop.A - loop.B @ through), bool(loop.dt)
-    rounding = 1e-9 * np.abs(increment(loop.A, np.eye(len(poles)), discrete)).max()
-    return float(growth(poles, discrete).max() - rounding)
+def _of_one_input(closed: ct.StateSpace, omega: Array) -> list[float]:
+    """Return the two gain margins, the phase and delay margins, and the peak sensitivity.
 
+    With the others closed, the loop is T / (1 - T). Unlike that, T has no pole on the boundary.
+    """
 
-def _gain_limit(loop: ct.StateSpace, i: int, power: int) -> float:
-    """By the poles, since ``ct.margin`` misses a crossing at zero or at the Nyquist frequency."""
+    def T(w: Array | float) -> Array:
+        return np.asarray(closed(np.exp(1j * w * float(closed.dt)) if closed.dt else 1j * w))
 
-    def excess(factor: float) -> float:
-        return _growth(loop, np.where(np.arange(loop.ninputs) == i, factor, 1))
+    def zeros(function: Callable[[Array], Array], possible: Array | bool = True) -> Array:
+        changes = np.flatnonzero(np.diff(function(values) > 0) & possible)
+        return np.array([_root(lambda w: function(T(w)), *omega[k : k + 2]) for k in changes])
 
-    stable = 1.0
-    for factor in _GAINS**power:
-        if excess(factor) > 0:
-            return float(brentq(excess, stable, factor))
-        stable = factor
-    return np.inf if power > 0 else 0.0
-
-
-def _by_frequency(loop: ct.StateSpace, omega: Array) -> tuple[float, float, float]:
-    """Return the phase margin, the delay margin and the peak sensitivity of a single loop."""
-
-    def response(w: Array | float) -> Array:
-        return np.asarray(loop(np.exp(1j * w * float(loop.dt)) if loop.dt else 1j * w))
-
-    values = response(omega)
-    changes = np.flatnonzero(np.diff(np.abs(values) > 1))
-    crossings = np.array(
-        [brentq(lambda w: np.abs(response(w)) - 1, *omega[k : k + 2]) for k in changes]
-    )
-    lags = np.array([np.angle(-response(w)) for w in crossings])
+    values = T(omega)
+    crossovers = zeros(lambda value: value.real - 0.5)
+    lags = np.array([np.angle(T(w) / (T(w) - 1)) for w in crossovers])
     phase = np.degrees(np.abs(lags).min(initial=np.inf))
-    delay = (lags % (2 * np.pi) / crossings).min(initial=np.inf)
-    return phase, delay, max(1 / np.abs(1 + values).min(), 0 if loop.dt else 1)
+    delay = (lags % (2 * np.pi) / crossovers).min(initial=np.inf)
+    # Where T is real, a pole crosses the boundary at the gain 1 - 1 / T. It is so at both ends.
+    matters = np.minimum(np.abs(values), np.abs(1 - values))[1:] > 0.1 / _NO_BOUND
+    real = [T(w).real for w in (*zeros(np.imag, matters), omega[0] / 100)]
+    with np.errstate(divide="ignore"):
+        gains = 1 - 1 / np.array([*real, values[-1].real if closed.dt else closed.D[0, 0]])
+    down = gains[(gains < 1) & (gains > 1 / _NO_BOUND)].max(initial=0)
+    up = gains[(gains > 1) & (gains < _NO_BOUND)].min(initial=np.inf)
+    return [down, up, phase, delay, max(np.abs(1 - values).max(), 0 if closed.dt else 1)]
+
+
+def _root(function: Callable[[float], Array], low: float, high: float) -> float:
+    """One frequency at a time rounds differently, so a zero may seem to be just outside."""
+    if function(low) * function(high) > 0:
+        return min(low, high, key=lambda w: abs(function(w)))
+    return float(brentq(function, low, high, xtol=1e-14 * low))

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import SynthesisError, pole_text, warn
-from .._laws.feedback import Feedback, LinearFeedback
+from .._laws.feedback import Feedback, LinearFeedback, Opposed
 from .._laws.online import OnlineFeedback
 from .._numerics.arrays import increment, scattered
 from .._numerics.differences import jacobian
@@ -45,7 +45,7 @@ class ModelLoop:
         self.problem = problem = law.problem
         self.near = law.centre if near is None else near
         self.discrete = law.timebase.discrete
-        self.is_linear = problem.linear and isinstance(feedback, LinearFeedback)
+        self.is_linear = problem.linear and isinstance(feedback, (LinearFeedback, Opposed))
         self.is_linear &= feedback.is_linear
         plant = law if same(params, law.params) else type(law)(problem, params, law.x, law.u)
         self._motion = Motion(plant, law, self.near)
@@ -168,7 +168,7 @@ class ModelLoop:
         """
         tolerance, home, patience = _ROUGH if rough else _FINE
         if rough and self.feedback.plan_size:  # a plan knows what the rest will cost
-            home = _NEAR_HOME
+            home, patience = _NEAR_HOME, np.inf
         if self.feedback.horizon and not self.discrete:  # a run that rides a limit takes many steps
             tolerance, patience = min(tolerance, _GUARDED[0]), max(patience, _GUARDED[1])
         problem = self.problem
@@ -254,6 +254,9 @@ class ModelLoop:
             return self.run(actual, starts, rough)
         identity, local = np.eye(len(starts)), actual.local
         closing = np.vstack([identity, self.feedback.deviation(identity)])
+        if isinstance(self.feedback, Opposed):
+            closing = np.vstack([closing, self.feedback.worst_disturbance(identity)])
+            local = actual.saddle
         P = Lyapunov(local.Z @ closing, self.discrete)(closing.T @ local.W @ closing)
         cost = quadratic_form(P, problem.units[:, None] * starts)
         return Runs.without_history(starts, np.nan_to_num(cost, nan=np.inf), True)

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from .._controller.controller import Controller
+from .._controller.links.filter import wrapped
+from .._errors import SynthesisError
 from .._numerics.runs import HOME
 from .._numerics.threads import blocks
 from .._problem.constraints import SLACK
 from .._types import Array, Tick, no_tick
-from .outcomes import Outcomes, classified
+from .outcomes import GOOD, UNSTABLE, Outcomes, classified
+from .reach import SteadyStates
 from .simulation import ClosedLoop, Rollouts, WrongTrace
 from .subject import Bench
 from .trial import Trial
@@ -29,6 +32,8 @@ _DETAIL = 10  # times as many, if it is to be drawn
 _NEAR = 0.02  # a settled regulator is within this share of the domain, beyond the noise
 # A settled output is within this share of its set point's range, beyond the noise.
 _ON_TARGET = 0.005
+_AS_NEAR = 0.05  # of its range: how much further off than need be an unreachable one may be held
+_LINEARISED, _MOST_LINEARISED = 5, 30  # runs: in any case, and if some of them are unstable
 _NOISE = 4  # standard deviations that the loop's own noise is allowed
 _STREAM = 7919  # keeps the draws apart from those of any design, whatever the seed
 _MOST_NUMBERS = 4e7  # of a stretch, in memory at once
@@ -66,7 +71,7 @@ class Scenarios:
         for runs in blocks(self.count, 1 if bench.drawn else self.count):
             trim = bench.subject.trim_at(bench.model_params(self.values[0, :, runs.start]))
             if trim is None:
-                self._feasible[runs] = False
+                self._feasible[runs] = not bench.on_model
                 continue
             for whole, part in zip(self._trims, trim, strict=True):
                 whole[:, runs] = part[:, None]
@@ -101,7 +106,10 @@ class Scenarios:
             trial = self.trial(runs=every[batch], tick=report)
             parts.append(self.outcomes(trial))
             worst_steps[batch] = trial.worst_step
-        return Outcomes.joined(parts), self._draws(worst_steps, every)
+        found = Outcomes.joined(parts)
+        if (good := np.flatnonzero(found.kind == GOOD)).size:
+            found.kind[good[self._diverging(good)]] = UNSTABLE
+        return found, self._draws(worst_steps, every)
 
     @cached_property
     def _units(self) -> Array:
@@ -170,14 +178,63 @@ class Scenarios:
                 if not (worth_waiting or replaying or (record and not stretch)):
                     break
             self._stretches[step, runs] = stretch + 1
-            trial.end_step(getattr(loop.act(t, state, *given)[0].law, "out_of_reach", False))
+            beyond = trial.resting_off & bool(subject.held)
+            if (off := np.flatnonzero(beyond)).size:
+                drawn, wanted = self._draws(step, runs[off]), reference[:, -1, off]
+                steady = SteadyStates(bench, values[:, off], drawn, wanted, self._units)
+                least = steady.least_errors(
+                    rollouts.states[:, -1, off], rollouts.inputs[:, -1, off]
+                )
+                beyond[off] = self._excusable(trial.errors[:, off] / self._units[:, None], least)
+            trial.end_step(beyond)
         return trial
 
+    def _excusable(self, errors: Array, least: Array) -> Array:
+        """Return where the plant cannot hold its set points, and a run comes about as near."""
+        first = ~np.broadcast_to(self.bench.subject.yielding, len(errors))
+        own, best = (np.linalg.norm(part[first], axis=0) for part in (errors, least))
+        allowed = np.linalg.norm((self._allowed / self._units)[first])
+        beyond = np.isfinite(best) & (np.abs(least).max(axis=0) > _ON_TARGET / 10)
+        return beyond & (own <= best + np.minimum(best, _AS_NEAR) + allowed)
+
+    def _diverging(self, runs: Array) -> Array:
+        """Return which of some runs rest where the loop has an unstable pole, however slow.
+
+        A few are linearised: first those far apart, and then those between a stable and an
+        unstable one. The rest are taken to be as the nearest of those.
+        """
+        steps, count = len(self.values), self.values.shape[1]
+        draws = np.hstack(list(np.hstack([self.values, self.signals])[..., runs]))
+        places = draws / (np.ptp(draws, axis=1, keepdims=True) + 1e-300)
+        distances = np.full((2, draws.shape[1]), np.inf)  # to a stable one, and to an unstable
+        for number in range(_MOST_LINEARISED):
+            priority = distances.min(axis=0)
+            if number >= _LINEARISED:  # it is zero if all are of one kind
+                priority = priority**2 / distances.max(axis=0)
+            if not priority.any():
+                break
+            values, signals = np.split(draws[:, (k := priority.argmax())], [count])
+            try:
+                side = int(self.bench.linear(values[:, None], None, signals).unstable)
+            except SynthesisError:  # as with dry friction: it has no poles, nor any margins
+                side = 0
+            apart = np.linalg.norm(places - places[:, [k]], axis=0)
+            distances[side] = np.minimum(distances[side], apart)
+        return (distances[1] < distances[0]).reshape(steps, -1).any(axis=0)
+
     def outcomes(self, trial: Trial) -> Outcomes:
-        """Count apart the failed runs from whose starts no input keeps the limits on the model."""
+        """Count apart the failed runs from whose starts no input keeps the limits.
+
+        Only the model has a direct solution, so on another plant none is excused.
+        """
         subject, runs = self.bench.subject, trial.runs
         failed = trial.unstable | (trial.overshoot > SLACK)
-        if subject.infeasible and subject.limited.names and not subject.setpoints:
+        if (
+            subject.infeasible
+            and subject.limited.names
+            and self.bench.on_model
+            and not subject.setpoints
+        ):
             values, dx = self.values[0], self.starts - self._trims[0]
             for group in _alike(values, np.unique(runs[failed & self._feasible[runs]]), _GROUPS):
                 distances = np.abs(values[:, group].T - np.median(values[:, group], axis=1))
@@ -202,18 +259,30 @@ class Scenarios:
             actual = np.concatenate([rollouts.outputs, x])[list(subject.held.values())]
             wanted = signals[: len(actual)] if subject.setpoints else self._resting_outputs[:, None]
             wanted = np.broadcast_to(wanted[:, None], actual.shape)
-            return wanted, actual - wanted
+            errors = actual - wanted
+            errors[self._turning] = wrapped(errors[self._turning])
+            return wanted, errors
         return trial.deviations(rollouts.times[:, None], x, np.arange(x.shape[2])[None])
 
     @cached_property
-    def _resting_outputs(self) -> Array:
+    def _at_trim(self) -> tuple[Array, Array]:
+        """The model's outputs, and their slopes by its states."""
         subject, estimator = self.bench.subject, self.bench.subject.controller.estimator
         assert estimator
-        signals = np.array(list(self.bench.signals.values()), float)[:, None]
-        outputs = estimator.model(signals).outputs(
-            estimator.kalman.start[:, None], subject.u[:, None]
-        )[0]
-        return outputs[list(subject.held.values()), 0]
+        model = estimator.model(np.array(list(self.bench.signals.values()), float)[:, None])
+        outputs, slopes = model.outputs(estimator.kalman.start[:, None], subject.u[:, None])
+        return outputs[:, 0], slopes[:, : len(subject.x), 0]
+
+    @cached_property
+    def _resting_outputs(self) -> Array:
+        return self._at_trim[0][list(self.bench.subject.held.values())]
+
+    @cached_property
+    def _turning(self) -> Array:
+        """The held signals that are angles, which a whole turn leaves where they were."""
+        subject = self.bench.subject
+        slopes = np.vstack([self._at_trim[1], np.eye(len(subject.x))])[list(subject.held.values())]
+        return np.isclose(np.abs(slopes[:, subject.controller.layout.angles]), 1).any(axis=1)
 
 
 def _alike(values: Array, runs: Array, count: int) -> list[Array]:

@@ -121,8 +121,11 @@ class ClosedLoop:
         times, size = t + self.period * np.arange(noise.shape[1] + 1), self.plant.size
         if signals.ndim < 3:
             signals = np.broadcast_to(signals[:, None], (len(signals), *noise.shape[1:]))
+        escape = ESCAPED * np.fmax.reduce(
+            np.abs(state[:size].T / self.plant.scale), None, initial=1
+        )
         if not self.discrete:
-            flow = self._flow(times, state, signals, values, noise, observer)
+            flow = self._flow(times, state, signals, values, noise, observer, escape)
         rows, estimator = [], self.controller.estimator
         for k, now in enumerate(times[:-1].tolist()):
             x, check = state[:size], k % _CHECKED == 0 or k < 3
@@ -131,7 +134,7 @@ class ClosedLoop:
             rows.append((x, action.acting, outputs, estimate, self.controller.deviations(action)))
             if self.discrete:
                 state = self.update(now, state, action, values, check)
-                near = np.abs(state[:size] - x) < ESCAPED * self.plant.scale[:, None]
+                near = np.abs(state[:size] - x) < escape * self.plant.scale[:, None]
                 state = np.where(near.all(axis=0), state, np.nan)
             else:
                 if check:
@@ -148,6 +151,7 @@ class ClosedLoop:
         values: Array,
         noise: Array,
         observer: Observer | None,
+        escape: float,
     ) -> Array:
         """Return the states of a continuous loop at these times."""
 
@@ -180,6 +184,7 @@ class ClosedLoop:
             scale,
             self._tolerance,
             visit if observer else None,
+            escape=escape,
         )
 
     def sizes(self, input_scale: Array) -> Array:

@@ -14,7 +14,7 @@ from .._model.plant import Plant, read_system
 from .._reading.arguments import intervals, nearest
 from .._reading.parameters import copied, is_real_scalar, mapping, real_number
 from .._types import Array, Params
-from .linearised import LinearLoop, linearised
+from .linearised import LinearLoop, linearised, stepped_signals
 from .plant import SimulatedPlant
 from .simulation import WrongTrace
 
@@ -57,6 +57,8 @@ class Subject:
     # Parameters and deviations -> from which of those no input keeps the limits on the model.
     infeasible: Callable[[Params, Array], Array] | None = None
     running_cost: Callable[[Array, Array], Array] | None = None
+    measured: tuple[str, ...] = ()  # the inputs that are parameters of the model too
+    yielding: Any = False  # for each held signal, whether it gives way to the others at a limit
 
 
 class Bench:
@@ -76,6 +78,10 @@ class Bench:
         for name, value in mapping(params, "params").items():
             if name not in own and name not in self.signals:
                 raise ValueError(f"unknown parameter {name!r} of the plant{nearest(name, own)}")
+            if name in subject.measured and name not in self.signals:
+                raise ValueError(
+                    f"{name} is an input; name it in scheduled= for it to have a value"
+                )
             if is_real_scalar(own.get(name, 0)) and np.ndim(value):
                 self.ranges[name] = intervals(value, "a range in params", [name])[:, 0]
                 value = float(self.ranges[name].mean())
@@ -115,15 +121,27 @@ class Bench:
         return {name: params.get(name, value) for name, value in self.subject.params.items()}
 
     def linear(
-        self, values: Array | None = None, controller: Controller | None = None
+        self,
+        values: Array | None = None,
+        controller: Controller | None = None,
+        signals: Array | None = None,
     ) -> LinearLoop:
+        """Return the loop at rest, by default at the middle of the ranges."""
         subject, values = self.subject, self.middle if values is None else values
-        x, u, _ = subject.trim_at(self.model_params(values[:, 0])) or (subject.x, subject.u, None)
-        signals = self.previewed(np.array(list(self.signals.values()), float)[:, None])
-        near = x[:, None], u[:, None], signals, values, subject.input_scale
+        params, controller = self.model_params(values[:, 0]), controller or subject.controller
+        if signals is not None:
+            params |= dict(zip(self.signals, signals.tolist(), strict=True))
+        x, u, _ = subject.trim_at(params) or (subject.x, subject.u, None)
+        told = self.previewed(np.array([params[name] for name in self.signals], float)[:, None])
+        near = x[:, None], u[:, None], told, values, subject.input_scale
         while True:
             try:
-                return linearised(self.plant, controller or subject.controller, *near)
+                loop = linearised(self.plant, controller, *near)
+                if self.on_model:
+                    return loop
+                at_rest = loop.state[: self.plant.size], u[:, None], values, subject.input_scale
+                stepped = stepped_signals(self.plant, controller, *at_rest)
+                return linearised(self.plant, controller, *near, stepped) if stepped else loop
             except WrongTrace:
                 continue
 

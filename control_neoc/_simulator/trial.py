@@ -106,10 +106,14 @@ class Trial:
             hopeful |= self._moving
         return bool((hopeful & (self._size > 1)).any())
 
-    def end_step(self, out_of_reach: Array | bool) -> None:
-        """The controller itself says where its set point is `out_of_reach`."""
-        resting_off = (self._size > 1) & ~self._moving
-        beyond = resting_off & out_of_reach
+    @property
+    def resting_off(self) -> Array:
+        """The runs that end a step at rest, but in the wrong place."""
+        return (self._size > 1) & ~self._moving
+
+    def end_step(self, beyond: Array) -> None:
+        """Some of the runs that rest in the wrong place have set points `beyond` their reach."""
+        resting_off = self.resting_off
         self.unstable |= ~(self._size <= 1) & self._moving
         self.off |= resting_off & ~beyond
         self.out_of_reach |= beyond

@@ -22,12 +22,12 @@ from .._laws.controllers import Frozen, layout_of
 from .._laws.feedback import Feedback
 from .._numerics.arrays import unbounded
 from .._problem.sensors import Sensors
-from .._reading.arguments import nearest
+from .._reading.arguments import intervals, nearest
 from .._tuning.family import Family
 from .._tuning.retuning import Retuning
 from .._tuning.schedules import Schedules
 from .._types import Array, Params, Tick, no_tick
-from .drift import chosen_disturbances
+from .drift import chosen_disturbances, reserve
 from .preview import previewed, previewing
 
 TRIED = 3  # NEOC is tried this many standard deviations of P0 away
@@ -39,6 +39,7 @@ class Estimation:
     """`kalman` and `margins` are replaced by those who tune them."""
 
     kalman: Filter
+    unstable = False  # whether its loop is, on the model
 
     def __init__(
         self,
@@ -48,7 +49,7 @@ class Estimation:
         offset_free: bool,
         preview: int,
     ) -> None:
-        self.family = family.previewing(preview)
+        self._design, self.family = family, family.previewing(preview)
         self.schedule = schedule and schedule.previewing(preview)
         self.preview = preview
         problem = family.problem
@@ -57,6 +58,9 @@ class Estimation:
         followed = schedule.names if schedule else problem.parameters.varied
         self.followed = [name for name in followed if name not in own]
         self.parameters = names = [estimate] if isinstance(estimate, str) else list(estimate or ())
+        self._asked, self._given = (estimate, offset_free), dict[str, Array]()
+        if isinstance(estimate, Mapping):
+            self._given = {k: intervals(v, "estimate", [k])[:, 0] for k, v in estimate.items()}
         for name in names:
             problem.parameters.direction(name)
             if name not in self.followed or names.count(name) > 1:
@@ -65,10 +69,20 @@ class Estimation:
                     + nearest(name, self.followed)
                 )
         self.disturbances = chosen_disturbances(problem, names) if offset_free else []
-        self.sensors = Sensors(problem, [*names, *(each.name for each in self.disturbances)])
+        self._reserve = reserve(problem, names) if offset_free and names else None
+        estimated = [*names, *(each.name for each in self.disturbances)]
+        self.sensors = Sensors(problem, estimated, self._given)
         self.sensors.examine()
         self.margins = np.zeros(len(problem.constraints.names))
         self._tables: dict[Any, Tables] = {}
+
+    def measuring(self, scheduled: Any) -> "Estimation":
+        """Return the same filter, on a design that follows any inputs among some signals."""
+        if self.schedule or (family := self._design.measuring(scheduled)) is self._design:
+            return self
+        with muted():
+            other = Estimation(family, None, *self._asked, self.preview)
+        return other.tuned(self.kalman, self.margins)
 
     def tuned(self, kalman: Filter, margins: Array | None = None) -> "Estimation":
         other = copy.copy(self)
@@ -110,16 +124,21 @@ class Estimation:
     def _ranges(self, tick: Tick) -> Array:
         """Return the schedule's ranges, or as much of P0's as a law can be made to hold in."""
         names, kalman, n = self.parameters, self.kalman, self.kalman.nplant
+        given = np.reshape(list(self._given.values()), (-1, 2)).T
         if self.schedule:
-            return self.schedule.grid.ranges[:, [self.schedule.names.index(name) for name in names]]
+            own = self.schedule.grid.ranges[:, [self.schedule.names.index(name) for name in names]]
+            return given.clip(*own) if self._given else own
         values, doubts = kalman.start[n:][: len(names)], kalman.widest[: len(names), 0]
-        wanted, held = values + np.outer([-TRIED, TRIED], doubts), np.zeros((2, len(names)))
+        wanted, needed = (values + np.outer([-size, size], doubts) for size in (TRIED, _NEEDED))
+        if self._given:
+            wanted = needed = given
+        held = np.zeros((2, len(names)))
         for k, name in enumerate(names):
             tick(k / len(names), f"testing NEOC in {name}")
             held[:, k] = self.family.held_range(name, *wanted[:, k])
 
         def short() -> Array:
-            return np.flatnonzero(np.abs(held - values).min(axis=0) < _NEEDED * doubts)
+            return np.flatnonzero((held[0] > needed[0]) | (held[1] < needed[1]))
 
         if short().size and self.family.takes_ranges:
             pairs = zip(names, wanted.T, strict=True)
@@ -138,8 +157,8 @@ class Estimation:
             )
             cause = "there is a trim within the limits" if self.family.takes_ranges else "NEOC held"
             warn(
-                f"P0 gives {names[k]} the range ({values[k] - _NEEDED * doubts[k]:.4g}, "
-                f"{values[k] + _NEEDED * doubts[k]:.4g}), but {cause} only in ({held[0, k]:.4g}, "
+                f"{'estimate' if self._given else 'P0'} gives {names[k]} the range "
+                f"({needed[0, k]:.4g}, {needed[1, k]:.4g}), but {cause} only in ({held[0, k]:.4g}, "
                 f"{held[1, k]:.4g}), where the estimate will stay{remedy}"
             )
         return held
@@ -189,21 +208,26 @@ class Estimation:
         controller = Controller(layout, laws, names, estimator, applied=applied)
         return previewing(controller, problem, self.preview)
 
-    def batched(self, tick: Tick = no_tick) -> Controller:
+    def batched(self, tick: Tick = no_tick, scheduled: Any = None) -> Controller:
         """As `controller`, for many runs. Where each has its own law, arrays are far quicker."""
-        if (
-            not self.family.problem.targets
-            and self.parameters
-            and not self.family.problem.pointwise
+        problem, names = self.family.problem, self.signals(scheduled)
+        by_run = self.margins.ndim > 1
+        if problem.targets or not (
+            by_run or ((self.parameters or names) and not problem.pointwise)
         ):
-            try:
-                with muted():
-                    return controller_of(self.tables({}, tick).sharing(compiled=True, preview=None))
-            except ValueError:  # it cannot be exported
-                pass
-        if self.family.problem.targets or not self.margins.ndim > 1:
-            return self.controller()
-        return controller_of(self.tables({}, tick).sharing(compiled=True))
+            return self.controller(scheduled)
+        try:
+            with muted():
+                tables = self.tables(self._signal_ranges(scheduled), tick)
+        except ValueError:  # it cannot be exported
+            if by_run:
+                raise
+            return self.controller(scheduled)
+        return controller_of(tables.sharing(compiled=True), names)
+
+    def _signal_ranges(self, scheduled: Any) -> dict[str, tuple[float, float]]:
+        given = scheduled if isinstance(scheduled, Mapping) else {}
+        return {name: given.get(name) or self._guessed(name) for name in self.signals(scheduled)}
 
     def _guessed(self, name: str) -> tuple[float, float]:
         value = self.family.problem.parameters.nominal[name]
@@ -229,9 +253,13 @@ class Estimation:
         tables = self._tables[key]
         assert tables.sensing
         guarding = tables.guarding and replace(tables.guarding, margins=self.margins)
-        sensing = replace(tables.sensing, filter=self.kalman)
+        sensing = replace(tables.sensing, filter=self._running)
         tables = tables.sharing(sensing=sensing, guarding=guarding)
         return previewed(tables, self.family.problem, self.preview)
+
+    @property
+    def _running(self) -> Filter:
+        return self.kalman.with_reserve(*self._reserve[1:]) if self._reserve else self.kalman
 
     def _exported(self, signals: Mapping[str, Any], tick: Tick) -> Tables:
         family = self.family
@@ -246,12 +274,16 @@ class Estimation:
                 if k in self.followed and k not in estimates
             }
         if family.problem.targets:
+            sensors, (x, u) = self.sensors, self.probes(1)
+            if self._reserve:
+                sensors = Sensors(family.problem, sensors.estimated + self._reserve[0], self._given)
+                x = np.pad(x, ((0, len(self._reserve[0])), (0, 0)))
             first, last = (
                 {name: family.ranges[name] for name in names}
-                for names in (self.setpoints, [each.name for each in self.disturbances])
+                for names in (self.setpoints, sensors.estimated[len(estimates) :])
             )
             ranges = {**first, **signals, **estimates, **last}
-            return servo_tables(family, ranges, self.probes(1), (self.sensors, self.kalman))
+            return servo_tables(family, ranges, (x, u), (sensors, self._running))
         if self.schedule:
             tables = exported_schedule(self.schedule, tick)
         else:

@@ -1,26 +1,43 @@
 """The choices behind `output_feedback`: the filter's covariances, and the margins for noise."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .._errors import warn
+from .._errors import SynthesisError, warn
 from .._problem.sensors import root_of
 from .._reading.arguments import nearest, real_array
 from .._simulator.linearised import converged
-from .._simulator.margins import margins_of
+from .._simulator.margins import Margins
 from .._simulator.subject import Bench
 from .._types import Array, Tick
 from .drift import unit_drift
 from .estimation import Estimation
 from .subjects import subject_of
 
-_SPEEDS = (0.01, 0.03, 0.1, 0.3, 1, 3)  # units of drift in a sample
+_SPEEDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000)  # units of drift in a sample
+_USUAL = 6  # of those, among which one keeps pace with a law
 _PACE = 0.5  # with its filter, the loop should settle at this share of the law's own rate
 _THIN = 20, 3  # degrees and decibels, below which the user is told
+_SATURATED = 1.15  # a quicker filter that passes less than this times the noise is the last
+_PEAK = 2.0  # of the sensitivity, beyond which no quicker filter is taken
+_JITTER = 0.005  # the share of its size by which a quicker filter's noise may move an input
+
+
+class _Tried(NamedTuple):
+    speed: float
+    estimation: Estimation
+    margins: Margins
+    pace: float  # the rate at which the loop settles, over the law's own
+    jitter: float
+
+    @property
+    def merit(self) -> tuple[float, float]:
+        adequacy = min(self.margins.phase / _THIN[0], self.margins.decibels / _THIN[1], 1)
+        return adequacy, round(min(self.pace / _PACE, 1), 2)
 
 
 def bench_of(estimation: Estimation) -> Bench:
@@ -29,9 +46,9 @@ def bench_of(estimation: Estimation) -> Bench:
 
 
 def designed_filter(
-    estimation: Estimation, QN: Any, RN: Any, P0: Any, tick: Tick
+    estimation: Estimation, QN: Any, RN: Any, P0: Any, speed: float | None, tick: Tick
 ) -> tuple[Estimation, float | None]:
-    """Return the design with its filter, and the speed of the drift if that is our own choice."""
+    """Return the design with its filter, and the speed of the drift where `QN` does not give it."""
     sensors = estimation.sensors
     family = estimation.family
     point = estimation.family.problem.nominal
@@ -54,31 +71,66 @@ def designed_filter(
     estimation.adopt(root(P0, "P0", sensors.first_root()), root(QN, "QN", 0 * unit), noise, tick)
     own_choice = QN is None or (known < size and np.shape(QN) != (size, size))
 
-    def at(speed: float) -> Estimation:
-        kalman = replace(estimation.kalman, process_root=root(QN, "QN", speed * unit))
-        return estimation.tuned(started(estimation, kalman) if P0 is None else kalman)
+    if speed and not own_choice:
+        raise ValueError("filter_speed has no effect, since QN gives all of the drift")
+    bench = bench_of(estimation)
+    sizes = np.fmin(bench.subject.input_scale, np.ptp(bench.subject.input_limits, axis=0) / 2)
 
-    # The slowest filter that keeps pace passes the least noise, and is the least upset by a lag.
-    bench, tried = bench_of(estimation), []
-    wanted = max(_PACE * (bench.subject.decay or 0), 1e-300)
-    for speed in _SPEEDS if own_choice else (1,):
+    def tried(speed: float) -> _Tried:
         tick(0.9, "choosing the filter's speed")
-        candidate = at(speed)
+        kalman = replace(estimation.kalman, process_root=root(QN, "QN", speed * unit))
+        candidate = estimation.tuned(started(estimation, kalman) if P0 is None else kalman)
         linear = bench.linear(controller=candidate.controller())
-        margins = margins_of(linear.transfer, with_disk=False)
-        adequacy = min(margins.phase / _THIN[0], margins.decibels / _THIN[1], 1)
-        merit = adequacy, round(min(linear.decay / wanted, 1), 2)
-        tried.append((merit, speed, candidate, margins))
-        if merit == (1, 1):
-            break
-    _, speed, chosen, margins = max(tried, key=lambda entry: entry[0])
-    if margins.phase < _THIN[0] or margins.decibels < _THIN[1]:
+        pace = linear.decay / max(bench.subject.decay or 0, 1e-300)
+        jitter = float((linear.input_spread(noise) / sizes).max())
+        return _Tried(speed, candidate, linear.margins(with_disk=False), pace, jitter)
+
+    if speed or not own_choice:
+        best = tried(speed or 1)
+    else:
+        best = _chosen(tried, quick=bool(estimation.disturbances))
+    chosen, margins = best.estimation, best.margins
+    if not margins.phase:
+        fault = "with its filter, the loop is unstable on its own model"
+        if QN is None and not speed:
+            raise SynthesisError(
+                f"{fault}, at every speed of the filter; name other disturbances=, or give QN"
+            )
+        chosen.unstable = True
+        warn(f"{fault}; try other covariances, or leave QN and filter_speed to be chosen")
+    elif margins.phase < _THIN[0] or margins.decibels < _THIN[1]:
         warn(
             f"with its filter, the loop has thin margins ({margins.phase:.3g} degrees, "
             f"{margins.decibels:.2g} dB), so a small error in the model may destabilise it; see "
             "margins(), and try other covariances or a larger R"
         )
-    return chosen, speed if own_choice else None
+    return chosen, best.speed if own_choice else None
+
+
+def _chosen(tried: Callable[[float], _Tried], quick: bool) -> _Tried:
+    """Return the slowest filter that keeps pace with the law.
+
+    Against loads it must be `quick`: then it is sped up as far as the noise and the margins allow.
+    """
+    found = []
+    for speed in _SPEEDS[:_USUAL]:
+        found.append(tried(speed))
+        if found[-1].merit == (1, 1):
+            break
+    best = max(found, key=lambda each: each.merit)
+    peak = max(_PEAK, best.margins.peak)
+    while quick and best.speed < _SPEEDS[-1] and best.jitter < _JITTER:
+        quicker = tried(_SPEEDS[_SPEEDS.index(best.speed) + 1])
+        if (
+            quicker.merit[0] < best.merit[0]
+            or quicker.margins.peak > peak
+            or quicker.jitter > _JITTER
+        ):
+            break
+        best, gained = quicker, quicker.jitter / max(best.jitter, 1e-300)
+        if gained < _SATURATED:  # it believes its sensors wholly by now
+            break
+    return best
 
 
 def started(estimation: Estimation, kalman: Any) -> Any:

@@ -8,7 +8,7 @@ is tuned on more runs.
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,9 @@ class Robustified(NamedTuple):
     price: float  # the share by which its runs cost more than those of the design that was given
 
 
-def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) -> Robustified:
+def robustified(
+    estimation: Estimation, bench: Bench, share: float, scheduled: Any, tick: Tick
+) -> Robustified:
     allowed = (1 - share) / _CAUTION
     count = _FEWEST_RUNS // 5 if bench.plant.pointwise else _FEWEST_RUNS
     scenarios, total = Scenarios(bench, count, 1), _ROUNDS + 2
@@ -53,7 +55,9 @@ def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) 
         tick((number + share) / total, "comparing filters")
 
     for number in range(_ROUNDS):
-        controller = estimation.tuned(side_by_side, margins.repeat(count, axis=1)).batched(tick)
+        controller = estimation.tuned(side_by_side, margins.repeat(count, axis=1)).batched(
+            tick, scheduled
+        )
         trial = scenarios.trial(controller, runs, tick=partial(report, number))
         kinds = scenarios.outcomes(trial).kind.reshape(len(_SPEEDS), count)
         costs = trial.cost.reshape(kinds.shape)
@@ -71,7 +75,7 @@ def robustified(estimation: Estimation, bench: Bench, share: float, tick: Tick) 
     if bench.subject.limited.names:
         more = Scenarios(bench, count * int(np.clip(math.ceil(2 / allowed / count), 4, 16)), 2)
         trial = more.trial(
-            chosen.batched(tick),
+            chosen.batched(tick, scheduled),
             tick=lambda s, _: tick((_ROUNDS + s) / total, "tuning the margins"),
         )
         moved = _moved(bench, chosen.margins, more.outcomes(trial).kind, trial.clearance, allowed)

@@ -1,6 +1,7 @@
 """Laws, filters and portable laws as subjects for the simulator."""
 
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -63,6 +64,8 @@ def subject_of(family: Family, law: Feedback, controller: Controller) -> Subject
         partial(_trim_at, problem),
         infeasible,
         cost,
+        tuple(problem.measured.values()),
+        problem.targets.setpoints.yielding if problem.targets else False,
     )
 
 
@@ -130,7 +133,7 @@ class _PortableLimits:
         return opened(guarding.bounded, rows)
 
 
-def portable_subject(tables: Tables) -> Subject:
+def portable_subject(tables: Tables, scheduled: Any = None) -> Subject:
     tables, n = tables.sharing(compiled=True), tables.nplant
     law, targeting = PortablePolicy.nominal(tables), tables.targeting
     low, high = (_DOMAIN * tables.region * tables.scale)[:, :n, None]
@@ -146,7 +149,7 @@ def portable_subject(tables: Tables) -> Subject:
         velocity = velocity / tables.timebase.period
     gain = np.abs(law.deviation(1e-6 * np.diag(tables.scale))).max(axis=1) / 1e-6
     return Subject(
-        controller_of(tables),
+        controller_of(tables, scheduled),
         None,
         dict(zip(tables.parameters, law.parameters[:, 0].tolist(), strict=True)),
         x,
@@ -160,4 +163,5 @@ def portable_subject(tables: Tables) -> Subject:
         held,
         setpoints,
         lambda params: (x, u, velocity),
+        yielding=targeting.yielding if targeting else False,
     )

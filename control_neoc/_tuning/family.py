@@ -14,7 +14,7 @@ from .._numerics.threads import single_blas_thread
 from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import RegulatorProblem
 from .._simulator.model_loop import ModelLoop
-from .._types import Array, Params, Tick
+from .._types import Array, Params, Tick, no_tick
 from .solution import Solution, Unknowns, combined
 
 _TYPICAL = 20
@@ -36,6 +36,7 @@ class Family(ABC):
             for i, part in enumerate(origin.unknowns)
         )
         self.held: dict[str, tuple[float, float]] = {}  # where it was tested, by parameter
+        self._measuring: dict[tuple[str, ...], Family] = {}
         self._second: dict[tuple[int, int], Unknowns] = {}
 
     @abstractmethod
@@ -63,8 +64,8 @@ class Family(ABC):
         """Return a fresh design at `params`, with its slopes by those in `sizes`."""
 
     @abstractmethod
-    def holding(self, tick: Tick) -> "Family":
-        """Return a fresh design whose trim holds the outputs against disturbances."""
+    def reposed(self, problem: Any, tick: Tick) -> "Family":
+        """Return a fresh design, made as this one was, for a problem that is nearly the same."""
 
     @abstractmethod
     def excess(self, feedback: Feedback) -> float:
@@ -107,6 +108,15 @@ class Family(ABC):
     def point_at(self, params: Params) -> OperatingPoint:
         """Return the problem at parameters for which a law is wanted."""
         return self.problem.at(params)
+
+    def measuring(self, scheduled: Any, tick: Tick = no_tick) -> "Family":
+        """Return the design that follows any inputs among some signals."""
+        named = [scheduled] if isinstance(scheduled, str) else list(scheduled or ())
+        if not (names := tuple(name for name in self.problem.unmeasured if name in named)):
+            return self
+        if names not in self._measuring:
+            self._measuring[names] = self.reposed(self.problem.measuring(names), tick)
+        return self._measuring[names]
 
     def previewing(self, samples: int) -> "Family":
         """Return the design for a controller that knows its signals so many samples ahead."""

@@ -6,7 +6,7 @@ The last axis of every array is the run.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -44,6 +44,10 @@ class Filter:
     # The outputs that wrap, as an encoder does, and the states that nothing sees but modulo a turn.
     wrapping: Array = field(default_factory=lambda: np.zeros(0, int))
     periodic: Array = field(default_factory=lambda: np.zeros(0, int))
+    # For each of the first parameters, a column of the disturbances that do at rest what it does,
+    # and a row that undoes that. What passes the end of its range is moved to them, and back.
+    spill: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    recall: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def nplant(self) -> int:
@@ -56,14 +60,35 @@ class Filter:
         widest = np.maximum(first, 10 * step)[self.nplant :]
         return np.where(self.ranges[1, :, None] == UNBOUNDED, UNBOUNDED, widest)
 
+    def with_reserve(self, spill: Array, recall: Array) -> "Filter":
+        """Return this with more disturbances, which move only by what is spilt to them."""
+        more = len(spill) + len(recall) - self.ranges.shape[1]
+        start_root, process_root = (
+            np.pad(root, [(0, more), (0, more), (0, 0)][: root.ndim])
+            for root in (self.start_root, self.process_root)
+        )
+        return replace(
+            self,
+            start=np.pad(self.start, (0, more)),
+            start_root=start_root,
+            process_root=process_root,
+            ranges=np.hstack([self.ranges, np.outer([-UNBOUNDED, UNBOUNDED], np.ones(more))]),
+            spill=spill,
+            recall=recall,
+        )
+
     def on_edge(self, estimate: Array) -> Array:
         parameters, (low, high) = estimate[self.nplant :], self.ranges[:, :, None]
         return (parameters <= low) | (parameters >= high)
 
     def inside(self, estimate: Array) -> Array:
-        low, high = self.ranges[:, :, None]
-        parameters = np.minimum(np.maximum(estimate[self.nplant :], low), high)
-        return np.concatenate([estimate[: self.nplant], parameters])
+        (low, high), parameters = self.ranges[:, :, None], estimate[self.nplant :].copy()
+        if count := len(self.recall):
+            own = parameters[:count] + self.recall @ parameters[count:]
+            own = own.clip(low[:count], high[:count])
+            parameters[count:] += self.spill @ (parameters[:count] - own)
+            parameters[:count] = own
+        return np.concatenate([estimate[: self.nplant], parameters.clip(low, high)])
 
     def innovation(self, y: Array, expected: Array) -> Array:
         difference = y - expected
@@ -143,7 +168,8 @@ class Filter:
         change[:n] += value
         spread[:n] = _product(slopes, P)
         inwards = change[n:] * (inside[n:] - self.ranges.mean(axis=0)[:, None]) < 0
-        change[n:] = np.where(self.on_edge(estimate) & ~inwards, 0, change[n:])
+        if not self.spill.size:
+            change[n:] = np.where(self.on_edge(estimate) & ~inwards, 0, change[n:])
         # A parameter's drift fades out as its variance nears the widest.
         room = np.ones_like(estimate)
         room[n:] = 10 * (1 - np.diagonal(P).T[n:] / (self.widest**2 + 1e-300)).clip(0, 0.1)

@@ -37,6 +37,12 @@ class Horizon(NamedTuple):
     backoff: Array  # the share of its room that is kept in hand there
     easing: Array = np.zeros(1, bool)  # whether the input goes back to the trim, as its rate allows
 
+    @classmethod
+    def none(cls, count: int) -> "Horizon":
+        """Return that of a law which keeps so many limits by itself, and only names them."""
+        zeros = np.zeros(count, int)
+        return cls(np.zeros(0), np.zeros(0, int), zeros, zeros - 1, 0.0 * zeros)
+
     def shortened(self) -> "Horizon":
         """Return this without the steps that nothing needs."""
         count = self.last.max(initial=0)

@@ -77,7 +77,7 @@ def fastest_pole(model: PlanModel, points: Array, given: Array) -> float:
     """Return the largest pole of the motion, at some columns of its states and inputs."""
     arguments = np.zeros((points.shape[1], model.motion.table.width))
     arguments[:, model.places] = points.T
-    arguments[:, model.nz + 1 :][:, : model.ngiven] = given.T
+    arguments[:, model.nz], arguments[:, model.nz + 1 :][:, : model.ngiven] = 1, given.T
     slopes = _evaluated(model.motion, arguments, (model.n, len(points)))[1][..., : model.n]
     return float(
         np.abs(np.linalg.eigvals(slopes[np.isfinite(slopes).all(axis=(1, 2))])).max(initial=0)
@@ -120,6 +120,8 @@ class _Plan:
         self.arguments = np.zeros((runs, nodes, model.motion.table.width))
         lengths = np.concatenate([[1], stages.lengths, [1]])
         self.arguments[..., nz] = (lengths[1:] + lengths[:-1]) / 2
+        if model.receding:
+            self.arguments[..., nz] = (1 + stages.starts) * (np.arange(nodes) != nodes - 2)
         self.arguments[..., nz + 1 :][..., : model.ngiven] = given[:, samples]
         self.step, self.value = np.zeros((runs, nodes, nz)), np.zeros((runs, nodes))
         self.motion = np.zeros((runs, nodes - 1, nx, nz + 1))
@@ -174,7 +176,9 @@ class _Plan:
         self.start, away = start, (start - centre)[:, :nx, None]
         self.skew = (self._correction @ away)[..., 0]
         self.size = ((self.root @ away) ** 2).sum(axis=(1, 2))
-        self.size += LEAST_SHARE * ((self.root**2).sum(axis=(1, 2)) / nx + LEAST_SHARE)
+        self.size += (
+            LEAST_SHARE * ((self.root**2).sum(axis=(1, 2)) / nx + LEAST_SHARE) + model.receding
+        )
 
         kept = carried.reshape(len(x), len(self.stages.lengths) + 1, -1).copy()
         cold = _largest(kept) == 0
@@ -186,6 +190,8 @@ class _Plan:
             kept, [model.nz, model.nz + len(model.kinds)], axis=2
         )
         self.multiplier *= self._live
+        turns = (start[:, :n] - self.point[:, 0, :n]) / np.where(model.turns, model.turns, np.inf)
+        start[:, :n] -= model.turns * np.floor(turns + 0.5) * ~cold[:, None]
         self._restart(cold, start)
         return waiting
 

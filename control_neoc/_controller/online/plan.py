@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model.table import Table
+from ..._model.table import NUMBER, Table
 from ..._types import Array
 from ..links.memory import Memory
 
@@ -24,6 +24,7 @@ MOST_SWEEPS = 40  # of that method, in one Newton step
 SOFT, HARD = 1e5, 1e9
 GUESSED = 1e3  # the same for a limit that is guessed to be active, whose multiplier does the rest
 LEAST_SHARE = 1e-2  # of a typical run's cost: beside the trim, tolerances shrink no further
+CLOCK = "t"  # the parameter by which a receding plan is told the time
 OPEN = 1e20  # stands for an infinite bound
 
 
@@ -61,6 +62,10 @@ class PlanModel:
     kinds: Array  # of the limits
     linear: bool  # whether one Newton step is exact
     first_bound: int  # where the bounds begin, in what is given
+    # Whether it has no trim. Its last stage is then the terminal one, which has a span of zero,
+    # and the span of each other is one more than its first sample.
+    receding: bool
+    turns: Array  # a whole turn, scaled, in each state whose plan may run past one; otherwise 0
 
     @property
     def m(self) -> int:
@@ -100,6 +105,19 @@ class PlanModel:
     def places(self) -> Array:
         """Where the plant's states and the inputs are in a point."""
         return np.r_[: self.n, self.nx : self.nz]
+
+    @cached_property
+    def priced(self) -> Array:
+        """Which of those the cost reads. A process weights few of its many states."""
+        table = self.cost.table
+        rows = table.results[1 : 1 + len(self.places)] - table.width
+        zero = [
+            row >= 0
+            and table.operations[row] == NUMBER
+            and not table.numbers[table.operands[row, 0]]
+            for row in rows
+        ]
+        return np.union1d(np.flatnonzero(np.logical_not(zero)), self.cost.rows)
 
     def given(
         self, x: Array, u: Array, controlled: Array, drift: Array, params: Array, bounds: Array

@@ -69,19 +69,25 @@ def solver_source(model: PlanModel, real: Any, valued: bool = False) -> str:
         ),
         "STEPPED": (model.stepping, "whether the model gives the next state"),
         "LINEAR": (model.linear, "whether one Newton step is exact"),
+        "RECEDING": (model.receding, "whether it has no trim, and ends with a terminal stage"),
         "VALUED": (valued, "whether a plan's cost is wanted"),
         "TRIES": (plan.TRIES, "sweeps on a guess at the active limits"),
         "MOST_SWEEPS": (plan.MOST_SWEEPS, "of the interior-point method"),
         "DRAWS": (newton.HALVINGS, "halvings of the way to an allowed input"),
     }
+    priced = model.priced
+    sizes["PRICED"] = len(priced), "states and inputs that the cost reads"
     order = np.lexsort((limits.columns, limits.rows))
     wholes = {
         "KINDS": model.kinds,
+        "PRICED_ROWS": priced,
+        "COST_PLACES": priced.searchsorted(cost.rows),
         "LIMIT_STARTS": np.searchsorted(limits.rows[order], np.arange(rows + 1)),
         "LIMIT_ENTRIES": order,
         "LIMIT_COLUMNS": limits.columns[order],
     }
     reals = {"ORIGIN": model.origin, "UNITS_OF": model.scale, "MOVE_WEIGHT": model.move_weight}
+    reals["TURNS"] = model.turns
     for name, sparse in {"MOTION": motion, "COST": cost, "LIMIT": limits}.items():
         sizes[f"{name}_VARYING"] = len(sparse.rows) - len(sparse.constants), "entries of its matrix"
         reals[f"{name}_CONSTANTS"] = sparse.constants

@@ -26,7 +26,7 @@ _NO_PARAMS: Params = {}
 class PortablePolicy:
     """The law of some `Tables`, at a column of parameters for every run or at one for all."""
 
-    def __init__(self, tables: Tables, parameters: Any) -> None:
+    def __init__(self, tables: Tables, parameters: Any, shift: Array | float = 0.0) -> None:
         self.tables, self.parameters = tables, np.array(parameters, float)
         self.parameters = (
             self.parameters.reshape(-1, 1) if self.parameters.ndim < 2 else self.parameters
@@ -40,7 +40,7 @@ class PortablePolicy:
         self.limits = opened(tables.limited, np.concatenate(self.operating[2:4]))
         self.out_of_reach = np.zeros(self.parameters.shape[1], bool)  # whether a set point is
         if tables.targeting:
-            self._aim()
+            self._aim(shift + np.zeros((tables.spare, 1)))
         self.trim = TrimColumns(self.operating.x, self.operating.u, self.operating.drift)
         if law := tables.time_varying:
             x, u, self._gain = law.at(self.parameters[0, 0])
@@ -50,15 +50,15 @@ class PortablePolicy:
     def nominal(cls, tables: Tables) -> "PortablePolicy":
         return cls(tables, tables.defaults.clip(*tables.grid.ranges))
 
-    def _aim(self) -> None:
+    def _aim(self, shift: Array) -> None:
         """Solve for the trim, from the nominal one."""
         tables, operating, targeting = self.tables, self.operating, self.tables.targeting
         assert targeting
         n, bounds = tables.nplant, operating.bounds
         if tables.guarding:
             bounds = bounds + np.concatenate([self._margins, -self._margins])
-        given = operating.low, operating.high, bounds, self.parameters
-        count = max(self.parameters.shape[1], bounds.shape[1])
+        given = operating.low, operating.high, bounds, shift, self.parameters
+        count = max(part.shape[1] for part in given)
         guess = np.concatenate([operating.x[:n], operating.u]) + np.zeros(count)
         rows = iterated(lambda w: tables.evaluate(targeting.step, w, *given), guess)
         target = Target.of(rows, n, len(tables.inputs), len(targeting.setpoints))
@@ -219,6 +219,8 @@ class _Links:
 
     def __call__(self, values: Array, call: Call) -> PortablePolicy:
         tables, parameters = self._tables, self._parameter_values(self._given, values, call.params)
+        if tables.clocked:
+            parameters[-1] = call.t
         provisional = self._placeholders.possible(not values.all(), call)
         clamped = self._clamped(parameters)
         quiet = self._warned or provisional or tables.time_varying
@@ -226,9 +228,14 @@ class _Links:
             shown = np.where(beyond[:, 0], parameters[:, 0], tables.grid.ranges[0])
             if fault := tables.grid.outside(tables.parameters, shown):
                 self._warned = warn(f"{fault}, so the controller keeps the law of the nearest edge")
-        if not (latest := self._latest) or latest[0] != clamped.tobytes():
-            latest = self._latest = clamped.tobytes(), PortablePolicy(tables, clamped)
+        key = clamped.tobytes() + np.asarray(call.shift).tobytes()
+        if not (latest := self._latest) or latest[0] != key:
+            latest = self._latest = key, PortablePolicy(tables, clamped, call.shift)
         return latest[1]
+
+    @property
+    def signal_ranges(self) -> Array:
+        return self._ranges[:, self._scheduled]
 
     def model(self, present: Array) -> FilterModel:
         tables, sensing = self._tables, self._tables.sensing
@@ -238,8 +245,8 @@ class _Links:
             *(partial(_linearised, tables, f, signals) for f in (sensing.update, sensing.measure))
         )
 
-    def settled(self, y: Array, present: Array, applied: Array | None) -> tuple[Array, Array]:
-        """If the input is unknown, it is that which would hold the outputs where they are."""
+    def settled(self, y: Array, present: Array, applied: Array) -> tuple[Array, Array]:
+        """An input that is NaN is taken as that which would hold the outputs where they are."""
         tables, sensing, targeting = self._tables, self._tables.sensing, self._tables.targeting
         assert sensing and targeting and targeting.settle
         parameters = self._clamped(self._parameter_values(self._scheduled, present, {})) + np.zeros(
@@ -248,7 +255,7 @@ class _Links:
         signals, given = parameters[self._signals], targeting.setpoints >= 0
         parameters[targeting.setpoints[given]] = y[targeting.outputs[given]]
         trim, settle = PortablePolicy(tables, parameters).trim, targeting.settle
-        u = trim.inputs if applied is None else np.where(np.isfinite(applied), applied, trim.inputs)
+        u = np.where(np.isfinite(applied), applied, trim.inputs)
         guess = sensing.filter.start[:, None] + np.zeros(y.shape[1])
         guess[: tables.nplant] = trim.states[: tables.nplant]
         rows = iterated(lambda estimate: tables.evaluate(settle, estimate, u, y, signals), guess)
@@ -281,9 +288,10 @@ def controller_of(tables: Tables, scheduled: Any = None, applied: bool = False) 
     rest = tables.memory, tables.controlled, trim, tables.integrated, np.flatnonzero(tables.angles)
     plan = tables.planning.planner.size if tables.planning else 0
     layout = Layout(list(tables.states), list(tables.inputs), moving, tables.timebase, *rest, plan)
+    layout = layout._replace(spare=tables.spare)
     preview = tables.preview
     if preview is not None:
         preview = preview[:, [tables.signals.index(name) for name in signals]]
     lookahead = tables.ahead if plan and signals else 0
     chain = layout, links, [] if timed else signals, estimator
-    return Controller(*chain, preview, applied, timed, lookahead=lookahead)
+    return Controller(*chain, preview, applied, timed, False, lookahead, links.signal_ranges)

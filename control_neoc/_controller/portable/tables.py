@@ -30,6 +30,7 @@ from ..links.horizon import Dynamics, Horizon
 from ..links.memory import Memory
 from ..links.time_varying import TimeVaryingLaw
 from ..links.timebase import Timebase
+from ..online.plan import CLOCK
 from ..online.planner import Planner
 
 LinkFunction = Table | Callable[..., Array]
@@ -142,9 +143,11 @@ class TargetTables:
     step: LinkFunction
     setpoints: Array  # for each held output, its place among the parameters; -1 if it is fixed
     outputs: Array  # and among the plant's outputs
+    yielding: Array  # and whether it gives way to the others, at a limit
     # Of an estimate, all inputs, a measurement and the signals: a step to the steady state that
     # explains them, and its size.
     settle: LinkFunction | None = None
+    shifts: bool = False  # whether `step` takes, after the limits, a shift of where inputs rest
 
 
 @dataclass(frozen=True)
@@ -202,6 +205,17 @@ class Tables:
     def signals(self) -> list[str]:
         """The parameters that are given, not estimated."""
         return [p for p in self.parameters if not (self.sensing and p in self.sensing.estimated)]
+
+    @property
+    def clocked(self) -> bool:
+        """Whether its last parameter is the time, for a plan that reads it."""
+        receding = self.planning and self.planning.planner.model.receding
+        return bool(receding and self.parameters[-1:] == (CLOCK,))
+
+    @property
+    def spare(self) -> int:
+        """The length of the shift that moves where spare inputs rest; 0 if there are none."""
+        return len(self.controlled) if self.targeting and self.targeting.shifts else 0
 
     @property
     def ahead(self) -> int:

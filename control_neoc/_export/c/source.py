@@ -40,7 +40,7 @@ _ROUNDINGS = 8  # in the sum of a Chebyshev series, for each unit of its steepes
 def sources(tables: Tables, name: Any, dtype: Any) -> dict[str, str]:
     """Return the text of NAME.h and NAME.c."""
     valid = isinstance(name, str) and re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name)
-    if not valid or name in _KEYWORDS.split() or re.match(r"_($|_|[A-Z])", name):
+    if not valid or name in _KEYWORDS.split() or name.startswith("_"):
         raise ValueError(
             "name must be a C identifier that C does not reserve, such as 'cart_pole', "
             f"not {name!r:.60}"
@@ -60,7 +60,20 @@ def sources(tables: Tables, name: Any, dtype: Any) -> dict[str, str]:
         code.link("filter")
     if tables.targeting:
         code.link("target")
-    return {f"{name}.{kind}": code.filled(f"law.{kind}") for kind in "hc"}
+    texts = {f"{name}.{kind}": code.filled(f"law.{kind}") for kind in "hc"}
+    _require_distinct(name, texts[f"{name}.h"], texts[f"{name}.c"])
+    return texts
+
+
+def _require_distinct(name: str, header: str, source: str) -> None:
+    """Refuse a name that makes one of the header's identifiers one of the source's own."""
+    own = re.findall(r"(?m)^static [\w ]*?\**(\w+)[(\[]|(\w+) = [^=;]*,(?: /\*.*)?$", source)
+    public = re.findall(rf"(?i)\b{name}_\w+", re.sub(r"(?s)/\*.*?\*/", "", header))
+    for clash in sorted(set(public) & {word for words in own for word in words}):
+        raise ValueError(
+            f"name {name!r} would give the identifier {clash}, which the C uses itself; choose "
+            "another"
+        )
 
 
 class _Code:
@@ -264,6 +277,10 @@ class _Code:
         model, stages, effort = planner.model, planner.stages, planner.effort
         self._fit_order(planning.weights)
         self._sizes |= {
+            "CLOCKED": (
+                tables.clocked,
+                "whether the last signal is the time; its preview is unused",
+            ),
             "STAGES": len(stages.lengths),
             "PLAN_STEPS": (effort.steps, "the most Newton steps in a sample"),
             "EXACT_STEPS": (EXACT.steps, "and in a plan from nothing"),
@@ -309,6 +326,7 @@ class _Code:
             "LIMITS": len(tables.guarding.names) if tables.guarding else 0,
             "LONGEST": len(targeting.step.results) + len(tables.parameters),
             "NEWTON_STEPS": ITERATIONS,
+            "SHIFTS": (tables.spare, "of where the inputs rest, if some are spare"),
         }
         self._wholes(SETPOINTS=targeting.setpoints)
         self._numbers(converged=_SINGLE_CONVERGED if single else CONVERGED)
@@ -319,7 +337,9 @@ class _Code:
             self._wholes(HELD_OUTPUTS=targeting.outputs)
             self._links.append(function("target_settle", targeting.settle, self._real))
             self._values["starting"] = self.filled("start.c")
-            self._values["start"] = "    if (!state->started) start(state, y, p, known, driven);\n"
+            self._values["start"] = (
+                "    if (state->started < 1) start(state, y, p, known, driven);\n"
+            )
             self._values["start"] += "    gather(signals, state->estimate + PLANT, p);\n"
 
     def _trajectory(self) -> None:
@@ -398,6 +418,7 @@ class _Code:
             "ESTIMATED": len(sensing.estimated),
             "SENSORS": len(sensing.outputs),
             "FILTER_PARTS": kalman.substeps,
+            "SPILLING": (len(kalman.recall), "parameters that disturbances stand in for"),
         }
         self._reals(
             START=kalman.start,
@@ -406,6 +427,8 @@ class _Code:
             NOISE_ROOT=kalman.noise_root,
             RANGES=kalman.ranges,
             WIDEST_DEVIATION=kalman.widest,
+            SPILL=kalman.spill,
+            RECALL=kalman.recall,
         )
         self._numbers(period=kalman.period)
         self._wholes(WRAPPING=np.isin(range(len(sensing.outputs)), kalman.wrapping))
@@ -413,7 +436,7 @@ class _Code:
         self._sizes["FILTER_STEPS"] = not kalman.period, "whether its model gives the next state"
         self._links.append(function("sensed_update", sensing.update, self._real))
         self._links.append(function("sensed_outputs", sensing.measure, self._real))
-        self._fields += [f"estimate[{size}]", f"root[{size}][{size}]"]
+        self._fields += [f"estimate[{size}]", f"root[{size}][{size}]", f"unsummed[{size}]"]
         self._values |= {
             "estimates": "state->estimate + PLANT",
             "restarting": "    restart(state);\n",

@@ -46,7 +46,7 @@ def _basis(orders: Array, places: Array) -> Array:
 
 def fitted_series(
     function: Callable[[Array], Array | None],
-    variables: int,
+    usual: Array,
     sizes: Callable[[Array], Array],
     tolerance: float,
     most_terms: int,
@@ -54,8 +54,9 @@ def fitted_series(
     """Raise the degree until a series meets a function of one place; also return its error.
 
     The function is None where it has no value. `sizes` scales the entries, given some of them.
+    However short the series, it is exact at the `usual` place.
     """
-    if variables <= _ALL_CORNERS:
+    if (variables := len(usual)) <= _ALL_CORNERS:
         corners = np.array(list(product([-1.0, 1.0], repeat=variables)))
     else:
         corners = np.sign(sobol(variables, 2**_ALL_CORNERS, 1).T - 0.5)
@@ -68,16 +69,17 @@ def fitted_series(
             break
         orders = np.array([np.bincount(np.array(word, int), minlength=variables) for word in words])
         spread = np.cos(np.pi * sobol(variables, 2 * len(orders) + _SPARE, 0)).T
-        wanted = np.vstack([corners, spread])
+        wanted = np.vstack([usual, corners, spread])
         for place in wanted[tried:]:
             if (value := function(place)) is not None:
                 places.append(place)
                 values.append(value)
         tried, known, basis = len(wanted), np.array(values), _basis(orders, np.transpose(places)).T
-        coefficients, scale = np.linalg.lstsq(basis, known - known[0], rcond=1e-9)[0], sizes(known)
-        coefficients[0] += known[0]
+        coefficients = np.linalg.lstsq(basis - basis[0], known - known[0], rcond=1e-9)[0]
+        coefficients[0], scale = known[0] - basis[0, 1:] @ coefficients[1:], sizes(known)
         if (error := float(np.abs((basis @ coefficients - known) / scale).max())) < tolerance:
             break
     kept = np.abs(coefficients / scale).max(axis=1) > max(tolerance, error) / 100
     kept[0] = True
+    coefficients[0] += basis[0, ~kept] @ coefficients[~kept]
     return Series(orders[kept], coefficients[kept]), error

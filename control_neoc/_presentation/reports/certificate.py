@@ -39,9 +39,10 @@ class Certificate:
         For each parameter that was drawn, its value on each of the `failures`. Where it is drawn
         again at each step of a set point, that in the step that failed.
     counts : dict of int
-        The runs by outcome: ``"good"``; ``"unstable"``, which never come to rest; ``"offset"``,
+        The runs by outcome: ``"good"``; ``"unstable"``, which never come to rest, or rest where the
+        loop has an unstable pole; ``"offset"``,
         which rest in the wrong place; ``"limit"``; and ``"infeasible"``, which includes a set
-        point that is out of reach.
+        point that the plant cannot hold within its limits, if the run comes about as near.
     worst_overshoot : float
         The most by which a run that comes to rest passes a limit, as a share of its distance from
         the trim; negative if all stay inside.
@@ -152,7 +153,11 @@ def certify(bench: Bench, runs: int, seed: int, tick: Tick) -> Certificate:
     (found, draws), layout = scenarios.survey(tick), bench.subject.controller.layout
     starts = np.pad(found.starts, ((0, len(layout.integrated)), (0, 0)))  # integrators start at 0
     labels = layout.states[: len(starts)]
-    return certificate(found._replace(starts=starts), draws, labels, partial(replayed, scenarios))
+    remark, subject = "", bench.subject
+    if (found.kind == LIMIT).any() and not (bench.on_model or subject.setpoints):
+        remark = "; on this plant nothing shows which starts cannot be saved, so all count"
+    replay = partial(replayed, scenarios)
+    return certificate(found._replace(starts=starts), draws, labels, replay, remark)
 
 
 def replayed(scenarios: Scenarios, run: int) -> ct.TimeResponseData:

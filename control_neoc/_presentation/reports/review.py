@@ -7,7 +7,7 @@ import control as ct
 import numpy as np
 
 from ..._errors import assignments, listed
-from ..._simulator.margins import Margins, frequencies, margins_of
+from ..._simulator.margins import Margins, frequencies
 from ..._simulator.responses import StepResponse, limit_use, responses
 from ..._simulator.subject import Bench
 from ..._types import Array, Tick
@@ -147,8 +147,9 @@ class Review:
 def review(bench: Bench, certificate: Certificate, tick: Tick) -> Review:
     tick(0.9, "margins")
     corners = bench.corners(_CORNERS)
-    loops = [bench.linear(values).transfer for values in (bench.middle, *corners)]
-    margins = [margins_of(loop) for loop in loops]
+    linear = [bench.linear(values) for values in (bench.middle, *corners)]
+    linear[0].warn_of_steps()
+    loops, margins = [each.transfer for each in linear], [each.margins() for each in linear]
     worst = min(range(1, len(loops)), key=lambda k: margins[k].disk, default=0)
     tick(0.95, "step responses")
     steps = responses(bench)

@@ -21,10 +21,13 @@ from .setpoints import SetPoints
 
 _INSIDE = 2e-3  # a trim stays inside a limit by this share of the limit's room
 _SPARE = 300  # to keep a limit, a spare input moves this many times as readily as a set point
+_YIELDING = 3000  # and a set point without priority, this many times
+_GAP = 1e-4  # of its room: what a trim is allowed between the ends of a limit that meet
 # Passing a limit by this share of its room weighs as much as missing a whole range.
 _SOFTNESS = 1e-3
 # The law is fitted for disturbances that move the trim this share of the way to a limit.
 _COVERED = 0.6
+_UNLIKE, _MOST_HALVINGS = 0.5, 30  # but for none that change the plant's slopes by this share
 _NUDGE = 1e-6
 
 
@@ -36,8 +39,11 @@ class Targets:
         constraints: Constraints,
         params: Params,
         guess: tuple[Array, Array],
-        R: Array,
+        weights: tuple[Array, Array],
+        measured: dict[int, str],
     ) -> None:
+        """`weights` are the diagonal of Q, and R. The `measured` inputs follow parameters."""
+        R, self._measured = weights[1], measured
         self.setpoints, self._rates, self._constraints, self._R = setpoints, rates, constraints, R
         plant, self._guess, (x, _) = setpoints.plant, np.concatenate(guess), guess
         self._n, self._held, self._m = len(x), len(setpoints.rows), len(R)
@@ -61,10 +67,13 @@ class Targets:
         square = np.vstack([setpoints.steady, padded])
         self._inverse = np.linalg.inv(square)
         moves = np.abs(self._inverse[:, -self._m :][:, : self._held]) @ self._widths
-        self._scale = np.abs(self._guess) / 10
-        self._scale[setpoints.unknowns] += np.where(moves > 1e-9 * moves.max(), moves, 0)
+        self._sizes, self._start = np.zeros(len(self._guess)), setpoints.start
+        costs = np.append(weights[0][setpoints.unknowns[: -self._m]], np.diag(R))
+        self._sizes[setpoints.unknowns] = _typical(moves, costs)
+        self._scale = np.abs(self._start) / 10 + self._sizes  # of its rounding, too
         self._scale[self._scale == 0] = 1
-        self._steps, self._start = _NUDGE * self._scale, self._guess
+        self._sizes = np.where(self._sizes > 0, self._sizes, self._scale)
+        self._steps, self.has_spare = _NUDGE * self._scale, self._m > self._held
         self._choose_rooms(params)
         size = 2 * self._n + len(guess[1]) + 2 + self._held + q
         self.step = Model(self._step, size, "the search for a trim", rates.names, True, parts)
@@ -74,7 +83,7 @@ class Targets:
 
     def _choose_rooms(self, params: Params) -> None:
         """Size each input and quantity by the distance between its limits, or to its only one."""
-        edges, w = self._edges(params), self._guess[:, None]
+        edges, w = self._edges(params), self._start[:, None]
         values = np.append(
             w[self._controls], self._equations(params, w)[self._n + 2 * self._held :]
         )
@@ -93,9 +102,10 @@ class Targets:
         return np.hstack([inputs, limits.quantities])
 
     def limit_arguments(self, params: Params) -> Array:
-        """Return the limits as `step` takes them."""
+        """Return the limits as `step` takes them. With spare inputs, their shift follows."""
         edges = np.where(self._bounded, self._edges(params), 0)
-        return np.append(edges[:, : self._m], edges[:, self._m :])[:, None]
+        shift = np.zeros(self._m if self.has_spare else 0)
+        return np.concatenate([edges[:, : self._m], edges[:, self._m :], shift], axis=None)[:, None]
 
     def _rows(self, w: Array, params: Params) -> Array:
         """Return the update, the held signals' errors, those signals, and the quantities."""
@@ -109,6 +119,9 @@ class Targets:
     def _step(self, w: Array, limits: Array, params: Params) -> Array:
         """Return the rows of a `Target`."""
         n, m, held, setpoints, zero = self._n, self._m, self._held, self.setpoints, 0 * w[:1]
+        w = w.copy()
+        for j, name in self._measured.items():
+            w[n + j] = zero[0] + params[name]
         values, slopes = self._equations.jacobian(params, self._steps, w)
         slopes, size = slopes.transpose(1, 2, 0)[:, setpoints.unknowns], len(setpoints.unknowns)
         equations = np.append(np.flatnonzero(~setpoints.travelling), n + np.arange(held))
@@ -121,10 +134,17 @@ class Targets:
         )
         move, freedom = solution[:, 0], solution[:, 1:].copy()
 
-        pull = _times(self._R, w[self._controls] + move[-m:] - self._guess[self._controls, None])
+        freedom[:, np.flatnonzero(setpoints.yielding)] *= _YIELDING
         for j in range(held, m):  # downhill in R, along each spare direction
-            move = move - freedom[:, j] * (freedom[-m:, j] * pull).sum(axis=0)
-            usual = np.sqrt(np.diag(self._R) @ self._scale[self._controls] ** 2)
+            shift = limits[-m:]
+            anchor = self._start[self._controls, None] + shift
+            anchor = np.where(
+                np.abs(shift).sum(axis=0) > 0, anchor, self._guess[self._controls, None]
+            )
+            weighted = _times(self._R, freedom[-m:, j])
+            pull = (weighted * (w[self._controls] + move[-m:] - anchor)).sum(axis=0)
+            move = move - freedom[:, j] * pull / (weighted * freedom[-m:, j]).sum(axis=0)
+            usual = np.sqrt(np.diag(self._R) @ self._sizes[self._controls] ** 2)
             freedom[:, j] = freedom[:, j] * _SPARE * usual
 
         quantities, q = values[n + 2 * held :], len(self._rooms) - m
@@ -136,8 +156,11 @@ class Targets:
         rows, excess, shift = [], [], zero.repeat(m, axis=0)
         for side, j in np.argwhere(self._bounded).tolist():
             outwards = (2 * side - 1) / self._rooms[j]
+            margin = _INSIDE
+            if self._bounded[:, j].all():
+                margin = np.minimum((edges[1][j] - edges[0][j]) / 2 / self._rooms[j] - _GAP, margin)
             excess.append(
-                (now[j] + (leans[j] * move).sum(axis=0) - edges[side][j]) * outwards + _INSIDE
+                (now[j] + (leans[j] * move).sum(axis=0) - edges[side][j]) * outwards + margin
             )
             row = (leans[j][:, None] * freedom).sum(axis=0) * outwards
             rows.append(np.concatenate([row, zero - _SOFTNESS]))
@@ -152,7 +175,7 @@ class Targets:
         following[setpoints.unknowns] += move
         length = np.abs(move / self._scale[setpoints.unknowns, None]).max(axis=0)
         drift = values[:n] * np.reshape(setpoints.travelling, (-1, 1))
-        shortfall = np.abs(shift[:held]).max(axis=0)
+        shortfall = np.abs(shift[np.flatnonzero(~setpoints.yielding)]).max(axis=0)
         parts = following, length[None], shortfall[None], values[n + held :][:held]
         return adopt(np.concatenate([*parts, drift, quantities]))
 
@@ -209,7 +232,7 @@ class Targets:
         centre = signals(params)
         rooms = np.hstack([edges, unbounded(n)]) - centre
         # Without a limit, an input may move by its size. So may a state that is known to have one.
-        inputs, x = self._scale[self._controls] + np.abs(centre[:m]), self._start[:n]
+        inputs, x = self._sizes[self._controls] + np.abs(centre[:m]), self._start[:n]
         states = np.where(x != 0, np.abs(x) / 2 + self._scale[:n], np.inf)
         sizes = np.concatenate([inputs, np.full(len(centre) - m - n, np.inf), states])
         rooms = np.where(np.isfinite(rooms), rooms, [[-1], [1]] * sizes)
@@ -230,7 +253,28 @@ class Targets:
             if reach.size:
                 ends = reach[0].max(initial=-1e3 * row), reach[1].min(initial=1e3 * row)
                 found[name] = _COVERED * np.array(ends)
+            for _ in range(_MOST_HALVINGS):
+                if all(self._alike(params | {name: end}, slopes) for end in found[name].tolist()):
+                    break
+                found[name] = found[name] / 2
         return found
+
+    def _alike(self, params: Params, nominal: Array) -> bool:
+        """Return whether there is a trim, with slopes that are much like the `nominal` ones."""
+        target, setpoints = self.solved(params), self.setpoints
+        w = np.append(target.x, target.u)[:, None]
+        change = self._equations.jacobian(params, self._steps, w)[1][0] - nominal
+        rows = np.append(np.flatnonzero(~setpoints.travelling), self._n + np.arange(self._held))
+        relative = self._inverse[:, : len(rows)] @ change[rows][:, setpoints.unknowns]
+        settled = target.size[0] < SHORT**2 and np.isfinite(relative).all()
+        return bool(settled and np.abs(np.linalg.eigvals(relative)).max() < _UNLIKE)
+
+
+def _typical(moves: Array, weights: Array) -> Array:
+    """Size each unknown by how far the set points move it, or by what costs a share of as much."""
+    moves = np.where(moves * np.sqrt(weights) > 0, moves, moves * (moves > 1e-9 * moves.max()))
+    alike = np.sqrt(weights @ moves**2 / np.where(weights > 0, weights, np.inf))
+    return np.maximum(moves, alike / 10)
 
 
 def _times(matrix: Array, rows: Array) -> Array:
