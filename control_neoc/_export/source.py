@@ -23,7 +23,7 @@ from .._types import Array, Params
 from .links import table_of
 
 _GAIN_ERROR = 1e-7  # of the largest gain on each input, at which its series is long enough
-_PLAN_NUMBERS = 4000  # in the series of a plan's weights
+_PLAN_NUMBERS, _PLAN_TERMS, _PLAN_ERROR = 4000, 40, 1e-6  # of the series of a plan's weights
 _GAIN_NUMBERS = 1500  # in that series; a small processor must hold them, and sum them each sample
 
 
@@ -133,10 +133,10 @@ def online_law(source: ExportSource) -> PlanTables:
         planning = replace(planning, planner=finest)
         size, terms = (
             np.abs(law.weights).max() + 1e-300,
-            min(_PLAN_NUMBERS // law.weights.size, 100),
+            min(_PLAN_NUMBERS // law.weights.size, _PLAN_TERMS),
         )
         weights = source.series(
-            lambda other: other.weights[:, 0], lambda _: np.array(size), _GAIN_ERROR, terms
+            lambda other: other.weights[:, 0], lambda _: np.array(size), _PLAN_ERROR, terms
         )[0]
     sources = [source.names.index(name) if name in source.names else -1 for name in planning.names]
     values = params_column(planning.names, law.point.params)[:, 0]

@@ -1,16 +1,17 @@
 """The arguments of `fit_parameters`, read and checked."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import listed
 from .._model.plant import read_system
-from .._reading.arguments import intervals, nearest, real_array, vector
+from .._reading.arguments import choice, intervals, nearest, real_array, selection, vector
 from .._reading.logs import Log, read_logs
 from .._reading.parameters import copied, mapping, real_number
 from .._types import Array
-from .predictor import Predictor, Record
+from .predictor import Predictor
 
 
 class FitProblem(NamedTuple):
@@ -20,12 +21,30 @@ class FitProblem(NamedTuple):
     values: Array
     guesses: list[Array]  # at the starts, each with a row for every record
     bounds: Array
+    delays: Array  # (2, inputs): the range of each dead time, whose ends meet if it is known
+    period: float  # of a plant that steps; otherwise 0
+    fits_starts: bool
 
 
-def read_fit(
-    sys: Any, data: Any, estimate: Any, params: Any, initial_state: Any, bounds: Any
-) -> FitProblem:
-    plant, given = read_system(sys), copied(dict(mapping(params or {}, "params")))
+class FitOptions(NamedTuple):
+    params: Any
+    initial_state: Any
+    bounds: Any
+    interpolation: Any
+    input_delay: Any
+    fit_initial_state: Any
+
+
+def read_fit(sys: Any, data: Any, estimate: Any, options: FitOptions) -> FitProblem:
+    plant, given = read_system(sys), copied(dict(mapping(options.params or {}, "params")))
+    initial_state, between = options.initial_state, options.interpolation
+    fits_starts = choice(options.fit_initial_state, "fit_initial_state", (True, False))
+    if not fits_starts and initial_state is None:
+        raise ValueError("fit_initial_state=False needs the initial_state")
+    if choice(between, "interpolation", (None, "hold", "linear")) == "linear" and plant.discrete:
+        raise ValueError(
+            'a discrete plant has no inputs between its steps; use interpolation="hold"'
+        )
     params = plant.params | given
     names = [estimate] if isinstance(estimate, str) else list(estimate)
     if not names or len(set(names)) < len(names):
@@ -39,13 +58,19 @@ def read_fit(
     values = np.array([real_number(name, params[name]) for name in names])
     outputs = plant.output_names(np.ones(len(plant.states)), np.ones(len(plant.inputs)), params)
     logs = read_logs(data, plant.inputs, outputs)
+    if between or plant.discrete:
+        logs = [log._replace(linear=between == "linear") for log in logs]
+    period = min(np.diff(log.t).min() for log in logs) if plant.dt is True else plant.dt or 0
+    for log in logs if period else ():
+        log.steps(period)  # it refuses times that are not whole steps apart
+    delays = _delays(options.input_delay, plant.inputs, period)
     seen = np.isfinite(np.hstack([log.y for log in logs])).sum(axis=1)
     if not seen.all():
         empty = [name for name, count in zip(outputs, seen, strict=True) if not count]
         raise ValueError(f"the log has no finite sample of {listed(empty)}")
-    if seen.sum() <= (unknowns := len(names) + len(logs) * len(plant.states)):
+    if seen.sum() <= (unknowns := len(names) + fits_starts * len(logs) * len(plant.states)):
         raise ValueError(f"the log has {seen.sum()} samples, too few for {unknowns} unknowns")
-    limits = _bounds(bounds, names, values)
+    limits = _bounds(options.bounds, names, values)
     predictor = Predictor(plant, params, names, len(outputs))
     if initial_state is None:
         guesses = _guesses(predictor, logs, values)
@@ -54,7 +79,31 @@ def read_fit(
         u, timed = logs[0].u[:, 0], np.append(logs[0].t[0], values)
         for model in predictor.update, predictor.output:
             model.require(params, guesses[0][0], u, timed, where=lambda: "the initial_state")
-    return FitProblem(predictor, logs, outputs, values, guesses, limits)
+    return FitProblem(
+        predictor, logs, outputs, values, guesses, limits, delays, period, fits_starts
+    )
+
+
+def _delays(given: Any, inputs: list[str], period: float) -> Array:
+    if not (given is None or isinstance(given, Mapping)):
+        raise TypeError(
+            f"input_delay must be a dict, {{input: value or (low, high)}}, not {given!r:.60}"
+        )
+    delays = np.zeros((2, len(inputs)))
+    for name, value in (given or {}).items():
+        ends = (
+            intervals(value, "input_delay", [name])
+            if np.ndim(value)
+            else real_array(value, "input_delay")
+        )
+        if (ends < 0).any():
+            raise ValueError(f"input_delay for {name} is {value}, but cannot be negative")
+        if period and not ends.ndim and abs(ends / period - np.round(ends / period)) > 1e-6:
+            raise ValueError(
+                f"input_delay for {name} must be whole steps of {period:g}, not {value}"
+            )
+        delays[:, selection([name], "input_delay", inputs)] = ends
+    return delays
 
 
 def _bounds(bounds: Any, names: list[str], values: Array) -> Array:
@@ -86,7 +135,7 @@ def _guesses(predictor: Predictor, logs: list[Log], values: Array) -> list[Array
         starts = np.full((len(logs), n), float(level))
         for x, log in zip(starts, logs, strict=True):
             y = log.y[np.arange(len(log.y)), np.isfinite(log.y).argmax(axis=1)]
-            row = np.append(values, Record.of(log, np.ones(len(log.t) - 1)).known[0])[:, None]
+            row = np.append(values, np.r_[log.t[0], 1, log.u[:, 0]])[:, None]
             for _ in range(5):
                 outputs, (H,) = predictor.output.jacobian(
                     predictor.params, np.full(n, 1e-6), x[:, None], *predictor.arguments(row)

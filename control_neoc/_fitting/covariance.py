@@ -23,18 +23,19 @@ class Uncertainty(NamedTuple):
     confounded: list[list[int]]
 
 
-def uncertainty(errors: Array, slopes: Array, sizes: Array, count: int) -> Uncertainty:
-    """`errors` is (k, outputs), NaN in gaps; the first `count` of its slopes are by parameters."""
-    seen = np.isfinite(errors)
-    J = (slopes / sizes[:, None])[seen]
-    lengths = np.linalg.norm(J, axis=0) + 1e-300
-    J /= lengths
-    # What a change of the starts can explain says nothing about the parameters.
-    own = J[:, :count] - J[:, count:] @ np.linalg.lstsq(J[:, count:], J[:, :count], rcond=1e-9)[0]
+def uncertainty(records: list[Array], slopes: list[Array], sizes: Array, count: int) -> Uncertainty:
+    """Each record's errors are (k, outputs), NaN in gaps. Its slopes end with its start's."""
+    parts = [(J / sizes[:, None])[np.isfinite(e)] for e, J in zip(records, slopes, strict=True)]
+    lengths = np.linalg.norm(np.vstack(parts)[:, :count], axis=0) + 1e-300
+    errors, unexplained = np.vstack(records), []
+    for J in parts:  # what a change of the start can explain says nothing about the parameters
+        starts = J[:, count:] / (np.linalg.norm(J[:, count:], axis=0) + 1e-300)
+        unexplained.append(J[:, :count] - starts @ np.linalg.lstsq(starts, J[:, :count], 1e-9)[0])
+    own, seen = np.vstack(unexplained) / lengths, np.isfinite(errors)
     _, values, vectors = np.linalg.svd(np.linalg.qr(own, "r"))
     known = values > _DEPENDENT
     inverse = vectors[known].T / values[known] ** 2 @ vectors[known]
-    freedom = len(J) / max(len(J) - J.shape[1], 1)
+    freedom = len(own) / max(len(own) - count - sum(J.shape[1] - count for J in parts), 1)
 
     columns, scores = np.zeros((*seen.shape, count)), np.zeros((len(seen), count))
     columns[seen], noise, coloured = own, sizes.copy(), np.zeros(len(sizes), bool)
@@ -53,7 +54,7 @@ def uncertainty(errors: Array, slopes: Array, sizes: Array, count: int) -> Uncer
         ratios = np.sqrt((np.diag(covariance) + 1e-300) / (np.diag(inverse) + 1e-300))
         shortfall = 1 / np.minimum(ratios, 1)
         covariance, widening = covariance * np.outer(shortfall, shortfall), max(ratios.max(), 1)
-    covariance = freedom * covariance / np.outer(lengths[:count], lengths[:count]).clip(1e-300)
+    covariance = freedom * covariance / np.outer(lengths, lengths).clip(1e-300)
     linked = np.abs(vectors[~known].T @ vectors[~known]) > 1e-4
     lost = np.flatnonzero(np.diag(linked))
     covariance[lost, lost] = np.inf

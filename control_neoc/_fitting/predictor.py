@@ -7,7 +7,6 @@ plant is unstable or the parameters are far off.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,32 +24,43 @@ from .recursion import Recursion
 _CHUNK = 4096  # steps whose slopes are held at once
 _NUDGE = 1e-6  # of a variable's size
 _WINDOW = 10  # samples, within which a unit of drift shows in a sensor as much as its noise
+_ROUNDING = 1e-3  # of a step: times that are nearer are the same
+_JUMPS = {"sign", "where", "less", "less_equal", "floor", "ceil"}
 _FIRST_DOUBT = 10  # units of drift
 
 
 class Record(NamedTuple):
     """A log by rows, with as many rows between its samples as the plant needs steps."""
 
-    known: Array  # the time, the step's length and the inputs
+    known: Array  # the time, the step's length, the inputs and their rates
     y: Array  # NaN wherever nothing was measured
     samples: Array  # the rows that are the log's own
 
     @classmethod
-    def of(cls, log: Log, steps: Array) -> "Record":
-        """Cut each interval into its number of `steps`."""
-        steps = np.append(steps, 1).astype(int)
-        lengths, samples = np.diff(log.t) / steps[:-1], np.cumsum(steps) - steps
+    def of(cls, log: Log, delays: Array, longest: float) -> "Record":
+        """Cut it into steps no longer than this, which end wherever a delayed input changes."""
+        rounding = _ROUNDING * np.diff(log.t).min()
+        changes = np.unique([log.t + delay for delay in delays])
+        changes = changes[(changes < log.t[-1]) & (np.diff(changes, prepend=-np.inf) > rounding)]
+        after = log.t.searchsorted(changes).clip(1)
+        apart = np.minimum(log.t[after] - changes, changes - log.t[after - 1]) > rounding
+        breaks = np.union1d(log.t, changes[apart])
+        steps = np.append(np.ceil(np.diff(breaks) / longest - _ROUNDING).clip(1), 1).astype(int)
+        lengths, firsts = np.diff(breaks) / steps[:-1], np.cumsum(steps) - steps
         h = np.append(lengths, lengths[-1]).repeat(steps)
-        times = log.t.repeat(steps) + h * (np.arange(len(h)) - samples.repeat(steps))
-        y = np.full((len(h), len(log.y)), np.nan)
+        times = breaks.repeat(steps) + h * (np.arange(len(h)) - firsts.repeat(steps))
+        y, samples = np.full((len(h), len(log.y)), np.nan), firsts[breaks.searchsorted(log.t)]
         y[samples] = log.y.T
-        return cls(np.column_stack([times, h, log.u.T.repeat(steps, axis=0)]), y, samples)
+        middles = (log.input_at(j, times + h / 2 - delay) for j, delay in enumerate(delays))
+        u, rates = np.transpose(list(middles), (1, 0, 2))
+        return cls(np.vstack([times, h, u - rates * h / 2, rates]).T, y, samples)
 
 
 class Prediction(NamedTuple):
     states: Array  # by rows, before each correction
-    outputs: Array
+    outputs: Array  # at the log's own samples
     rows: Array  # what else each step was given
+    samples: Array
 
 
 class Predictor:
@@ -59,7 +69,8 @@ class Predictor:
     def __init__(self, plant: Plant, params: Params, names: Sequence[str], noutputs: int) -> None:
         self.plant, self.params, self.names = plant, params, list(names)
         n, p = self._n, self._p = len(plant.states), noutputs
-        self._known = len(names) + 2 + len(plant.inputs)
+        self._rates = len(names) + 2 + len(plant.inputs)
+        self._known = self._rates + len(plant.inputs)
         self.update, self.output = timed_models(plant, self.names, p)
         parts = [self.update, self.output]
         self._open = Model(self._simulated, n + p, "a step", (), True, parts)
@@ -69,17 +80,28 @@ class Predictor:
         self._predict = Recursion(self._closed, params, n, self._known + p + n * p)
         self._filter = Recursion(kalman, params, n + n * n, self._known + 2 * p + n)
 
+    @property
+    def jumps(self) -> bool:
+        """Whether the update may jump, as dry friction does. A step's slopes miss that."""
+        widths = self._n, len(self.plant.inputs), 1 + len(self.names)
+        found = self.update.trace(self.params, list(map(np.zeros, widths)))
+        return bool(found and _JUMPS & set(found.table.operations))
+
     def arguments(self, row: Array) -> tuple[Array, Array]:
         """Return the inputs, and the time and parameters, as the plant's functions take them."""
         count = len(self.names)
-        return row[count + 2 : self._known], np.concatenate([row[count : count + 1], row[:count]])
+        return row[count + 2 : self._rates], np.concatenate([row[count : count + 1], row[:count]])
 
     def _advanced(self, x: Array, row: Array, params: Params) -> Array:
         (u, given), h = self.arguments(row), row[len(self.names) + 1]
         if self.plant.discrete:
             return self.update(params, x, u, given)
 
-        return timed_step(partial(self.update, params), x, u, given, h)
+        def update(x: Array, first: Array, now: Array) -> Array:
+            moved = row[self._rates : self._known] * (now[0] - given[0])
+            return self.update(params, x, first + moved, now)
+
+        return timed_step(update, x, u, given, h)
 
     def _simulated(self, x: Array, row: Array, params: Params) -> Array:
         outputs = self.output(params, x, *self.arguments(row))
@@ -111,10 +133,13 @@ class Predictor:
         return np.hstack([np.tile(values, (len(measured), 1)), record.known, measured, *more])
 
     def path(self, record: Record, start: Array, values: Array, gains: Array | None) -> Prediction:
-        n = self._n
-        gains = np.zeros((len(record.y), n * self._p)) if gains is None else gains
-        results = self._predict(start, rows := self._rows(record, values, gains))
-        return Prediction(np.vstack([start, results[:-1, :n]]), results[:, n:], rows)
+        """Any `gains` have a row for each of the log's own samples."""
+        n, by_rows = self._n, np.zeros((len(record.y), self._n * self._p))
+        by_rows[record.samples] = 0 if gains is None else gains
+        results = self._predict(start, rows := self._rows(record, values, by_rows))
+        return Prediction(
+            np.vstack([start, results[:-1, :n]]), results[record.samples, n:], rows, record.samples
+        )
 
     def gains(
         self, record: Record, start: Array, values: Array, noise: Array, speed: float
@@ -129,7 +154,7 @@ class Predictor:
         drift = np.tile((speed * units) ** 2 / spacing, (len(record.y), 1))
         rows = self._rows(record, values, np.isfinite(record.y) / noise**2, drift)
         first = np.append(start, np.diag(_FIRST_DOUBT * units) ** 2)
-        return self._filter(first, rows)[:, len(first) :]
+        return self._filter(first, rows)[record.samples, len(first) :]
 
     def local(self, states: Array, rows: Array) -> tuple[Array, Array]:
         """Return the slopes of the plant's own step and outputs by the state, at each row."""
@@ -137,8 +162,9 @@ class Predictor:
         slopes = self._open.jacobian(self.params, steps, states.T, known.T)[1]
         return slopes[:, : self._n], slopes[:, self._n :]
 
-    def slopes(self, path: Prediction, samples: Array) -> Array:
-        """Return those of the outputs at these rows, (k, outputs, states + parameters)."""
+    def slopes(self, path: Prediction) -> Array:
+        """Return those of the outputs, (samples, outputs, states + parameters)."""
+        samples = path.samples
         n, steps, found = self._n, _NUDGE * self.sizes, []
         S, (i, j) = np.eye(n, len(steps)), np.indices((n, n))
         for chunk in blocks(len(path.states), _CHUNK):
@@ -150,17 +176,18 @@ class Predictor:
             right = np.concatenate([S[None], np.pad(B, ((0, 0), (0, 0), (n, 0)))])
             along = dtbtrs(band.reshape(2 * n, -1), right.reshape(-1, len(steps)), "L", "N", "U")
             along = along[0].reshape(right.shape)
-            own = samples[(samples >= chunk.start) & (samples < chunk.stop)] - chunk.start
+            own = samples[slice(*samples.searchsorted([chunk.start, chunk.stop]))] - chunk.start
             found.append(H[own] @ along[own] + np.pad(D[own], ((0, 0), (0, 0), (n, 0))))
             S = along[-1]
         return np.concatenate(found)
 
-    def confirm(self, path: Prediction) -> bool:
-        """Return whether the traces agree with the plant's own functions along a path."""
-        few = np.linspace(0, len(path.states) - 1, 48).astype(int)
+    def confirm(self, path: Prediction, count: int) -> bool:
+        """Return whether the traces agree with the plant's own functions, at some points."""
+        few = np.linspace(0, len(path.states) - 1, count).astype(int)
         x, (u, given) = path.states[few].T, self.arguments(path.rows[few].T)
         # The time and the parameters come last, so their slopes are compared as well.
-        n, rest = self._n, np.maximum(np.abs(np.vstack([u, given[:1]])).max(axis=1), 1e-3)
+        n, rest = self._n, np.abs(np.vstack([u, given[:1]])).max(axis=1)
+        rest = np.where(rest > 0, rest, 1)
         steps = _NUDGE * np.concatenate([self.sizes[:n], rest, self.sizes[n:]])
         models = self.update, self.output
         agreed = [model.confirm_slopes(self.params, steps, x, u, given) for model in models]

@@ -28,6 +28,7 @@ from .options import MOST_STAGES, PlanOptions
 
 _STAGES = (8, 12, 17, 24, 34, 48, 68)  # that are tried, in turn
 _SHORTER = 3  # times, at which a horizon is tried too
+_LABORIOUS = 50  # steps of integration in a stage; then a shorter horizon need only be as good
 _SPARE = 1.6  # times the horizon that the domain needs, for other parameters and set points
 _TOLERANCES = (0.3, 0.1, 0.03, 0.01)  # of a Newton step, as a share of the domain
 _MOST_STEPS = 20
@@ -90,7 +91,11 @@ class StageChoice:
         while not options.samples and needed > _SHORTER * max(options.stages or 0, _STAGES[0]):
             longer, needed = needed, needed // _SHORTER
             other = self._flown(law_of(rung(0)))
-            if _excess(outcome, other) - _excess(other, outcome) <= _AMPLY * tol:
+            both = np.where(np.isfinite(outcome.cost + other.cost), 1, np.inf)
+            own, other_own = (each._replace(cost=each.cost * both) for each in (outcome, other))
+            gained = _excess(own, other_own) - _excess(other_own, own)
+            laborious = self.planning.planner.stages.substeps.max() > _LABORIOUS
+            if gained <= (-1 if laborious else 1) * _AMPLY * tol or both.min() > 1:
                 needed = longer
                 break
             self.planning, outcome = rung(0), other

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import norm
 
 from .._errors import listed, warn
-from .._fitting.arguments import read_fit
+from .._fitting.arguments import FitOptions, read_fit
 from .._fitting.covariance import Uncertainty, uncertainty
 from .._fitting.least_squares import Identification
 from .._numerics.threads import single_blas_thread
@@ -20,6 +20,8 @@ from .._reading.parameters import copied
 from .._types import Array, Params
 from .reports.plots import Canvas
 from .reports.tables import as_fields
+
+_UNEXPLAINED = 0.9  # of an output's spread: errors as large as this show no fit at all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +42,8 @@ class ParameterFit:
         The fitted start of each record.
     rms : (outputs,) ndarray
         The root mean square of each output's errors.
+    input_delay : dict
+        The dead time of each input that was given one, as `sample_delayed` takes them.
     """
 
     __module__ = "control_neoc"
@@ -49,6 +53,8 @@ class ParameterFit:
     RN: Array
     initial_states: Array
     rms: Array
+    input_delay: dict[str, float]
+    _fitted: dict[str, float]  # the parameters, and then the dead times that were free
     _outputs: list[str]
     _logs: list[Log]
     _errors: Array
@@ -57,8 +63,8 @@ class ParameterFit:
     _simulated: bool
 
     def _intervals(self, confidence: float) -> Array:
-        values = np.array([self.params[name] for name in self.estimate])
-        width = norm.ppf((1 + confidence) / 2) * np.sqrt(np.diag(self.covariance))
+        values = np.array(list(self._fitted.values()))
+        width = norm.ppf((1 + confidence) / 2) * np.sqrt(np.diag(self._doubt.covariance))
         return np.clip([values - width, values + width], *self._bounds).T
 
     def ranges(self, confidence: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -71,14 +77,14 @@ class ParameterFit:
         """
         if positive_number(confidence, "confidence") >= 1:
             raise ValueError(f"confidence must be below 1, not {confidence:g}")
-        if not np.isfinite(found := self._intervals(confidence)).all():
+        if not np.isfinite(found := self._intervals(confidence)[: len(self.estimate)]).all():
             raise ValueError(f"there are no finite ranges: {self._confusion()}")
         return {
             k: (low, high) for k, (low, high) in zip(self.estimate, found.tolist(), strict=True)
         }
 
     def _confusion(self) -> str:
-        groups = [[self.estimate[j] for j in group] for group in self._doubt.confounded]
+        groups = [[list(self._fitted)[j] for j in group] for group in self._doubt.confounded]
         return "; ".join(
             f"the log cannot tell {listed(names)} apart"
             if len(names) > 1
@@ -88,15 +94,17 @@ class ParameterFit:
 
     def __repr__(self) -> str:
         fields = {}
-        rows = zip(self.estimate, self._intervals(0.95), self._bounds.T, strict=True)
-        for name, (low, high), bounds in rows:
-            fields[name] = f"{self.params[name]:.5g}, in ({low:.5g}, {high:.5g})"
-            if np.isclose(self.params[name], bounds, 0, 1e-3 * min(high - low, 1)).any():
+        rows = zip(self._fitted.items(), self._intervals(0.95), self._bounds.T, strict=True)
+        for (name, value), (low, high), bounds in rows:
+            fields[name] = f"{value:.5g}, in ({low:.5g}, {high:.5g})"
+            if np.isfinite(high - low) and (np.abs(value - bounds) <= 1e-3 * (high - low)).any():
                 fields[name] += ", on its bound"
         for name, rms, variance in zip(self._outputs, self.rms, np.diag(self.RN), strict=True):
             fields[f"error of {name}"] = f"{rms:.3g} rms, with noise of {np.sqrt(variance):.3g}"
         if not self._simulated:
-            fields["method"] = "a filter's predictions were fitted, since the plant is unstable"
+            fields["method"] = (
+                "a filter's predictions were fitted, since the plant is unstable or drifts"
+            )
         if coloured := np.array(self._outputs)[self._doubt.coloured].tolist():
             fields["not white"] = (
                 f"the errors of {listed(coloured)}, so the intervals are widened up to "
@@ -140,6 +148,9 @@ def fit_parameters(
     params: Mapping[str, Any] | None = None,
     initial_state: ArrayLike | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    interpolation: str | None = None,
+    input_delay: Mapping[str, float | tuple[float, float]] | None = None,
+    fit_initial_state: bool = True,
 ) -> ParameterFit:
     """Fit some of a plant's parameters to a log of its inputs and outputs.
 
@@ -148,8 +159,9 @@ def fit_parameters(
     sys : NonlinearIOSystem
         The model, in continuous or discrete time. It may be unstable.
     data : (t, u, y), TimeResponseData, or a list of those
-        Each input is held until the next sample. The times may be uneven, and NaN in `y` is a
-        gap. Arrays may have a row or a column for each signal.
+        The times may be uneven, or time stamps, which count in seconds. A NaN or a masked value in
+        `y` is a gap. Arrays may have a row or a column for each signal; labelled ones are matched
+        by name. Two rows at one time are the two sides of a step.
     estimate : str or list of str
         The parameters to fit.
     params : dict, optional
@@ -158,6 +170,14 @@ def fit_parameters(
         A first guess at the start: one for all records, or a row for each.
     bounds : dict, optional
         ``{name: (low, high)}``, with None for no bound.
+    interpolation : {"hold", "linear"}, optional
+        What the inputs do between samples. By default they are held, but those of a
+        `TimeResponseData` are linear for a continuous plant, as python-control simulates it.
+    input_delay : dict, optional
+        ``{input: dead time}`` where that is known, or ``{input: (low, high)}`` to estimate it.
+        Before the log, each input is taken to have its first value.
+    fit_initial_state : bool, optional
+        If false, `initial_state` is known.
 
     Returns
     -------
@@ -171,30 +191,48 @@ def fit_parameters(
     Warns
     -----
     NEOCWarning
-        If the log cannot tell some parameters apart.
+        If the log cannot tell some parameters apart, or the fit explains nothing of an output.
     """
+    options = FitOptions(
+        params, initial_state, bounds, interpolation, input_delay, fit_initial_state
+    )
     with single_blas_thread(), np.errstate(all="ignore"):
-        problem = read_fit(sys, data, estimate, params, initial_state, bounds)
-        names = problem.predictor.names
-        search = Identification(problem.predictor, problem.logs, problem.bounds)
-        found = search.run(problem.values, problem.guesses)
+        problem = read_fit(sys, data, estimate, options)
+        found = (search := Identification(problem)).run()
         paths = search.paths(found.values, found.starts)
-        errors = search.errors(paths)
-        doubt = uncertainty(errors, search.slopes(paths), found.noise, len(names))
+        errors, slopes = search.errors(paths), search.slopes(found.values, found.starts, paths)
+        doubt = uncertainty(
+            *map(search.by_record, (errors, slopes)), found.noise, len(found.values)
+        )
+    names, inputs = problem.predictor.names, problem.predictor.plant.inputs
+    labels = [*names, *(f"dead time of {inputs[j]}" for j in search.free)]
+    fitted = dict(zip(labels, found.values.tolist(), strict=True))
+    delays = zip(inputs, search.delays(found.values).tolist(), problem.delays[1], strict=True)
     fit = ParameterFit(
-        copied(dict(params or {})) | dict(zip(names, found.values.tolist(), strict=True)),
+        copied(dict(params or {})) | {name: fitted[name] for name in names},
         names,
-        doubt.covariance,
+        doubt.covariance[: len(names), : len(names)],
         np.diag(doubt.noise**2),
         found.starts,
         found.noise,
+        {name: delay for name, delay, most in delays if most or name in (input_delay or ())},
+        fitted,
         problem.outputs,
         problem.logs,
         errors,
-        problem.bounds,
+        search.bounds,
         doubt,
         not found.speed,
     )
     if doubt.confounded:
         warn(f"{fit._confusion()}; fix one in params, or log a richer input")
+    # An output that only has noise is no fault, if the model does not move it either.
+    unexplained = found.noise > _UNEXPLAINED * np.nanstd(search.measured, axis=0)
+    moved = np.nanstd(search.measured - errors, axis=0) > found.noise / 2
+    if (faulty := unexplained & (moved | unexplained.all())).any():
+        warn(
+            f"the fit explains no more of {listed(np.array(problem.outputs)[faulty].tolist())} "
+            "than its mean does, so the parameters mean nothing; its sensor may be stuck, or the "
+            "inputs may not be those that drove it"
+        )
     return fit

@@ -1,19 +1,23 @@
 """Logs of a plant's inputs and outputs, in the forms in which users have them."""
 
-from collections.abc import Sequence
+import datetime
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
 
+from .._errors import listed
 from .._types import Array
 from .arguments import real_array
 
 
 class Log(NamedTuple):
     t: Array
-    u: Array  # (inputs, samples), each held until the next
+    u: Array  # (inputs, samples), from each time on
     y: Array  # (outputs, samples), with NaN in the gaps
+    arriving: Array  # the inputs just before each time, where a row of the log says so; else `u`
+    linear: bool  # whether they go from one sample to the next in a straight line, or are held
 
     def steps(self, period: float) -> list[int]:
         """Return how many periods there are from each sample to the next."""
@@ -21,6 +25,15 @@ class Log(NamedTuple):
         if (np.abs(counts - counts.round()) > 1e-3).any() or (counts.round() < 1).any():
             raise ValueError(f"the times of the log must be whole steps of {period:g} apart")
         return counts.round().astype(int).tolist()
+
+    def input_at(self, j: int, times: Array) -> tuple[Array, Array]:
+        """Return one input and its rate. Before the log, it is that of the first row."""
+        k = self.t.searchsorted(times, "right") - 1
+        rates = np.zeros(len(self.t))
+        if self.linear:
+            rates[:-1] = (self.arriving[j, 1:] - self.u[j, :-1]) / np.diff(self.t)
+        values = self.u[j, k] + rates[k] * (times - self.t[k])
+        return np.where(k < 0, self.arriving[j, 0], values), rates[k]
 
 
 def read_logs(data: Any, inputs: Sequence[str], outputs: Sequence[str]) -> list[Log]:
@@ -37,36 +50,112 @@ def _is_record(item: Any) -> bool:
 
 
 def read_log(record: Any, inputs: Sequence[str], outputs: Sequence[str]) -> Log:
-    if isinstance(record, ct.TimeResponseData):
-        if record.ntraces > 1 or record.u is None:
-            raise ValueError(
-                "a response must have one trace, with its inputs; give several as a list"
-            )
-        record = record.t, *(np.reshape(part, (len(part), -1)) for part in (record.u, record.y))
+    if simulated := isinstance(record, ct.TimeResponseData):
+        record = _parts(record, inputs)
     if not (isinstance(record, (list, tuple)) and len(record) == 3):
         raise TypeError(f"a log must be (t, u, y) or a TimeResponseData, not {record!r:.60}")
-    t = real_array(record[0], "the log's times").squeeze()
+    t = _times(record[0])
+    u, y = (
+        _rows(_numbers(_by_name(signals, kind, names), kind), kind, names, len(t))
+        for signals, kind, names in ((record[1], "inputs", inputs), (record[2], "outputs", outputs))
+    )
+    for j, k in np.argwhere(np.isnan(u))[:1]:
+        raise ValueError(
+            f"the log's inputs have a gap, a NaN or a masked value, in {inputs[j]} at t={t[k]:g}; "
+            "only outputs may, so fill it in, or cut the log into records there"
+        )
+    # A logger may write two rows at a step: what was, and what now is.
+    again = np.diff(t) == 0
+    unclear = again & ~np.diff(u).any(axis=0) & (np.abs(np.diff(y)) > 0).any(axis=0)
+    for k in np.flatnonzero(unclear | (again & np.append(again[1:], False)))[:1]:
+        raise ValueError(
+            f"the log's times must rise, but t[{k + 1}]={t[k]:g} comes again, and not as the two "
+            "rows of a step in an input; its clock may be too coarse"
+        )
+    first, last = np.append(True, ~again), np.append(~again, True)
+    if first.sum() < 2:
+        raise ValueError("the log's times must be a sequence of at least two")
+    return Log(t[last], u[:, last], y[:, last], u[:, first], simulated)
+
+
+def _parts(response: ct.TimeResponseData, inputs: Sequence[str]) -> tuple[Array, Any, Any]:
+    if response.ntraces > 1 or response.u is None:
+        raise ValueError("a response must have one trace, with its inputs; give several as a list")
+    u, y = (np.reshape(part, (len(part), -1)) for part in (response.u, response.y))
+    given, shown = (
+        dict(zip(labels, rows, strict=True)) if labels else rows
+        for labels, rows in ((response.input_labels, u), (response.output_labels, y))
+    )
+    # A closed loop has the plant's inputs among its outputs.
+    looped = isinstance(shown, dict) and all(name in shown for name in inputs)
+    named = isinstance(given, dict) and all(name in given for name in inputs)
+    return response.t, shown if looped and not named else given, shown
+
+
+def _times(given: Any) -> Array:
+    """Time stamps count in seconds from the first, and durations in seconds."""
+    if np.ma.is_masked(given):
+        raise ValueError("the log's times have masked values; leave those rows out")
+    raw = np.ravel(given) if np.ndim(np.squeeze(np.asarray(given))) == 1 else np.asarray(given)
+    first = raw.flat[0] if raw.size else None
+    if isinstance(first, (np.datetime64, datetime.date)):
+        raw = raw - first
+    if raw.dtype.kind == "m" or isinstance(first, (datetime.date, datetime.timedelta)):
+        raw = raw.astype("timedelta64[ns]") / np.timedelta64(1, "s")
+    if isinstance(first, str):
+        raise TypeError(
+            f"the log's times are text, such as {first!r:.40}; parse them first, with "
+            "pandas.to_datetime or float"
+        )
+    t = real_array(raw, "the log's times")
     if t.ndim != 1 or len(t) < 2:
         raise ValueError(
             f"the log's times have the shape {t.shape}, but must be a sequence of at least two"
         )
-    for k in np.flatnonzero(np.diff(t) <= 0)[:1]:
+    for k in np.flatnonzero(np.diff(t) < 0)[:1]:
         raise ValueError(f"the log's times must rise, but t[{k + 1}]={t[k + 1]:g} follows {t[k]:g}")
-    u = _rows(real_array(_by_name(record[1], inputs), "the log's inputs"), "inputs", inputs, len(t))
+    return t
+
+
+def _by_name(signals: Any, kind: str, names: Sequence[str]) -> Any:
+    """Put labelled signals in the plant's order. If no label is one of its names, they are so."""
+    labels = getattr(signals, "columns", getattr(getattr(signals, "dtype", None), "names", None))
+    if labels is None and not isinstance(signals, Mapping):
+        return signals
+    labels, found = list(signals if labels is None else labels), []
+    for name in names:
+        alike = [label for label in labels if _plain(label) == _plain(name)]
+        if len(alike := [label for label in alike if label == name] or alike) > 1:
+            raise ValueError(f"the log's {kind} have {name} more than once, as {alike}")
+        found += alike
+    if found and len(set(found)) < len(names):
+        missing = [name for name in names if _plain(name) not in map(_plain, found)] or names
+        raise ValueError(
+            f"of the plant's {kind}, the log names {listed(list(map(str, found)))} but not "
+            f"{listed(missing)}, so it is unclear which is which; its labels are {labels!s:.200}"
+        )
+    if hasattr(signals, "columns"):
+        return _numbers(signals[found or labels], kind).T
+    return [_numbers(signals[label], kind) for label in found or labels]
+
+
+def _plain(label: Any) -> str:
+    return str(label).strip().casefold()
+
+
+def _numbers(signals: Any, kind: str) -> Array:
+    """Return floats, with NaN for whatever is missing."""
     try:
-        y = np.array(_by_name(record[2], outputs), float)
+        if hasattr(signals, "to_numpy"):
+            signals = signals.to_numpy(na_value=np.nan, dtype=float)
+        if signals is None or np.ma.array(signals).dtype.kind in "cmMUS":
+            raise TypeError
+        array = np.ma.array(signals, float).filled(np.nan)
     except (TypeError, ValueError):
         raise TypeError(
-            f"the log's outputs must be an array of real numbers, not {record[2]!r:.60}"
+            f"the log's {kind} must be an array of real numbers, not {signals!r:.60}"
         ) from None
-    return Log(t, u, _rows(np.where(np.isfinite(y), y, np.nan), "outputs", outputs, len(t)))
-
-
-def _by_name(signals: Any, names: Sequence[str]) -> Any:
-    """Put the columns of a table, such as pandas's, in the plant's order, with a row for each."""
-    if not hasattr(signals, "columns"):
-        return signals
-    return np.asarray(signals[list(names)] if set(names) <= set(signals.columns) else signals).T
+    return np.where(np.isfinite(array), array, np.nan)
 
 
 def _rows(array: Array, kind: str, names: Sequence[str], samples: int) -> Array:

@@ -99,7 +99,8 @@ def test_the_forms_of_a_log():
     t, u, y = logged(TIMES[:60])
     response = ct.TimeResponseData(t, y, inputs=u[None])
     forms = (t, u, y), (t, u[:, None], y.T), (list(t), list(u), Table()), response, [response]
-    assert len({fit_parameters(plant(**TRUTH), form, "k").params["k"] for form in forms}) == 1
+    fits = (fit_parameters(plant(**TRUTH), form, "k", interpolation="hold") for form in forms)
+    assert len({fit.params["k"] for fit in fits}) == 1
 
 
 LAG = ct.nlsys(
