@@ -36,6 +36,7 @@ class Layout(NamedTuple):
     angles: Array  # indices
     plan: int = 0  # the numbers in an online law's; without one, such a law plans from nothing
     spare: int = 0  # the length of a `Call`'s shift
+    readings: Sequence[str] = ()  # the signals that carry the plant's states, if not their names
 
 
 class Call(NamedTuple):
@@ -141,7 +142,7 @@ class Controller:
     def measured(self) -> list[str]:
         if self.estimator:
             return list(self.estimator.outputs)
-        return self.layout.states[: len(self.layout.moving)]
+        return list(self.layout.readings) or self.layout.states[: len(self.layout.moving)]
 
     @property
     def ahead(self) -> int:

@@ -1,6 +1,6 @@
 """The optional choices of a nonlinear design: basis, projection and initial law."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import control as ct
 import numpy as np
 
+from .._model.calls import vector_of
 from .._model.model import Model, flat
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._reading.arguments import choice, positive_number, real_array, whole_number
@@ -64,6 +65,8 @@ def read_options(
     choice(projection, "projection", (None, "least-squares", "galerkin"))
     if degree is not None and basis is not None:
         raise ValueError("give either degree or basis, not both")
+    if isinstance(basis, (list, tuple)) and basis and all(map(callable, basis)):
+        basis = _Functions(basis, problem)
     if isinstance(basis, Basis):
         _check_functions(basis, problem)
     elif basis is not None:
@@ -77,13 +80,33 @@ def read_options(
     )
 
 
+class _Functions:
+    """A `Basis` of plain functions of one deviation."""
+
+    def __init__(self, functions: Sequence[Any], problem: NonlinearProblem) -> None:
+        self._model = Model(partial(_called, tuple(functions)), len(functions), "basis")
+        self._steps, dx = 1e-6 * problem.scale, problem.scale[:, None] * problem.wide_probes
+        self._model.require({}, 0 * problem.scale, where=lambda: "dx=0")
+        self._model.confirm_slopes({}, self._steps, dx)
+
+    def values(self, dx: Array) -> Array:
+        return self._model({}, dx)
+
+    def gradients(self, dx: Array) -> Array:
+        return self._model.jacobian({}, self._steps, dx)[1].transpose(1, 2, 0)
+
+
+def _called(functions: Sequence[Any], dx: Array, params: Params) -> Array:
+    return np.concatenate([vector_of(function, dx.copy()) for function in functions])
+
+
 def _exponents(basis: Any, nstates: int) -> Array:
     try:
         exponents = real_array(list(basis), "basis")
     except TypeError:
         raise TypeError(
             "basis must be a list of exponent tuples of equal length, such as [(2, 0), (1, 1), "
-            "(0, 2)], or an object with values(dx) and gradients(dx)"
+            "(0, 2)], a list of functions of dx, or an object with values(dx) and gradients(dx)"
         ) from None
     if nstates == 1 and exponents.ndim == 1:
         exponents = exponents[:, None]

@@ -21,7 +21,9 @@ def layout_of(point: OperatingPoint, plan: int = 0) -> Layout:
     problem = point.problem
     names = problem.states, problem.plant.inputs
     rest = problem.controlled, point.u, problem.integrated, problem.angles
-    return Layout(*names, problem.trim.moving, point.timebase, problem.memory, *rest, plan)
+    layout = Layout(*names, problem.trim.moving, point.timebase, problem.memory, *rest, plan)
+    readings = problem.plant.readings(point.x, point.u, point.params, problem.scale)
+    return layout._replace(readings=readings)
 
 
 class Frozen:

@@ -34,6 +34,7 @@ class Plant:
     params: Params
     name: str
     batches: bool  # whether `update` is the package's own, and takes a column per point
+    connected: bool = False  # whether it is an interconnection, which makes up its states' names
 
     @property
     def discrete(self) -> bool:
@@ -44,6 +45,16 @@ class Plant:
         if self.outputs is not None:
             return self.outputs
         return labels("y", flat(self.output(t, x.copy(), u.copy(), copied(params))).size)
+
+    def readings(self, x: Array, u: Array, params: Params, scale: Array) -> list[str]:
+        """Name the states as a controller reads them: an interconnection's, by their outputs."""
+        if not (self.connected and self.outputs):
+            return self.states
+        moved = x + 1e-3 * scale * np.cos(1 + np.arange(len(x)))
+        outputs = flat(self.output(0.0, moved.copy(), u.copy(), copied(params))).tolist()
+        shown = dict(zip(outputs[::-1], self.outputs[::-1], strict=True))
+        own = zip(self.states, moved.tolist(), strict=True)
+        return [name if name in self.outputs else shown.get(value, name) for name, value in own]
 
 
 def labels(prefix: str, count: int) -> list[str]:
@@ -75,8 +86,8 @@ def read_system(sys: Any, nstates: int | None = None, ninputs: int | None = None
         )
     outputs = None if sys.noutputs is None else sys.output_labels
     update, output = _functions(sys)
-    linear = isinstance(sys, ct.StateSpace)
-    return Plant(update, output, states, inputs, outputs, sys.dt, _params(sys), sys.name, linear)
+    kind = isinstance(sys, ct.StateSpace), isinstance(sys, ct.InterconnectedSystem)
+    return Plant(update, output, states, inputs, outputs, sys.dt, _params(sys), sys.name, *kind)
 
 
 def _functions(sys: Any) -> tuple[SystemFunction, SystemFunction]:

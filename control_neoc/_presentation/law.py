@@ -18,7 +18,14 @@ from .._laws.feedback import Feedback, LinearFeedback
 from .._laws.online import OnlineFeedback
 from .._model.model import flat
 from .._model.plant import Plant
-from .._reading.arguments import choice, law_states, state_columns, whole_number, with_remembered
+from .._reading.arguments import (
+    choice,
+    law_states,
+    over_states,
+    state_columns,
+    whole_number,
+    with_remembered,
+)
 from .._reading.parameters import copied, mapping
 from .._simulator.model_loop import ModelLoop
 from .._simulator.scenarios import Scenarios, generator
@@ -76,7 +83,8 @@ class Law(Reviewed):
         Parameters
         ----------
         x : (n,) or (n, k) array_like
-            States in the plant's own coordinates, followed by any integrators.
+            States in the plant's own coordinates, followed by any integrators. A grid from
+            ``np.meshgrid`` will do too, and the result then has its shape.
         remembered : (samples, m) or (samples, m, k) array_like, optional
             With a delay or limits on rates, the controlled inputs that were given before,
             newest first: one for each sample of the delay, or else the last. At trim by default.
@@ -85,7 +93,7 @@ class Law(Reviewed):
         -------
         (m,) or (m, k) ndarray
         """
-        return self._feedback(self._states(x, remembered))
+        return over_states(lambda x: self._feedback(self._states(x, remembered)), x)
 
     def _states(self, x: ArrayLike, remembered: ArrayLike | None) -> Array:
         problem = self._family.problem
@@ -97,7 +105,10 @@ class Law(Reviewed):
 
     def value(self, x: ArrayLike, *, remembered: ArrayLike | None = None) -> Any:
         """Return the predicted optimal cost: a float for one state, a (k,) array for many."""
-        value = self._feedback.value(self._feedback.point.deviation(self._states(x, remembered)))
+        law = self._feedback
+        value = over_states(
+            lambda x: law.value(law.point.deviation(self._states(x, remembered))), x
+        )
         return value if np.ndim(value) else float(value)
 
     def plan(self, x: ArrayLike, *, remembered: ArrayLike | None = None) -> ct.TimeResponseData:

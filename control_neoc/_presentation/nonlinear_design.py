@@ -107,8 +107,8 @@ class NonlinearNEOC(Design[Law]):
         The number of inputs in its plan. They are held for ever longer, from one sample up.
     degree : int, optional
         The degree of the polynomial value function; by default, chosen by simulated cost.
-    basis : sequence of tuple or Basis, optional
-        Instead of `degree`: the exponents of monomials in ``dx``, or any other functions.
+    basis : sequence or Basis, optional
+        Instead of `degree`: the exponents of monomials in ``dx``, or any functions of ``dx``.
     initial_law : callable, optional
         A stabilising ``x -> u`` to start from; by default, found from LQR.
     projection : {"least-squares", "galerkin"}, optional
@@ -170,7 +170,7 @@ class NonlinearNEOC(Design[Law]):
         horizon: float | None = None,
         stages: int | None = None,
         degree: int | None = None,
-        basis: Sequence[Sequence[int]] | Basis | None = None,
+        basis: Sequence[Sequence[int] | Callable[[Array], Any]] | Basis | None = None,
         initial_law: Callable[[Array], ArrayLike] | None = None,
         projection: str | None = None,
         progress: bool | None = None,

@@ -17,7 +17,7 @@ from .._errors import listed
 from .._export import storage
 from .._export.archive import write_atomically
 from .._export.c.source import sources
-from .._reading.arguments import law_states, nearest, with_remembered
+from .._reading.arguments import law_states, nearest, over_states, with_remembered
 from .._reading.parameters import mapping, real_number
 from .._simulator.subject import Subject
 from .._synthesis.subjects import portable_subject
@@ -100,8 +100,12 @@ class PortableLaw(Reviewed):
         if fault := tables.grid.outside(tables.parameters, parameters):
             raise ValueError(fault)
         law, memory = PortablePolicy(tables, parameters) if params else self._nominal, tables.memory
-        states, at_trim = law_states(x, self._own), memory.of(law.trim.states[:, 0])
-        return law(with_remembered(states, remembered, at_trim, memory.width))
+        at_trim = memory.of(law.trim.states[:, 0])
+
+        def inputs(x: ArrayLike) -> Array:
+            return law(with_remembered(law_states(x, self._own), remembered, at_trim, memory.width))
+
+        return over_states(inputs, x)
 
     @cached_property
     def _nominal(self) -> PortablePolicy:
@@ -164,9 +168,8 @@ class _PortableTrajectory(PortableLaw):
 
     def __call__(self, t: float, x: ArrayLike) -> Array:  # type: ignore[override]
         tables = self._tables
-        return PortablePolicy(tables, np.clip([t], *tables.grid.ranges))(
-            law_states(x, tables.states)
-        )
+        law = PortablePolicy(tables, np.clip([t], *tables.grid.ranges))
+        return over_states(lambda x: law(law_states(x, tables.states)), x)
 
 
 def portable_law(tables: Tables) -> PortableLaw:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import control as ct
@@ -146,7 +147,10 @@ class RecedingNEOC:
         ranges = {k: nominal[k] + (abs(nominal[k]) or 1) * np.array([-1, 1]) for k in names}
         with working():
             tables = self._planner.tables(ranges, self._noise)
-            return controller_of(tables.sharing(compiled=True, unclamped=tuple(names)), names)
+            found = controller_of(tables.sharing(compiled=True, unclamped=tuple(names)), names)
+        problem = self._problem
+        readings = problem.plant.readings(problem.x, problem.u, nominal, problem.scale)
+        return replace(found, layout=found.layout._replace(readings=readings))
 
     def controller(
         self, scheduled: str | Sequence[str] | None = None, *, name: str | None = None

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._controller.systems import controller_system
 from .._export.trajectories import exported_feedback
-from .._reading.arguments import law_states, state_columns
+from .._reading.arguments import law_states, over_states, state_columns
 from .._reading.parameters import copied
 from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._types import Array, Params
@@ -86,7 +86,8 @@ class TrajectoryLaw:
         -------
         (m,) or (m, k) ndarray
         """
-        return self._feedback(float(t), law_states(x, self._feedback.problem.plant.states))
+        names = self._feedback.problem.plant.states
+        return over_states(lambda x: self._feedback(float(t), law_states(x, names)), x)
 
     def open_loop(self) -> tuple[Array, Array]:
         """Return times and inputs with which ``input_output_response`` replays the trajectory.

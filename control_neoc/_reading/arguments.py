@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -45,6 +45,15 @@ def vector(value: Any, name: str, labels: Sequence[str]) -> Array:
             f"{name} has shape {array.shape}, but needs one entry for each of {list(labels)}"
         )
     return array.reshape(-1)
+
+
+def over_states(function: Callable[[Any], Array], x: Any) -> Array:
+    """Call a function of one state or of columns. A grid, as from `meshgrid`, keeps its shape."""
+    grid = np.array(x, float)
+    if grid.ndim <= 2:
+        return function(x)
+    result = function(grid.reshape(len(grid), -1))
+    return result.reshape(*result.shape[:-1], *grid.shape[1:])
 
 
 def law_states(x: Any, labels: Sequence[str]) -> Array:

@@ -20,6 +20,7 @@ from ..._model.table import Table
 from ..._numerics.approximation.series import Series
 from ..._types import Array
 from .description import description
+from .single import examine_single
 
 _KEYWORDS = (
     "auto break case char const continue default do double else enum extern float for goto if "
@@ -52,6 +53,8 @@ def sources(tables: Tables, name: Any, dtype: Any) -> dict[str, str]:
     if tables.sensing and not tables.timebase.discrete:
         raise ValueError("a filter in C needs a period; design with sample_time=, and export that")
     code = _Code(tables, name, np.dtype(dtype).type)
+    if np.dtype(dtype) == np.float32:
+        examine_single(tables)
     kinds = {"trajectory": tables.time_varying, "gated": tables.gated, "plan": tables.planning}
     code.link(next((name for name, part in kinds.items() if part), "pieces"))
     if len(tables.safety_filter[0].rows.ahead):

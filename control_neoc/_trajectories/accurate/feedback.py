@@ -179,6 +179,8 @@ class TrajectoryFeedback:
         n, m, angles = len(plant.states), len(plant.inputs), self.problem.angles
         links = self.problem.timebase, Memory(m), np.arange(m), u, np.zeros((0, n)), angles
         layout = Layout(plant.states, plant.inputs, np.zeros(n, bool), *links)
+        readings = plant.readings(self.problem.start, u, self.params, self.optimum.scale[:n])
+        layout = layout._replace(readings=readings)
         return Controller(
             layout, partial(at_time, self), (), estimator, applied=applied, timed=True
         )
