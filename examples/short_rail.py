@@ -37,7 +37,7 @@ print(design.nominal.verify())
 
 laws = {
     "LQR": lqr_sensitivity(plant, Q, 1, sample_time=0.02).nominal,
-    "extremals": design.nominal,
+    "online": design.nominal,
     "NEOC, longer pole": design.neoc({"l": 0.36}),
 }
 figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")

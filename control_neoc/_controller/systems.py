@@ -46,7 +46,8 @@ class ControllerFunctions:
         if (plan := controller.layout.plan) and len(state) < len(controller.state_labels):
             state = np.pad(state[: len(controller.state_labels) - plan], ((0, plan), (0, 0)))
         if not (controller.estimator or controller.layout.plan):
-            return controller.act(state, call, y, signals)
+            with np.errstate(all="ignore"):
+                return controller.act(state, call, y, signals)
         if controller.estimator:  # it never reads the simulation's params
             call = call._replace(params={})
         # The work of a filter or a plan is asked for twice in each sample.

@@ -98,9 +98,13 @@ def _times(given: Any) -> Array:
         raise ValueError("the log's times have masked values; leave those rows out")
     raw = np.ravel(given) if np.ndim(np.squeeze(np.asarray(given))) == 1 else np.asarray(given)
     first = raw.flat[0] if raw.size else None
-    if isinstance(first, (np.datetime64, datetime.date)):
-        raw = raw - first
-    if raw.dtype.kind == "m" or isinstance(first, (datetime.date, datetime.timedelta)):
+    if isinstance(first, datetime.date):  # in one zone, a difference would ignore summer time
+        stamps = [
+            e.astimezone(datetime.timezone.utc) if getattr(e, "tzinfo", 0) else e for e in raw
+        ]
+        raw = np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps])
+    elif isinstance(first, (np.datetime64, np.timedelta64, datetime.timedelta)):
+        raw = raw - first if isinstance(first, np.datetime64) else raw
         raw = raw.astype("timedelta64[ns]") / np.timedelta64(1, "s")
     if isinstance(first, str):
         raise TypeError(

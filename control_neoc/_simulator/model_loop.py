@@ -68,7 +68,7 @@ class ModelLoop:
         scale = np.concatenate([problem.scale, np.ones(len(problem.integrated))])
         scale = np.append(scale, problem.memory.of(problem.units))
         scale = np.maximum(scale, 1e-3 * np.abs(self.near)) / problem.units
-        if not self.is_linear and n <= _MANY_STATES:
+        if not (self.is_linear or self.feedback.plan_size) and n <= _MANY_STATES:
             return jacobian(self._update, z, scale).slopes
         steps = np.full(n, 0.5) if self.is_linear else 1e-6 * scale
         ahead, behind = (self._update(z[:, None] + sign * np.diag(steps)) for sign in (1, -1))

@@ -215,7 +215,8 @@ class Scenarios:
                 break
             values, signals = np.split(draws[:, (k := priority.argmax())], [count])
             try:
-                side = int(self.bench.linear(values[:, None], None, signals).unstable)
+                loop = self.bench.linear(values[:, None], None, signals)
+                side = int(loop.unstable)
             except SynthesisError:  # as with dry friction: it has no poles, nor any margins
                 side = 0
             apart = np.linalg.norm(places - places[:, [k]], axis=0)

@@ -57,7 +57,10 @@ class RecedingPlanner:
         plans = self.planner(x[:, None], given, self._weights)
         scaled = self.planner.points(plans)[:-1, :, 0]
         if not np.isfinite(plans.costs).all():
-            raise SynthesisError("no plan was found on which the plant and the cost are finite")
+            raise SynthesisError(
+                "the plan leaves all bounds: the cost has no minimum, or the plant or the cost is "
+                "undefined on the way. Limit the inputs, or give another initial_state"
+            )
         if np.abs(scaled[:, model.n :]).max() > _BOUNDLESS and not plans.converged.all():
             raise SynthesisError(
                 "the cost has no minimum: it falls for ever as the inputs grow. Limit the inputs, "

@@ -147,6 +147,13 @@ def portable_subject(tables: Tables, scheduled: Any = None) -> Subject:
     x, u, velocity = law.trim.states[:n, 0], law.trim.inputs[:, 0], law.trim.drift[:, 0]
     if tables.timebase.stepping_plant:
         velocity = velocity / tables.timebase.period
+
+    def trim_at(params: Params) -> tuple[Array, Array, Array]:
+        if not held:
+            return x, u, velocity
+        trim = PortablePolicy(tables, [params[name] for name in tables.parameters]).trim
+        return trim.states[:n, 0], trim.inputs[:, 0], velocity
+
     gain = np.abs(law.deviation(1e-6 * np.diag(tables.scale))).max(axis=1) / 1e-6
     return Subject(
         controller_of(tables, scheduled),
@@ -162,6 +169,6 @@ def portable_subject(tables: Tables, scheduled: Any = None) -> Subject:
         _PortableLimits(tables),
         held,
         setpoints,
-        lambda params: (x, u, velocity),
+        trim_at,
         yielding=targeting.yielding if targeting else False,
     )

@@ -97,7 +97,9 @@ class Retuning:
         nominal = self._parameters.nominal
         ratios = (v / (nominal[k] or 1) for k, v in values.items() if k not in self._tested)
         cell = tuple(round(math.asinh(10 * ratio) / _RECHECK) for ratio in ratios)
-        if not (ignored or fault or (self.scheduled and (self._warned or cell in self._stable))):
+        # A plan runs on the model at these very values, and may rest on a limit that moves.
+        known = self._warned or cell in self._stable or feedback.plan_size
+        if not (ignored or fault or (self.scheduled and known)):
             self._warned = ModelLoop(feedback, feedback.point.params).warn_if_unstable(
                 "the re-tuned loop"
             )
