@@ -205,7 +205,7 @@ def read_gated(read: Reader, n: int, m: int, count: int) -> GatedLaw:
 
 
 def target_entries(targeting: TargetTables) -> dict[str, Any]:
-    entries = {"target_setpoints": targeting.setpoints, "target_outputs": targeting.outputs}
+    entries: dict[str, Any] = {"target_setpoints": targeting.setpoints, "target_outputs": targeting.outputs}
     entries |= table_entries("target_step", targeting.step) | {
         "target_shifts": targeting.shifts,
         "target_yielding": targeting.yielding,

@@ -44,7 +44,7 @@ def minimised(
             parts = [np.column_stack([np.roll(J, -len(values), axis=1), r]) for J, r in pairs]
             if not all(np.isfinite(part).all() for part in parts):
                 break
-            factors = [np.linalg.qr(part, "r") for part in parts]
+            factors = [np.asarray(np.linalg.qr(part, "r")) for part in parts]
         move, shifts, gain = _step(factors, damping, _reach(values, guesses, bounds))
         trial = (values + move).clip(*bounds), starts + shifts if shifts.size else starts
         found = residuals_at(*trial)

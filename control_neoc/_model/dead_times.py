@@ -138,7 +138,7 @@ def _by_channels(sys: ct.LTI, Ts: float, times: Array) -> tuple[list[Array], lis
         A[own, own], D[sink] = channel.A.T if dual else channel.A, channel.D[0, 0]
         B[own], C[sink, own] = (channel.B[:, 0], channel.C[0])[:: -1 if dual else 1]
         if B.any() or D.any():
-            paths.append(_Path(source, times[i, j] / Ts, B, D))
+            paths.append(_Path(source, float(times[i, j] / Ts), B, D))
     A, B, C, D, lines = _sampled(A, C, paths, Ts, sources)
     return [A.T, C.T, B.T, D.T] if dual else [A, B, C, D], states + lines
 

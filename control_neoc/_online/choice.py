@@ -68,6 +68,7 @@ class StageChoice:
         slowest = -np.log(np.abs(start.local.riccati.lyapunov.poles).max().clip(0.5, 1 - 1e-9))
         self._run_work = _STAGES[1] * base.planner.model.nz**3 * -np.log(HOME) / slowest
         self._starts = self.affordable(_some(points, _RUNS), 0.3)
+        self._optimal: Array = np.zeros(0)  # each start's least cost, once the horizon is found
         tick(0.1, "finding the horizon")
         needed = self._horizon(base)
         if not base.planner.model.stepping:  # a long horizon takes many steps of integration
@@ -152,7 +153,8 @@ class StageChoice:
                 "brings the state home within the limits. Shrink the domain, or widen the limits"
             )
         usable |= not usable.any()
-        self._starts, self._optimal = self._starts[:, usable], runs.costs.sum(axis=0)[usable]
+        self._starts = self._starts[:, usable]
+        self._optimal = runs.costs.sum(axis=0)[usable]
         return max(math.ceil(needed * _SPARE), _STAGES[0])
 
     def _needed(self, runs: OptimalRuns, planning: Planning, usable: Array) -> int:

@@ -202,7 +202,7 @@ def fit_parameters(
         paths = search.paths(found.values, found.starts)
         errors, slopes = search.errors(paths), search.slopes(found.values, found.starts, paths)
         doubt = uncertainty(
-            *map(search.by_record, (errors, slopes)), found.noise, len(found.values)
+            search.by_record(errors), search.by_record(slopes), found.noise, len(found.values)
         )
     names, inputs = problem.predictor.names, problem.predictor.plant.inputs
     labels = [*names, *(f"dead time of {inputs[j]}" for j in search.free)]

@@ -105,7 +105,7 @@ def told_ranges(params: Any, scheduled: Any) -> dict[str, tuple[float, float] | 
     names = [scheduled] if isinstance(scheduled, str) else list(scheduled or ())
     given = dict(mapping(params, "params")) | (scheduled if isinstance(scheduled, dict) else {})
     told: dict[str, tuple[float, float] | None] = dict.fromkeys(names)
-    for name in (name for name in names if np.ndim(given.get(name))):
+    for name in (name for name in names if np.ndim(given.get(name, 0))):
         low, high = intervals(given[name], "scheduled", [name])[:, 0].tolist()
         told[name] = low, high
     return told

@@ -154,7 +154,7 @@ def _numbers(signals: Any, kind: str) -> Array:
             signals = signals.to_numpy(na_value=np.nan, dtype=float)
         if signals is None or np.ma.array(signals).dtype.kind in "cmMUS":
             raise TypeError
-        array = np.ma.array(signals, float).filled(np.nan)
+        array: Array = np.ma.array(signals, float).filled(np.nan)
     except (TypeError, ValueError):
         raise TypeError(
             f"the log's {kind} must be an array of real numbers, not {signals!r:.60}"

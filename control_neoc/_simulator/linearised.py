@@ -249,10 +249,10 @@ def stepped_signals(
 
     def slopes(nudge: float) -> Array:
         ends = [np.split(np.vstack([x, u]) + side * moves, [len(x)]) for side in (nudge, -nudge)]
-        driven = np.subtract(*(plant.update(*end, given) for end in ends))[:, len(x) :]
+        driven = np.subtract(*(plant.update(at, by, given) for at, by in ends))[:, len(x) :]
         found = np.abs(driven.T / plant.scale).sum(axis=1)
         if controller.estimator:
-            seen = np.subtract(*(plant.outputs(*end, given) for end in ends))[plant.wiring.outputs]
+            seen = np.subtract(*(plant.outputs(at, by, given) for at, by in ends))[plant.wiring.outputs]
             found = np.append(found, np.abs(seen).sum(axis=1))
         return found / nudge
 

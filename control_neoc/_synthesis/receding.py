@@ -80,8 +80,9 @@ class RecedingPlanner:
         names, grid = tuple(ranges), Grid.spanning(np.reshape(list(ranges.values()), (-1, 2)).T)
         bounds, n, m = problem.bounds(nominal), len(problem.x), len(problem.u)
         inputs, _, quantities = np.split(bounds, [m, 2 * m], axis=1)
+        (low, high), none = closed(inputs), np.zeros(0)
         entries = TrimEntries(
-            problem.x, problem.u, *closed(inputs), 0 * problem.x, *[np.zeros(0)] * 4
+            problem.x, problem.u, low, high, 0 * problem.x, none, none, none, none
         )
         x, u = problem.trial_points()
         # Each signal moves a little, to see that its trace follows; further, limits may cross.

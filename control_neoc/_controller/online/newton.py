@@ -30,6 +30,7 @@ from .plan import (
 
 HALVINGS = 24  # of the way to an input that is known to be allowed
 TINY = 1e-12
+ASTRAY = 1e3  # units: an unconverged plan that reaches further is a worse guess than none
 # The interior-point method starts each slack at no less than the first of these. It aims at a
 # share of its gap between the next two, and goes the last one's share of the way to a boundary.
 LEAST_SLACK, FIRST_CENTRING, LEAST_CENTRING, BOUNDARY = 0.1, 0.2, 0.02, 0.99
@@ -54,7 +55,9 @@ def solve(
         steps, converged = plan.improve(effort)
         usable = np.isfinite(plan.point.sum(axis=(1, 2))) & (steps > 0)
         kept = np.concatenate([plan.point, plan.multiplier, plan.costate], axis=2)
-        kept = np.where(usable[:, None], kept.reshape(len(x), -1), 0)
+        near = _largest(plan.point - plan.start[:, None]) < ASTRAY
+        worthy = usable & np.isfinite(kept.sum(axis=(1, 2))) & (converged | near)
+        kept = np.where(worthy[:, None], kept.reshape(len(x), -1), 0)
         costs = np.where(usable, np.vstack([waiting, plan.value.T]), np.inf)
         return Plans(plan.first_input(x, usable).T, kept.T, costs, steps, converged & usable)
 

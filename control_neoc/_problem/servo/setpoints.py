@@ -128,7 +128,7 @@ def _first_trim(
         values = np.append(values - plant.discrete * np.pad(w[:n], (0, len(values) - n)), w[:n])
         slopes, held = np.vstack([slopes, np.eye(n, len(w))]), n + np.array(list(wanted))
         values[held] -= list(wanted.values())
-        used = slopes[np.append(np.arange(len(slopes) - n), held), :n].any(axis=0)
+        used = np.abs(slopes[np.append(np.arange(len(slopes) - n), held), :n]).sum(axis=0) != 0
         values[:n] *= used  # a state on which nothing depends may travel
         slopes[:n] *= used[:, None]
         return values[np.r_[:n, held]], slopes[np.r_[:n, held]][:, free]
@@ -150,7 +150,7 @@ def _first_trim(
                     break
             else:
                 rows, columns = equilibrating(slopes)
-                before, size, length = w, np.linalg.norm(rows[:, 0] * residual), 1.0
+                before, size, length = w, float(np.linalg.norm(rows[:, 0] * residual)), 1.0
                 terms = np.abs(slopes) @ np.abs(w[free])
                 if (np.abs(residual) <= 1e-7 * terms).all() or size < 1e-9 * np.linalg.norm(
                     rows[:, 0] * terms
