@@ -1,31 +1,31 @@
 """Optimal controllers for python-control that re-tune when a parameter changes."""
 
+from ._api.design import Design
+from ._api.fit import ParameterFit, fit_parameters
+from ._api.law import Law, LinearLaw
+from ._api.lqr_design import LQRSensitivity, lqr_sensitivity
+from ._api.nonlinear_design import NonlinearNEOC
+from ._api.output_feedback import OutputFeedback
+from ._api.portable import PortableLaw, load
+from ._api.receding_design import RecedingNEOC, create_mpc_iosystem
+from ._api.reports.certificate import Certificate
+from ._api.reports.comparison import Comparison
+from ._api.reports.estimation import EstimationVerification, Replay
+from ._api.reports.optimality import OptimalityGap
+from ._api.reports.plots import ErrorCurve, Responses
+from ._api.reports.review import Review
+from ._api.reports.schedule_verification import ScheduleVerification
+from ._api.reports.trajectories import TrajectoryVerification
+from ._api.reports.verification import Verification
+from ._api.schedule import Schedule
+from ._api.trajectory_design import TrajectoryNEOC
+from ._api.trajectory_filter import TrajectoryOutputFeedback
+from ._api.trajectory_law import TrajectoryLaw
 from ._errors import NEOCWarning, SynthesisError
-from ._hjb.options import Basis
+from ._methods.hjb.options import Basis
+from ._methods.tuning.solution import Iteration
 from ._model.dead_times import sample_delayed
-from ._presentation.design import Design
-from ._presentation.fit import ParameterFit, fit_parameters
-from ._presentation.law import Law, LinearLaw
-from ._presentation.lqr_design import LQRSensitivity, lqr_sensitivity
-from ._presentation.nonlinear_design import NonlinearNEOC
-from ._presentation.output_feedback import OutputFeedback
-from ._presentation.portable import PortableLaw, load
-from ._presentation.receding_design import RecedingNEOC, create_mpc_iosystem
-from ._presentation.reports.certificate import Certificate
-from ._presentation.reports.comparison import Comparison
-from ._presentation.reports.estimation import EstimationVerification, Replay
-from ._presentation.reports.optimality import OptimalityGap
-from ._presentation.reports.plots import ErrorCurve, Responses
-from ._presentation.reports.review import Review
-from ._presentation.reports.schedule_verification import ScheduleVerification
-from ._presentation.reports.trajectories import TrajectoryVerification
-from ._presentation.reports.verification import Verification
-from ._presentation.schedule import Schedule
-from ._presentation.trajectory_design import TrajectoryNEOC
-from ._presentation.trajectory_filter import TrajectoryOutputFeedback
-from ._presentation.trajectory_law import TrajectoryLaw
-from ._simulator.margins import Margins
-from ._tuning.solution import Iteration
+from ._simulation.margins import Margins
 
 __all__ = [
     "Basis",

@@ -13,24 +13,25 @@ import control_neoc
 ROOT = Path(control_neoc.__file__).parent
 RANKS = {
     "_numerics": 0,
-    "_reading": 1,
-    "_model": 2,
-    "_controller": 3,
-    "_fitting": 3,
-    "_problem": 4,
-    "_laws": 5,
-    "_simulator": 6,
-    "_tuning": 7,
-    "_trajectories": 7,
-    "_checks": 8,
-    "_lqr": 9,
-    "_nonlinear": 10,
-    "_hjb": 11,
-    "_extremals": 11,
-    "_online": 11,
-    "_export": 12,
-    "_synthesis": 13,
-    "_presentation": 14,
+    "_model": 1,
+    "_runtime": 2,
+    "_fitting": 2,
+    "_problem": 3,
+    "_simulation": 4,
+    "_trajectories": 5,
+    "_methods": 6,
+    "_export": 7,
+    "_synthesis": 8,
+    "_api": 9,
+}
+METHODS = {
+    "tuning": 0,
+    "checks": 0,
+    "lqr": 1,
+    "nonlinear": 2,
+    "hjb": 3,
+    "extremals": 3,
+    "online": 3,
 }
 FOLDERS = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
 
@@ -52,9 +53,17 @@ def test_imports_point_only_to_earlier_folders(folder):
     assert [other for other in used if RANKS[other] >= RANKS[folder]] == []
 
 
+@pytest.mark.parametrize("folder", METHODS)
+def test_no_method_imports_another(folder):
+    paths = (ROOT / "_methods" / folder).rglob("*.py")
+    names = [name.split(".") for path in paths for name in imports(path)]
+    used = {name[2] for name in names if name[:2] == ["control_neoc", "_methods"]} - {folder}
+    assert [other for other in used if METHODS[other] >= METHODS[folder]] == []
+
+
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_tests_mirror_the_folders(folder):
-    assert list((Path(__file__).parent / folder.lstrip("_")).glob("test_*.py"))
+    assert list((Path(__file__).parent / folder.lstrip("_")).rglob("test_*.py"))
 
 
 def test_no_two_types_share_a_name():

@@ -7,10 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.verdicts import Verdict
-from .._controller.links.horizon import Horizon
-from .._controller.portable.evaluator import PortablePolicy
-from .._controller.portable.tables import (
+from .._errors import warn
+from .._methods.checks.verdicts import Verdict
+from .._methods.extremals.ranged.gated_feedback import GatedFeedback
+from .._methods.tuning.family import Family
+from .._methods.tuning.schedules import Schedules
+from .._methods.tuning.scheduling import Blend, NodeSchedule
+from .._numerics.approximation.grid import Grid
+from .._numerics.approximation.series import Series
+from .._numerics.runs import HOME
+from .._problem.laws.feedback import Feedback
+from .._problem.laws.online import OnlineFeedback
+from .._problem.nonlinear_problem import NonlinearPoint
+from .._problem.planning import bounds_at
+from .._runtime.links.horizon import Horizon
+from .._runtime.portable.evaluator import PortablePolicy
+from .._runtime.portable.tables import (
     GatedLaw,
     GuardTables,
     NodeLaw,
@@ -19,18 +31,6 @@ from .._controller.portable.tables import (
     TrimEntries,
     closed,
 )
-from .._errors import warn
-from .._extremals.ranged.gated_feedback import GatedFeedback
-from .._laws.feedback import Feedback
-from .._laws.online import OnlineFeedback
-from .._numerics.approximation.grid import Grid
-from .._numerics.approximation.series import Series
-from .._numerics.runs import HOME
-from .._problem.nonlinear_problem import NonlinearPoint
-from .._problem.planning import bounds_at
-from .._tuning.family import Family
-from .._tuning.schedules import Schedules
-from .._tuning.scheduling import Blend, NodeSchedule
 from .._types import Array, Params, Tick
 from .links import Probes, guarding_of, table_of
 from .pieces import PieceFeedback, extra_cost, piece_of

@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.links.filter import Filter
-from .._controller.links.horizon import Horizon
-from .._controller.portable.tables import FilterTables, GuardTables, LinkFunction, Tables
 from .._errors import warn
 from .._model.kernels import differentiated
 from .._model.model import Model
@@ -17,6 +14,9 @@ from .._model.tape import Tape, Untraceable
 from .._model.tracing import is_symbolic
 from .._numerics.threads import blocks
 from .._problem.sensors import Sensors
+from .._runtime.links.filter import Filter
+from .._runtime.links.horizon import Horizon
+from .._runtime.portable.tables import FilterTables, GuardTables, LinkFunction, Tables
 from .._types import Array, Params
 
 Probes = Sequence[tuple[Any, ...]]

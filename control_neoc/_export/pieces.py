@@ -7,20 +7,20 @@ from typing import cast
 
 import numpy as np
 
-from .._checks.verdicts import Verdict
-from .._controller.portable.tables import NodeLaw
-from .._extremals.network_feedback import NetworkFeedback
-from .._hjb.affine import Affine, InputGain
-from .._hjb.equation.basis import Extended
-from .._hjb.equation.monomials import Monomials
-from .._hjb.hjb_family import HJBFamily
-from .._hjb.polynomial_feedback import ValueFeedback
-from .._laws.feedback import Feedback, LinearFeedback
-from .._nonlinear.refinement import Refinement
+from .._methods.checks.verdicts import Verdict
+from .._methods.extremals.network_feedback import NetworkFeedback
+from .._methods.hjb.affine import Affine, InputGain
+from .._methods.hjb.equation.basis import Extended
+from .._methods.hjb.equation.monomials import Monomials
+from .._methods.hjb.hjb_family import HJBFamily
+from .._methods.hjb.polynomial_feedback import ValueFeedback
+from .._methods.nonlinear.refinement import Refinement
+from .._methods.tuning.family import Family
 from .._numerics.sampling import along_runs, enclosures, quadratic_form
 from .._numerics.threads import blocks
-from .._simulator.model_loop import ModelLoop
-from .._tuning.family import Family
+from .._problem.laws.feedback import Feedback, LinearFeedback
+from .._runtime.portable.tables import NodeLaw
+from .._simulation.model_loop import ModelLoop
 from .._types import Array
 
 # The extra cost of a fit: half of what is promised, since other states will be tried.

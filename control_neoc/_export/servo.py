@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.links.filter import Filter
-from .._controller.portable.tables import LinkFunction, Tables, TargetTables
 from .._errors import warn
-from .._extremals.ranged.gated_feedback import GatedFeedback
-from .._laws.feedback import Feedback
-from .._laws.online import OnlineFeedback
-from .._lqr.lqr_solution import stabilising_solution
+from .._methods.extremals.ranged.gated_feedback import GatedFeedback
+from .._methods.lqr.lqr_solution import stabilising_solution
+from .._methods.tuning.family import Family
 from .._model.model import Model
+from .._model.reading.arguments import intervals
 from .._model.symbols import adopt
 from .._numerics.approximation.series import Series
+from .._problem.laws.feedback import Feedback
+from .._problem.laws.online import OnlineFeedback
 from .._problem.sensors import Sensors
 from .._problem.servo.targets import preconditioned_solve
-from .._reading.arguments import intervals
-from .._tuning.family import Family
+from .._runtime.links.filter import Filter
+from .._runtime.portable.tables import LinkFunction, Tables, TargetTables
 from .._types import Array, Params, Tick
 from .exporting import exported_neoc, guard_of, law_of, operating_of, tables_of
 from .links import function_of, sensing_of

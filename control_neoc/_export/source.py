@@ -6,19 +6,19 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._controller.portable.tables import GatedLaw, MovingLimits, PlanTables, Tables
 from .._errors import SynthesisError, TrimError, muted
-from .._extremals.ranged.gated_feedback import GatedFeedback
-from .._laws.feedback import Feedback
-from .._laws.online import OnlineFeedback
+from .._methods.extremals.ranged.gated_feedback import GatedFeedback
+from .._methods.tuning.family import Family
 from .._model.model import Model, part_of
 from .._model.table import NUMBER
 from .._numerics.approximation.gated_network import GatedNetwork
 from .._numerics.approximation.grid import MOST_FOLLOWED, Grid
 from .._numerics.approximation.series import Series, fitted_series
 from .._problem.constraints import Constraints
+from .._problem.laws.feedback import Feedback
+from .._problem.laws.online import OnlineFeedback
 from .._problem.planning import params_column
-from .._tuning.family import Family
+from .._runtime.portable.tables import GatedLaw, MovingLimits, PlanTables, Tables
 from .._types import Array, Params
 from .links import table_of
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.links.memory import MOST_REMEMBERED, Memory
-from .._controller.links.timebase import Timebase
-from .._controller.portable.evaluator import PortablePolicy
-from .._controller.portable.tables import NodeLaw, Tables
+from .._methods.tuning.schedules import MOST_PARAMETERS
 from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
-from .._tuning.schedules import MOST_PARAMETERS
+from .._runtime.links.memory import MOST_REMEMBERED, Memory
+from .._runtime.links.timebase import Timebase
+from .._runtime.portable.evaluator import PortablePolicy
+from .._runtime.portable.tables import NodeLaw, Tables
 from .._types import Array
 from .archive import Reader, archive_bytes, require, write_atomically
 from .stored_links import (

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.links.filter import Filter
-from .._controller.links.horizon import Horizon
-from .._controller.links.targeting import ITERATIONS
-from .._controller.links.time_varying import TimeVaryingLaw
-from .._controller.portable.tables import (
+from .._model.table import DOT, NUMBER, OPERATIONS, Table
+from .._numerics.approximation.gated_network import GatedNetwork
+from .._numerics.approximation.series import Series
+from .._runtime.links.filter import Filter
+from .._runtime.links.horizon import Horizon
+from .._runtime.links.targeting import ITERATIONS
+from .._runtime.links.time_varying import TimeVaryingLaw
+from .._runtime.portable.tables import (
     FilterTables,
     GatedLaw,
     GuardTables,
@@ -17,9 +20,6 @@ from .._controller.portable.tables import (
     Tables,
     TargetTables,
 )
-from .._model.table import DOT, NUMBER, OPERATIONS, Table
-from .._numerics.approximation.gated_network import GatedNetwork
-from .._numerics.approximation.series import Series
 from .._types import Array
 from .archive import Reader, require
 
@@ -205,7 +205,10 @@ def read_gated(read: Reader, n: int, m: int, count: int) -> GatedLaw:
 
 
 def target_entries(targeting: TargetTables) -> dict[str, Any]:
-    entries: dict[str, Any] = {"target_setpoints": targeting.setpoints, "target_outputs": targeting.outputs}
+    entries: dict[str, Any] = {
+        "target_setpoints": targeting.setpoints,
+        "target_outputs": targeting.outputs,
+    }
     entries |= table_entries("target_step", targeting.step) | {
         "target_shifts": targeting.shifts,
         "target_yielding": targeting.yielding,

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.online.plan import BOX, NewtonEffort, PlanModel, SparseFunction, Stages
-from .._controller.online.planner import Planner
-from .._controller.portable.tables import MovingLimits, PlanTables, Tables
 from .._problem.planning import MOST_STATES
+from .._runtime.online.plan import BOX, NewtonEffort, PlanModel, SparseFunction, Stages
+from .._runtime.online.planner import Planner
+from .._runtime.portable.tables import MovingLimits, PlanTables, Tables
 from .archive import MOST_BYTES, Reader, require
 from .stored_links import read_series, read_table, series_entries, table_entries
 

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from .._controller.links.memory import Memory
-from .._controller.portable.tables import Tables, TrimEntries, closed
 from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
+from .._runtime.links.memory import Memory
+from .._runtime.portable.tables import Tables, TrimEntries, closed
 from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._trajectories.accurate.task import Nodes
 from .links import guarding_of, table_of

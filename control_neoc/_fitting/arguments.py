@@ -7,9 +7,9 @@ import numpy as np
 
 from .._errors import listed
 from .._model.plant import read_system
-from .._reading.arguments import choice, intervals, nearest, real_array, selection, vector
-from .._reading.logs import Log, read_logs
-from .._reading.parameters import copied, mapping, real_number
+from .._model.reading.arguments import choice, intervals, nearest, real_array, selection, vector
+from .._model.reading.logs import Log, read_logs
+from .._model.reading.parameters import copied, mapping, real_number
 from .._types import Array
 from .predictor import Predictor
 

@@ -15,9 +15,9 @@ from scipy.linalg.lapack import dtbtrs
 from .._model.calls import timed_models
 from .._model.model import Model
 from .._model.plant import Plant
+from .._model.reading.logs import Log
 from .._numerics.steppers import timed_step
 from .._numerics.threads import blocks
-from .._reading.logs import Log
 from .._types import Array, Params
 from .recursion import Recursion
 

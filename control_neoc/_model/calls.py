@@ -8,10 +8,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._reading.constraint_lists import ConstraintEntry, entries_of
 from .._types import Array, Params
 from .model import Model, flat
 from .plant import Plant, read_system
+from .reading.constraint_lists import ConstraintEntry, entries_of
 from .rewiring import rewired
 from .symbols import adopt
 from .tracing import entries, is_symbolic

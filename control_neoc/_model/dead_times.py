@@ -8,8 +8,8 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
-from .._reading.arguments import positive_number, real_array, selection
 from .._types import Array
+from .reading.arguments import positive_number, real_array, selection
 
 _MOST_WAITING = 100  # states that only pass a signal on
 _WHOLE = 1e-9  # of a sample: a dead time this near to whole samples is that

@@ -9,10 +9,10 @@ import control as ct
 import numpy as np
 
 from .._errors import warn
-from .._reading.arguments import matrix, real_array
-from .._reading.parameters import copied, evaluated, same
 from .._types import Array, Params
 from .plant import Plant, labels, linear_map, read_system, require_state_space_form
+from .reading.arguments import matrix, real_array
+from .reading.parameters import copied, evaluated, same
 from .rewiring import rewired
 from .symbols import adopt
 from .tracing import has_symbols

@@ -9,9 +9,9 @@ import control as ct
 import numpy as np
 
 from .._numerics.differences import between_differences, local_hessians, local_jacobians
-from .._reading.parameters import is_real_scalar, same
 from .._types import Array, Params
 from .kernels import Kernel, differentiated
+from .reading.parameters import is_real_scalar, same
 from .symbols import Symbol, adopt, apply
 from .table import OPERATIONS, Table
 from .tape import Untraceable

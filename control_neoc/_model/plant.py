@@ -12,10 +12,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._reading.arguments import real_array
-from .._reading.parameters import copied, same
 from .._types import Array, Params
 from .model import flat
+from .reading.arguments import real_array
+from .reading.parameters import copied, same
 from .rewiring import rewired
 from .symbols import adopt
 from .tracing import entries, is_symbolic

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._reading.parameters import copied
 from .._types import Array, Params
+from .reading.parameters import copied
 from .rewiring import rewired
 from .symbols import Symbol, adopt, apply, slot_of
 from .table import Table

@@ -10,12 +10,12 @@ from .._errors import TrimError
 from .._model.calls import Outputs, quantities_of, read_constraints, sizes_of
 from .._model.model import Model
 from .._model.plant import Plant
+from .._model.reading.arguments import intervals, selection
+from .._model.reading.constraint_lists import ConstraintEntry, linear_rows, row_names
+from .._model.reading.parameters import Parameters, copied, evaluated
 from .._model.rewiring import rewired
 from .._model.tracing import entries, has_symbols
 from .._numerics.arrays import unbounded
-from .._reading.arguments import intervals, selection
-from .._reading.constraint_lists import ConstraintEntry, linear_rows, row_names
-from .._reading.parameters import Parameters, copied, evaluated
 from .._types import Array, Params
 
 # A limit counts as kept to this share of its room, which is its distance from the trim.

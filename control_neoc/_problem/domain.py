@@ -6,8 +6,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from .._model.reading.arguments import intervals
 from .._numerics.sampling import cube_cover, cube_points, cube_trials
-from .._reading.arguments import intervals
 from .._types import Array
 
 MOST_STATES = 2000  # beyond this, the Riccati equation alone takes many minutes and gigabytes

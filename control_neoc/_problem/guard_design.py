@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.links.guard import Guard, SafetyFilter
-from .._controller.links.horizon import Dynamics, Horizon, look_ahead, responses
 from .._model.model import Model
+from .._runtime.links.guard import Guard, SafetyFilter
+from .._runtime.links.horizon import Dynamics, Horizon, look_ahead, responses
 from .._types import Array, Params
 from .nonlinear_problem import NonlinearPoint
 from .operating_point import OperatingPoint

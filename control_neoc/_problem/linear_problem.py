@@ -7,12 +7,12 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._controller.links.timebase import Timebase
 from .._model.matrices import LinearModel, MatrixFunction, Remembering, entry
 from .._model.plant import read_system
+from .._model.reading.arguments import matrix, require_positive_definite, row_count, weight
+from .._model.reading.parameters import Parameters, evaluated, mapping
 from .._numerics.linear_quadratic import LinearQuadratic
-from .._reading.arguments import matrix, require_positive_definite, row_count, weight
-from .._reading.parameters import Parameters, evaluated, mapping
+from .._runtime.links.timebase import Timebase
 from .._types import Array, Params
 from .named_weights import with_states
 from .operating_point import OperatingPoint

@@ -8,10 +8,10 @@ import control as ct
 import numpy as np
 
 from .._model.plant import Plant
+from .._model.reading.arguments import nearest, real_array
+from .._model.reading.parameters import evaluated
 from .._model.rewiring import rewired
 from .._model.tracing import has_symbols
-from .._reading.arguments import nearest, real_array
-from .._reading.parameters import evaluated
 from .._types import Array, Params
 from .servo.setpoints import linearised
 from .state_cost import takes_state

@@ -8,19 +8,19 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
-from .._controller.links.guard import GuardLimits
 from .._errors import Infeasible, assignments, warn
 from .._model.input_shapes import Response
 from .._model.matrices import MatrixFunction
 from .._model.model import Model
 from .._model.plant import read_system
+from .._model.reading.arguments import row_count, state_columns, weight
+from .._model.reading.parameters import Parameters, evaluated, mapping
 from .._numerics.arrays import unbounded
 from .._numerics.differences import jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._numerics.riccati import solve_riccati
 from .._numerics.sampling import cube_points, quadratic_form
-from .._reading.arguments import row_count, state_columns, weight
-from .._reading.parameters import Parameters, evaluated, mapping
+from .._runtime.links.guard import GuardLimits
 from .._types import Array, Params
 from .domain import Domain, require_size
 from .motion import traced_flow

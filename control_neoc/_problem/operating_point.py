@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.linalg
 
-from .._controller.links.timebase import Timebase
 from .._model.input_shapes import Response, clip_levels, dead_bands
 from .._numerics.arrays import unbounded
 from .._numerics.linear_quadratic import LinearQuadratic
+from .._runtime.links.timebase import Timebase
 from .._types import Array, Params
 from .constraints import Bounds
 from .trim import TOLERANCE

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._reading.arguments import control_selection, positive_number, selection
-from .._reading.parameters import evaluated
+from .._model.reading.arguments import control_selection, positive_number, selection
+from .._model.reading.parameters import evaluated
 from .._types import Array, Params
 
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._controller.links.memory import Memory
-from .._controller.online.plan import BOX, MIXED, ON_INPUTS, ON_STATES, PlanModel, SparseFunction
 from .._errors import listed
 from .._model.kernels import LOCK, table_from
 from .._model.model import Model, part_of
@@ -15,6 +13,8 @@ from .._model.slopes import casadi, derivative, values
 from .._model.table import Table
 from .._model.tracing import Trace
 from .._numerics.arrays import unbounded
+from .._runtime.links.memory import Memory
+from .._runtime.online.plan import BOX, MIXED, ON_INPUTS, ON_STATES, PlanModel, SparseFunction
 from .._types import Array, Params
 from .operating_point import OperatingPoint
 from .regulator import RegulatorProblem

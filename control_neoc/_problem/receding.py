@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._controller.links.memory import Memory
-from .._controller.links.timebase import Timebase
-from .._controller.online.plan import CLOCK, PlanModel
 from .._model.calls import argument_count, called, quantities_of, read_constraints, sizes_of
 from .._model.model import Model, part_of
 from .._model.plant import read_system, require_double_precision
+from .._model.reading.arguments import row_count, selection, vector
+from .._model.reading.constraint_lists import ConstraintEntry
+from .._model.reading.parameters import Parameters, evaluated, mapping
 from .._model.rewiring import rewired
 from .._model.symbols import adopt
 from .._model.table import Table
 from .._model.tracing import entries, has_symbols, is_symbolic
 from .._numerics.arrays import scattered, unbounded
 from .._numerics.steppers import classical_step
-from .._reading.arguments import row_count, selection, vector
-from .._reading.constraint_lists import ConstraintEntry
-from .._reading.parameters import Parameters, evaluated, mapping
+from .._runtime.links.memory import Memory
+from .._runtime.links.timebase import Timebase
+from .._runtime.online.plan import CLOCK, PlanModel
 from .._types import Array, Params
 from .constraints import Constraints, GivenLimits
 from .finite.horizon import read_times

@@ -10,16 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 import control as ct
 import numpy as np
 
-from .._controller.links.filter import wrapped
-from .._controller.links.memory import MOST_REMEMBERED, Memory
-from .._controller.links.timebase import Timebase
 from .._errors import warn
 from .._model.clock import require_time_invariant
 from .._model.model import Model
 from .._model.plant import Plant, require_double_precision
-from .._numerics.differences import Jacobian, beside, jacobian
-from .._numerics.linear_quadratic import LinearQuadratic
-from .._reading.arguments import (
+from .._model.reading.arguments import (
     control_selection,
     matrix,
     require_positive_definite,
@@ -27,7 +22,12 @@ from .._reading.arguments import (
     weight,
     whole_number,
 )
-from .._reading.parameters import Parameters, evaluated
+from .._model.reading.parameters import Parameters, evaluated
+from .._numerics.differences import Jacobian, beside, jacobian
+from .._numerics.linear_quadratic import LinearQuadratic
+from .._runtime.links.filter import wrapped
+from .._runtime.links.memory import MOST_REMEMBERED, Memory
+from .._runtime.links.timebase import Timebase
 from .._types import Array, Params
 from .constraints import Constraints, GivenLimits
 from .named_weights import as_matrix, is_named

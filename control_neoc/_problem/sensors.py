@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.links.filter import FilterModel, by_run, triangular
 from .._errors import warn
 from .._model.calls import with_parameters
 from .._model.clock import require_time_invariant
 from .._model.model import Model
+from .._model.reading.arguments import weight
 from .._numerics.arrays import increment, scattered
-from .._reading.arguments import weight
+from .._runtime.links.filter import FilterModel, by_run, triangular
 from .._types import Array, Params
 from .motion import Motion
 from .operating_point import OperatingPoint

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._model.matrices import MatrixFunction
 from .._model.model import Model
+from .._model.reading.arguments import weight
+from .._model.reading.parameters import Parameters
 from .._numerics.differences import beside, quadratic_part
 from .._numerics.sampling import quadratic_form
-from .._reading.arguments import weight
-from .._reading.parameters import Parameters
 from .._types import Array, Params
 
 MOST_COST_STATES = 150  # the quadratic part of a function takes 20 n^2 calls at each parameter

@@ -9,9 +9,9 @@ import numpy as np
 from .._errors import TrimError, assignments
 from .._model.model import Model
 from .._model.plant import Plant
+from .._model.reading.arguments import vector
+from .._model.reading.parameters import Parameters, copied
 from .._numerics.arrays import increment
-from .._reading.arguments import vector
-from .._reading.parameters import Parameters, copied
 from .._types import Array, Params
 
 TOLERANCE = 1e-5  # on a state's rate, relative to the size of the terms in it

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from .._controller.links.filter import Filter, by_run, triangular
 from .._numerics.arrays import increment
 from .._problem.regulator import RegulatorProblem
 from .._problem.sensors import Sensors
 from .._problem.servo.disturbances import Disturbance, equilibrating, independent
+from .._runtime.links.filter import Filter, by_run, triangular
 from .._types import Array
 
 _WINDOW = 10  # samples, within which a unit of drift shows in a sensor as much as its noise

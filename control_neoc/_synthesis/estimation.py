@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.observability import require_observable
-from .._controller.controller import Controller, Estimator
-from .._controller.links.filter import UNBOUNDED, Filter
-from .._controller.portable.evaluator import controller_of
-from .._controller.portable.tables import Tables
-from .._controller.signals import scheduled_names
 from .._errors import SynthesisError, muted, warn
 from .._export.exporting import exported_neoc, exported_schedule
 from .._export.links import sensing_of
 from .._export.servo import servo_tables
-from .._laws.controllers import Frozen, layout_of
-from .._laws.feedback import Feedback
+from .._methods.checks.observability import require_observable
+from .._methods.tuning.family import Family
+from .._methods.tuning.retuning import Retuning
+from .._methods.tuning.schedules import Schedules
+from .._model.reading.arguments import intervals, nearest
 from .._numerics.arrays import unbounded
+from .._problem.laws.controllers import Frozen, layout_of
+from .._problem.laws.feedback import Feedback
 from .._problem.sensors import Sensors
-from .._reading.arguments import intervals, nearest
-from .._tuning.family import Family
-from .._tuning.retuning import Retuning
-from .._tuning.schedules import Schedules
+from .._runtime.controller import Controller, Estimator
+from .._runtime.links.filter import UNBOUNDED, Filter
+from .._runtime.portable.evaluator import controller_of
+from .._runtime.portable.tables import Tables
+from .._runtime.signals import scheduled_names
 from .._types import Array, Params, Tick, no_tick
 from .drift import chosen_disturbances, reserve
 from .preview import previewed, previewing

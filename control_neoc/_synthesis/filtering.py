@@ -8,11 +8,11 @@ import numpy as np
 import scipy.linalg
 
 from .._errors import SynthesisError, warn
+from .._model.reading.arguments import nearest, real_array
 from .._problem.sensors import root_of
-from .._reading.arguments import nearest, real_array
-from .._simulator.linearised import converged
-from .._simulator.margins import Margins
-from .._simulator.subject import Bench
+from .._simulation.linearised import converged
+from .._simulation.margins import Margins
+from .._simulation.subject import Bench
 from .._types import Array, Tick
 from .drift import unit_drift
 from .estimation import Estimation

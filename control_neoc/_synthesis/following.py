@@ -6,10 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.controller import Controller, Estimator
-from .._controller.links.filter import Filter, FilterModel
-from .._controller.portable.tables import FilterTables, Tables
-from .._controller.wiring import Wiring
 from .._errors import warn
 from .._export.links import with_slopes
 from .._export.trajectories import exported_feedback
@@ -17,8 +13,12 @@ from .._model.calls import timed_models
 from .._model.model import Model
 from .._numerics.arrays import scattered
 from .._problem.sensors import root_of
-from .._simulator.plant import SimulatedPlant
-from .._simulator.simulation import simulate
+from .._runtime.controller import Controller, Estimator
+from .._runtime.links.filter import Filter, FilterModel
+from .._runtime.portable.tables import FilterTables, Tables
+from .._runtime.wiring import Wiring
+from .._simulation.plant import SimulatedPlant
+from .._simulation.simulation import simulate
 from .._trajectories.accurate.feedback import TrajectoryFeedback
 from .._types import Array, Params
 

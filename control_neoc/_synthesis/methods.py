@@ -7,16 +7,16 @@ from typing import NamedTuple
 import control as ct
 import numpy as np
 
-from .._checks.verdicts import Verdict
 from .._errors import SynthesisError, warn
-from .._extremals.extremal_family import ExtremalFamily
-from .._hjb.affine import affine_gain
-from .._hjb.hjb_family import HJBFamily, obstacle
-from .._hjb.options import Options
+from .._methods.checks.verdicts import Verdict
+from .._methods.extremals.extremal_family import ExtremalFamily
+from .._methods.hjb.affine import affine_gain
+from .._methods.hjb.hjb_family import HJBFamily, obstacle
+from .._methods.hjb.options import Options
+from .._methods.nonlinear.refinement import Refinement, Start
+from .._methods.online.online_family import OnlineFamily
+from .._methods.online.options import PlanOptions
 from .._model.input_shapes import NotAffine
-from .._nonlinear.refinement import Refinement, Start
-from .._online.online_family import OnlineFamily
-from .._online.options import PlanOptions
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._problem.planning import hindrance
 from .._types import Tick

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.controller import Controller
-from .._controller.portable.tables import Tables
-from .._lqr.lqr_solution import stabilising_solution
+from .._methods.lqr.lqr_solution import stabilising_solution
+from .._model.reading.arguments import whole_number
 from .._problem.regulator import RegulatorProblem
-from .._reading.arguments import whole_number
+from .._runtime.controller import Controller
+from .._runtime.portable.tables import Tables
 from .._types import Array
 
 _MOST_SAMPLES = 1000

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from .._controller.links.filter import Filter
-from .._controller.links.horizon import Horizon
-from .._controller.online.newton import fastest_pole
-from .._controller.online.plan import CLOCK, EXACT, NewtonEffort, Plans, Stages
-from .._controller.online.planner import Planner
-from .._controller.portable.tables import FilterTables, PlanTables, Tables, TrimEntries, closed
 from .._errors import SynthesisError, warn
 from .._export.links import guarding_of, table_of, with_slopes
 from .._export.source import moving_limits
-from .._laws.online import ACCURATE
 from .._model.model import Model
 from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
+from .._problem.laws.online import ACCURATE
 from .._problem.planning import params_column
 from .._problem.receding import RecedingProblem
 from .._problem.sensors import root_of
+from .._runtime.links.filter import Filter
+from .._runtime.links.horizon import Horizon
+from .._runtime.online.newton import fastest_pole
+from .._runtime.online.plan import CLOCK, EXACT, NewtonEffort, Plans, Stages
+from .._runtime.online.planner import Planner
+from .._runtime.portable.tables import FilterTables, PlanTables, Tables, TrimEntries, closed
 from .._types import Array, Params
 
 _EFFORT = NewtonEffort(20, 3e-3, 1e-5)

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._controller.links.guard import LEAST_ROOM
-from .._simulator.outcomes import OFFSET, RESTING, UNSTABLE
-from .._simulator.scenarios import Scenarios
-from .._simulator.subject import Bench
+from .._runtime.links.guard import LEAST_ROOM
+from .._simulation.outcomes import OFFSET, RESTING, UNSTABLE
+from .._simulation.scenarios import Scenarios
+from .._simulation.subject import Bench
 from .._types import Array, Tick
 from .estimation import Estimation
 from .filtering import started

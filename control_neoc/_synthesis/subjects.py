@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.gap import infeasible_starts
-from .._controller.controller import Controller
-from .._controller.portable.evaluator import PortablePolicy, controller_of, opened
-from .._controller.portable.tables import Tables
 from .._errors import SynthesisError, muted
-from .._laws.feedback import Feedback
+from .._methods.checks.gap import infeasible_starts
+from .._methods.tuning.family import Family
 from .._model.calls import with_parameters
 from .._numerics.arrays import unbounded
 from .._numerics.riccati import growth
 from .._problem.constraints import Constraints
+from .._problem.laws.feedback import Feedback
 from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import RegulatorProblem
-from .._simulator.model_loop import ModelLoop
-from .._simulator.subject import Drawn, Subject
-from .._tuning.family import Family
+from .._runtime.controller import Controller
+from .._runtime.portable.evaluator import PortablePolicy, controller_of, opened
+from .._runtime.portable.tables import Tables
+from .._simulation.model_loop import ModelLoop
+from .._simulation.subject import Drawn, Subject
 from .._types import Array, Params
 
 _DOMAIN = 0.5  # of the region that a portable law's runs covered: where its own runs start

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from .._laws.feedback import Feedback, LinearFeedback
 from .._numerics.riccati import solve_riccati
 from .._numerics.runs import Runs
+from .._problem.laws.feedback import Feedback, LinearFeedback
 from .._problem.operating_point import OperatingPoint
-from .._simulator.model_loop import ModelLoop
+from .._simulation.model_loop import ModelLoop
 from .._types import Array
 from .ilqr import Effort, optimise, through, track
 from .mesh import Accuracy, plan, responsive_directions, sampled_runs

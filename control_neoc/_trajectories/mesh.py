@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import SynthesisError
-from .._laws.feedback import Feedback
 from .._numerics.runs import Runs
+from .._problem.laws.feedback import Feedback
 from .._problem.motion import Motion
 from .._types import Array
 from .transcription import Mesh, Transcription

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._controller.online.plan import EXACT, Plans
-from .._laws.online import Planning
 from .._numerics.riccati import Riccati
+from .._problem.laws.online import Planning
 from .._problem.motion import Motion
 from .._problem.operating_point import OperatingPoint
+from .._runtime.online.plan import EXACT, Plans
 from .._types import Array
 
 _SINGLE = 40  # the first samples of a long horizon, which have an input each

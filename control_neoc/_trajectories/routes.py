@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._laws.feedback import Feedback
 from .._numerics.arrays import increment
 from .._numerics.runs import HOME
+from .._problem.laws.feedback import Feedback
 from .._problem.operating_point import OperatingPoint
 from .._problem.regulator import RegulatorProblem
-from .._simulator.model_loop import ModelLoop
+from .._simulation.model_loop import ModelLoop
 from .._types import Array
 from .direct import ROUGH, Extremals
 from .ilqr import Effort, optimise

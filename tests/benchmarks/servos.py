@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from control_neoc import NonlinearNEOC
-from control_neoc._simulator.simulation import simulate
-from control_neoc._simulator.subject import Bench
+from control_neoc._simulation.simulation import simulate
+from control_neoc._simulation.subject import Bench
 
 from ..cases import servos
 from ..stepping import advanced, in_c, in_python

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._controller.online.plan import EXACT, MOST_SWEEPS, TRIES
-from ..._controller.portable.evaluator import PortablePolicy
-from ..._controller.portable.tables import Tables
 from ..._model.c_text import quoted
+from ..._runtime.online.plan import EXACT, MOST_SWEEPS, TRIES
+from ..._runtime.portable.evaluator import PortablePolicy
+from ..._runtime.portable.tables import Tables
 
 
 def description(tables: Tables) -> Iterator[str]:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..._controller.portable.evaluator import PortablePolicy
-from ..._controller.portable.tables import Tables
 from ..._errors import warn
 from ..._model.table import Table
 from ..._numerics.arrays import scattered
+from ..._runtime.portable.evaluator import PortablePolicy
+from ..._runtime.portable.tables import Tables
 from ..._types import Array
 
 _POINTS = 200

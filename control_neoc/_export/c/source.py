@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._controller.links import guard, projection
-from ..._controller.links.targeting import CONVERGED, ITERATIONS, SHORT
-from ..._controller.online.plan import EXACT, OPEN
-from ..._controller.online.source import declared, fields, solver_source
-from ..._controller.portable.evaluator import PortablePolicy
-from ..._controller.portable.tables import MovingLimits, Tables
 from ..._errors import warn
 from ..._model.c_text import array, function, literal
 from ..._model.table import Table
 from ..._numerics.approximation.series import Series
+from ..._runtime.links import guard, projection
+from ..._runtime.links.targeting import CONVERGED, ITERATIONS, SHORT
+from ..._runtime.online.plan import EXACT, OPEN
+from ..._runtime.online.source import declared, fields, solver_source
+from ..._runtime.portable.evaluator import PortablePolicy
+from ..._runtime.portable.tables import MovingLimits, Tables
 from ..._types import Array
 from .description import description
 from .single import examine_single

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._controller.links.timebase import Timebase
-from ..._reading.arguments import real_array
+from ..._model.reading.arguments import real_array
+from ..._runtime.links.timebase import Timebase
 from ..._types import Array
 
 _SHORTEST = 1e-6  # of the guessed duration: the least that a free one may be

@@ -8,16 +8,16 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..._controller.links.filter import wrapped
-from ..._controller.links.timebase import Timebase
 from ..._model.calls import argument_count, called, vector_of
 from ..._model.model import Model
 from ..._model.plant import read_system, require_double_precision
+from ..._model.reading.arguments import nearest, real_array, row_count, selection, vector
+from ..._model.reading.parameters import Parameters, copied, mapping
 from ..._model.symbols import adopt
 from ..._model.tracing import is_symbolic
 from ..._numerics.steppers import classical_step
-from ..._reading.arguments import nearest, real_array, row_count, selection, vector
-from ..._reading.parameters import Parameters, copied, mapping
+from ..._runtime.links.filter import wrapped
+from ..._runtime.links.timebase import Timebase
 from ..._types import Array, Params
 from .horizon import just_before, read_stretch, read_times, steps_of
 from .quantities import Quantities

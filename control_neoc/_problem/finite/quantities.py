@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..._model.calls import quantities_of, read_constraints, sizes_of
+from ..._model.reading.constraint_lists import ConstraintEntry, linear_rows, row_names
+from ..._model.reading.parameters import copied, evaluated
 from ..._model.rewiring import rewired
 from ..._model.symbols import adopt
 from ..._model.tracing import entries, is_symbolic
 from ..._numerics.arrays import unbounded
-from ..._reading.constraint_lists import ConstraintEntry, linear_rows, row_names
-from ..._reading.parameters import copied, evaluated
 from ..._types import Array, Params
 
 _NUDGE = 1e-6  # of a parameter, to see which bounds follow it

@@ -10,9 +10,9 @@ import numpy as np
 from ..._errors import Infeasible
 from ..._model.calls import vector_of
 from ..._model.plant import Plant
+from ..._model.reading.arguments import nearest
 from ..._model.symbols import adopt
 from ..._model.tracing import is_symbolic
-from ..._reading.arguments import nearest
 from ..._types import Array, Params
 
 _DEPENDENT = 1e-7  # the least singular value of an equilibrated matrix of full rank

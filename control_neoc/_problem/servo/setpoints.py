@@ -10,8 +10,8 @@ import numpy as np
 from ..._errors import Infeasible, listed
 from ..._model.model import Model
 from ..._model.plant import Plant
+from ..._model.reading.arguments import intervals, nearest, selection
 from ..._numerics.differences import jacobian
-from ..._reading.arguments import intervals, nearest, selection
 from ..._types import Array, Params
 from .disturbances import disturbed, equilibrating, independent, placed, rank
 

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from ..._controller.links.projection import least_distance
-from ..._controller.links.targeting import SHORT, Target, iterated
 from ..._errors import TrimError, listed, warn
 from ..._model.model import Model
 from ..._model.symbols import adopt
 from ..._numerics.arrays import increment, unbounded
+from ..._runtime.links.projection import least_distance
+from ..._runtime.links.targeting import SHORT, Target, iterated
 from ..._types import Array, Params
 from ..constraints import Constraints
 from .setpoints import SetPoints

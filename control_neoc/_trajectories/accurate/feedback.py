@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import LSODA
 
-from ..._controller.controller import Controller, Estimator, Layout
-from ..._controller.links.guard import Guard
-from ..._controller.links.memory import Memory
-from ..._controller.links.time_varying import TimeVaryingLaw
-from ..._controller.links.timebase import Timebase
-from ..._controller.timed import at_time
 from ..._errors import warn
-from ..._laws.feedback import Feedback
 from ..._problem.finite.manoeuvre import Manoeuvre
+from ..._problem.laws.feedback import Feedback
+from ..._runtime.controller import Controller, Estimator, Layout
+from ..._runtime.links.guard import Guard
+from ..._runtime.links.memory import Memory
+from ..._runtime.links.time_varying import TimeVaryingLaw
+from ..._runtime.links.timebase import Timebase
+from ..._runtime.timed import at_time
 from ..._types import Array, Params
 from .path_guard import PathGuard
 from .real_time import law_in_real_time, optimum_in_real_time

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._controller.links.time_varying import TimeVaryingLaw
 from ..._errors import SynthesisError, listed, warn
+from ..._runtime.links.time_varying import TimeVaryingLaw
 from ..._types import Array, Params, Tick
 from .feedback import TrajectoryFeedback
 from .planning import resolved, task_of

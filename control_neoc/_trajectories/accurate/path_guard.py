@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._controller.links.guard import Guard, GuardLimits, SafetyFilter
-from ..._controller.links.horizon import Dynamics, Horizon, look_ahead, responses
-from ..._controller.links.memory import Memory
 from ..._model.model import Model
 from ..._numerics.arrays import scattered, unbounded
 from ..._problem.finite.manoeuvre import Manoeuvre
+from ..._runtime.links.guard import Guard, GuardLimits, SafetyFilter
+from ..._runtime.links.horizon import Dynamics, Horizon, look_ahead, responses
+from ..._runtime.links.memory import Memory
 from ..._types import Array, Params
 from .real_time import optimum_in_real_time
 from .variations import Variations

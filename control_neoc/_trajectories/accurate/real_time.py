@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._controller.links.time_varying import TimeVaryingLaw
 from ..._problem.finite.manoeuvre import Manoeuvre
+from ..._runtime.links.time_varying import TimeVaryingLaw
 from ..._types import Array
 from .task import Nodes, Optimum, Task
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.integrate import simpson
 
-from ..._controller.links.time_varying import TimeVaryingLaw
 from ..._errors import SynthesisError
 from ..._problem.finite.horizon import just_before
+from ..._runtime.links.time_varying import TimeVaryingLaw
 from ..._types import Array
 from .rounding import WIDTH, solve_by_stages
 from .task import RADAU, TO_QUADRATIC, Nodes, Optimum
