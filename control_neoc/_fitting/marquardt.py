@@ -82,7 +82,7 @@ def _step(factors: list[Array], damping: float, reach: Array) -> tuple[Array, Ar
     for factor in factors:
         own = np.linalg.norm(factor[:, :n], axis=0)
         damped = np.sqrt(damping) * np.eye(n, n + count + 1) * np.where(own > 0, own, 1)[:, None]
-        reduced.append(np.linalg.qr(np.vstack([factor, damped]), "r"))
+        reduced.append(np.asarray(np.linalg.qr(np.vstack([factor, damped]), "r")))
     rest = np.vstack([each[n:, n:] for each in reduced])
     matrix = np.vstack([rest[:, :-1] / sizes, np.sqrt(damping) * np.eye(count)])
     wanted = np.pad(-rest[:, -1], (0, count))

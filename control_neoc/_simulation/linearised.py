@@ -38,7 +38,8 @@ def converged(
     process, sensed = by_run(kalman.process_root)[..., 0], np.linalg.solve(kalman.noise_root, H)
     first = np.linalg.norm(by_run(kalman.start_root)[..., 0], axis=1)
     # Without this floor on the noise, a mode that has none would leave the equation unsolvable.
-    floor = np.diag(1e-18 * np.where(first > 0, first, 1) ** 2)
+    least, own = 1e-9 * np.where(first > 0, first, 1), np.linalg.norm(process, axis=1)
+    floor = np.diag(np.where(own > 0, np.minimum(least, 1e-4 * own), least) ** 2)
     # A disturbance that is only in reserve has no doubt at all.
     free = (np.arange(size) < kalman.nplant) | (first > 0) | process.any(axis=1)
     block, P = np.ix_(free, free), np.zeros((size, size))

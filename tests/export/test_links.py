@@ -223,6 +223,13 @@ def test_files_of_version_3_open_for_ever(kind):
     assert_allclose(first_inputs(load(folder / f"{kind}.npz")), expected, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.parametrize("kind", ["plan", "servo", "receding"])
+def test_files_of_version_4_open_for_ever(kind):
+    folder = SAMPLES.with_name("version_4")
+    expected = json.loads((folder / "expected.json").read_text())[kind]
+    assert_allclose(first_inputs(load(folder / f"{kind}.npz")), expected, rtol=1e-5, atol=1e-7)
+
+
 def first_inputs(law):
     signals = [name for name in law.parameters if name == "m"]
     step = in_python(controller := law.controller(signals or None))

@@ -44,6 +44,7 @@ enum {
     ESTIMATED = 1,
     SENSORS = 1,
     FILTER_PARTS = 1,
+    SPILLING = 0, /* parameters that disturbances stand in for */
     FILTER_STEPS = 0, /* whether its model gives the next state */
 };
 
@@ -672,6 +673,12 @@ static const real RANGES[] = {
 static const real WIDEST_DEVIATION[] = {
     2.0e-01f
 };
+static const real SPILL[] = {
+    0
+};
+static const real RECALL[] = {
+    0
+};
 static const int WRAPPING[] = {
     0
 };
@@ -1131,8 +1138,29 @@ static real wrap(real angle)
 static void restart(law_state *state)
 {
     for (int i = 0; i < SIZE; i++) {
-        state->estimate[i] = START[i];
+        state->estimate[i] = START[i], state->unsummed[i] = 0;
         for (int j = 0; j < SIZE; j++) state->root[i][j] = START_ROOT[i * SIZE + j];
+    }
+}
+
+/* Add to an estimate. What rounding drops is kept, or a slow change far from zero would stall. */
+static void adjust(law_state *state, int i, real change)
+{
+    const real before = state->estimate[i], step = change + state->unsummed[i];
+    volatile real sum = before + step;
+    state->estimate[i] = sum, state->unsummed[i] = step - (sum - before);
+}
+
+/* Move to the disturbances what passes the range of one of the first parameters, and back. */
+static void spill(real *parameters)
+{
+    enum { OTHERS = ESTIMATED - SPILLING };
+    real *others = parameters + SPILLING, own[SPILLING + 1] = {0};
+    for (int j = 0; j < SPILLING; j++)
+        own[j] = clamp(parameters[j] + dot(RECALL + j * OTHERS, others, OTHERS), RANGES[j], RANGES[ESTIMATED + j]);
+    for (int j = 0; j < SPILLING; j++) {
+        for (int i = 0; i < OTHERS; i++) others[i] += SPILL[i * SPILLING + j] * (parameters[j] - own[j]);
+        parameters[j] = own[j];
     }
 }
 
@@ -1141,10 +1169,11 @@ static int make_sound(law_state *state)
 {
     real sum = 0;
     int flags = 0;
-    for (int i = 0; i < SIZE; i++) sum += state->estimate[i] + dot(state->root[i], state->root[i], SIZE);
+    for (int i = 0; i < SIZE; i++) sum += state->estimate[i] + state->unsummed[i] + dot(state->root[i], state->root[i], SIZE);
     if (!isfinite(sum)) restart(state), flags = LAW_NOT_FINITE | LAW_RESTARTED;
     for (int i = 0; i < PLANT; i++) /* or steady motion would use up the digits */
         if (PERIODIC[i]) state->estimate[i] = START[i] + wrap(state->estimate[i] - START[i]);
+    spill(state->estimate + PLANT);
     for (int j = 0; j < ESTIMATED; j++) {
         real *value = state->estimate + PLANT + j;
         *value = clamp(*value, RANGES[j], RANGES[ESTIMATED + j]);
@@ -1183,7 +1212,7 @@ static int correct(law_state *state, const real *y, const real *u, const real *s
     triangulate(both, count + SIZE, SENSORS + SIZE);
     for (int k = 0; k < count; k++) surprise[k] = (surprise[k] - dot(both[k], surprise, k)) / both[k][k];
     for (int i = 0; i < SIZE; i++) {
-        state->estimate[i] += dot(both[count + i], surprise, count);
+        adjust(state, i, dot(both[count + i], surprise, count));
         for (int j = 0; j <= i; j++) state->root[i][j] = both[count + i][count + j];
     }
     return make_sound(state) | (count < SENSORS ? LAW_NOT_FINITE : 0);
@@ -1208,6 +1237,7 @@ static int predict(law_state *state, const real *u, const real *signals)
 {
     const real h = 1.0e-01f / FILTER_PARTS;
     real y[SIZE][SIZE + 1], trial[SIZE][SIZE + 1], rate[SIZE][SIZE + 1] = {{0}}, both[SIZE][WIDE];
+    real moved[PLANT] = {0};
     for (int i = 0; i < SIZE; i++)
         for (int j = 0; j <= SIZE; j++) y[i][j] = j < SIZE ? state->root[i][j] : state->estimate[i];
     for (int part = 0; part < FILTER_PARTS; part++) {
@@ -1222,6 +1252,7 @@ static int predict(law_state *state, const real *u, const real *signals)
         }
         for (int i = 0; i < PLANT; i++)
             for (int j = 0; j <= SIZE; j++) y[i][j] = FILTER_STEPS ? rate[i][j] : y[i][j] + sum[i][j];
+        for (int i = 0; i < PLANT; i++) moved[i] += sum[i][SIZE];
     }
     for (int i = 0; i < SIZE; i++)
         for (int j = 0; j < SIZE; j++) both[i][j] = y[i][j], both[i][SIZE + j] = PROCESS_ROOT[i * SIZE + j];
@@ -1229,7 +1260,8 @@ static int predict(law_state *state, const real *u, const real *signals)
     for (int i = 0; i < SIZE; i++) {
         real size = sqrtf(dot(both[i], both[i], SIZE)), factor = 1;
         if (i >= PLANT && size > WIDEST_DEVIATION[i - PLANT]) factor = WIDEST_DEVIATION[i - PLANT] / size;
-        state->estimate[i] = y[i][SIZE];
+        if (FILTER_STEPS) state->estimate[i] = y[i][SIZE];
+        else if (i < PLANT) adjust(state, i, moved[i]);
         for (int j = 0; j <= i; j++) state->root[i][j] = factor * both[i][j];
     }
     return make_sound(state);
@@ -1278,8 +1310,12 @@ static int respond(void *plan, int from_nothing, real *x, const real *signals, c
     for (int i = 0; i < N + M; i++) shifted[i] = i < N ? x[i] : 0;
     for (int j = 0; j < SIGNALS * AHEAD && !plan; j++) { /* each coming change of a signal */
         const real *values = signals + j + j / (AHEAD > 0 ? AHEAD : 1);
-        real change = values[1] - values[0];
-        for (int i = 0; i < N + M && isfinite(change); i++) shifted[i] += PREVIEW[i * SIGNALS * AHEAD + j] * change;
+        real change = 0;
+        for (int k = 0; k < P && isfinite(values[0]) && isfinite(values[1]); k++) {
+            const real low = AXES[STARTS[k]], high = AXES[STARTS[k + 1] - 1];
+            if (SOURCES[k] == j / (AHEAD > 0 ? AHEAD : 1)) change = clamp(values[1], low, high) - clamp(values[0], low, high);
+        }
+        for (int i = 0; i < N + M; i++) shifted[i] += PREVIEW[i * SIGNALS * AHEAD + j] * change;
     }
     find_demand(p, shifted, trim, controls);
     for (int i = 0; i < M && isfinite(dot(x, x, N)); i++) controls[i] += shifted[N + i];

@@ -55,6 +55,7 @@ typedef struct {
     float lost[2];
     float estimate[3];
     float root[3][3];
+    float unsummed[3];
 } law_state;
 
 /* Start at the trim. */
