@@ -2,14 +2,16 @@
 
     python -m tests.benchmarks [SECTION ...]
 
-The sections are accuracy, gallery, riding, held_out, rigs, drives, servos, logs, manoeuvres,
-neighbours, mpc, schedules, firmware, speed and growth. The exit status is 1 if a target is missed.
+The sections are online, accuracy, gallery, riding, held_out, rigs, drives, servos, logs,
+manoeuvres, neighbours, mpc, schedules, firmware, speed and growth.
+The exit status is 1 if a target is missed.
 """
 
 import importlib
 import sys
 
 SECTIONS = (
+    "online",
     "accuracy",
     "gallery",
     "riding",

@@ -1,4 +1,4 @@
-"""Generated C beside IPOPT, and its size."""
+"""The time and size of the C of explicit laws."""
 
 import subprocess
 import tempfile
@@ -53,7 +53,8 @@ def measured(law, measurements):
 def controllers():
     """Yield each one's name, its measurements, and the most seconds and bytes that it may take."""
     plain = {name: ((CASES | GALLERY)[name], {}) for name in ("cart_pole", "pvtol")}
-    for name, (case, options) in (plain | LIMITED).items():
+    explicit = {k: (case, own | {"method": "extremals"}) for k, (case, own) in LIMITED.items()}
+    for name, (case, options) in (plain | explicit).items():
         law = design_for(case, vary=[], **options).nominal
         yield name, law, law.verify().initial_states, 10e-6, 48e3
     for name, (case, noise) in SENSED.items():

@@ -1,4 +1,4 @@
-"""The time and memory of a fit, as its log grows."""
+"""The time and memory of a fit as its log grows, and how often random fits are right."""
 
 import control as ct
 import numpy as np
@@ -6,6 +6,7 @@ from scipy.signal import dlsim
 
 from control_neoc import fit_parameters
 
+from ..cases.random_fits import judged
 from .measure import duration, header, in_new_process, row, timed
 
 
@@ -34,4 +35,12 @@ def run():
     for samples in 1000, 25_000, 100_000:
         (seconds, error), memory = in_new_process(fit, samples)
         row(samples, duration(seconds), f"{memory:.2f} GB", f"{error:.3%}")
-    return ["a long log"] if seconds > 30 or memory > 1 else []
+    given, right, covered = zip(*map(judged, range(200)), strict=True)
+    coverage = np.concatenate(covered).mean()
+    print(f"\nOf 200 random fits, {sum(given)} give no warning, and {sum(right)} are the truth.")
+    print(f"Their 95% intervals cover it in {coverage:.1%}.")
+    targets = {
+        "a long log": seconds < 30 and memory < 1,
+        "random fits": given == right and coverage >= 0.9,
+    }
+    return [name for name, held in targets.items() if not held]
