@@ -84,9 +84,9 @@ class Design(Generic[L]):
     def neoc(self, params: Params, order: int = 1) -> L:
         """Return the Taylor polynomial of the optimal law in the parameters.
 
-        It takes a new trim and arithmetic; a law with set points also solves LQR at its trim.
-        An online law plans on the changed model. A design by extremals has tested its law by
-        simulation, and warns beyond the range that held; see also `Law.verify`.
+        It takes a new trim and arithmetic; with set points or in a game, it also solves LQR there.
+        An online law plans on the changed model. A design that is online or by extremals has
+        tested this by simulation, and warns beyond the range that held; see also `Law.verify`.
 
         Parameters
         ----------
