@@ -15,7 +15,8 @@ limits = {"input_limits": (0, 200), "state_limits": {"speed": (-1, 1)}}
 design = NonlinearNEOC(plant, 1, 1e-4, setpoints={"height": (0, 4)}, sample_time=0.05, **limits)
 
 loads = {"mass": (9.5, 11)}  # the controller is never told which
-servo = design.output_feedback(RN=0.002**2).robustify(loads)
+tuning = {"filter_speed": 3, "margin": {"speed": 0.32}}  # or let robustify(loads) find them
+servo = design.output_feedback(RN=0.002**2, **tuning)
 review = servo.review(loads)
 print(review)
 review.plot().figure.savefig("demo.png")

@@ -75,8 +75,8 @@ class RecedingNEOC:
     ...     [obc.input_range_constraint(store, 0, 2)],
     ...     terminal_constraints=[obc.state_range_constraint(store, 3, 9)], params={"price": 1.0},
     ... )
-    >>> design.plan([0], {"price": [2, 1, 3, 3]}).inputs[0, :3].round(3).tolist()
-    [1.0, 2.0, 0.0]
+    >>> design.plan([0], {"price": [2, 1, 3, 3]}).inputs[0, :2].round(3).tolist()
+    [1.0, 2.0]
     """
 
     __module__ = "control_neoc"

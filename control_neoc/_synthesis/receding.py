@@ -27,7 +27,6 @@ from .._types import Array, Params
 
 _EFFORT = NewtonEffort(20, 3e-3, 1e-5)
 _MOST_SUBSTEPS = 200  # of integration in one sample
-_BOUNDLESS = 1e3  # times its size: an input that is still on its way out there has no optimum
 _REGION = 1e6  # times the size of the states; with no domain, none is out of the ordinary
 _ENDLESS = (-1e30, 1e30)
 
@@ -61,7 +60,7 @@ class RecedingPlanner:
                 "the plan leaves all bounds: the cost has no minimum, or the plant or the cost is "
                 "undefined on the way. Limit the inputs, or give another initial_state"
             )
-        if np.abs(scaled[:, model.n :]).max() > _BOUNDLESS and not plans.converged.all():
+        if not (plans.carried.any() or plans.converged.all()):  # it was dropped, far astray
             raise SynthesisError(
                 "the cost has no minimum: it falls for ever as the inputs grow. Limit the inputs, "
                 "or put a cost on them"

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -51,7 +52,10 @@ def flown(law, starts):
 
 
 def in_c(portable, runs):
-    """Return each sample's best time in five turns, and the bytes of code, state and stack."""
+    """Return each sample's best time in five turns, and the bytes of code, state and stack.
+
+    The stack is a bound: the sum of all frames that a step could use.
+    """
     rows = ", ".join("{" + ", ".join(map(repr, y)) + "}" for y in np.vstack(runs).tolist())
     with tempfile.TemporaryDirectory() as folder:
         portable.write_c(folder, "law", "float32")
@@ -62,7 +66,7 @@ def in_c(portable, runs):
         ).splitlines()
         frames = Path(folder, "law.su").read_text().splitlines()
     state, *times = map(float, lines[0].split())
-    stack = sum(int(frame.split()[-2]) for frame in frames)
+    stack = sum(int(frame.split()[-2]) for frame in frames if "law_control" not in frame)
     return np.reshape(times, (5, -1)).min(axis=0), (int(lines[-1].split()[3]), state, stack)
 
 
@@ -121,6 +125,13 @@ def without_a_compiler(starts):
     return flown(design_for(CASE, vary=[]).nominal, starts)[1]
 
 
+def aircraft():
+    """Run the example, which times python-control's MPC and ours on one script."""
+    script = Path(__file__).parents[2] / "examples" / "aircraft.py"
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, script], cwd=folder, check=True)
+
+
 def run():
     starts = np.array(OPTIMA["short_rail"]["nominal"]["x0"])
     design, seconds = timed(lambda: design_for(CASE, vary=[]))
@@ -145,5 +156,6 @@ def run():
     ratio = rival.mean() / times.mean()
     print(f"\nThe design takes {duration(seconds)}, and fatrop {ratio:.0f} times our step.")
     print(f"From Python, {duration(in_python_time)}; without a compiler, {duration(in_numpy)}.")
+    aircraft()
     targets = {"fatrop": ratio >= 15, "size": sum(sizes) < 40e3, "NumPy": in_numpy < 0.01}
     return [f"online {name}" for name, held in targets.items() if not held]

@@ -137,7 +137,7 @@ def test_the_trim_and_a_limit_follow_a_schedule_in_single_precision(tmp_path):
     assert_allclose([*x, *u, flags], [0.3, 0, -1.5 * np.sin(0.3), 0], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["real", "N", "dot", "_a", "trim", "guard", "state"])
+@pytest.mark.parametrize("name", ["real", "N", "dot", "a_", "trim", "guard", "state"])
 def test_a_name_that_is_accepted_compiles(name, tmp_path):
     load(SAMPLES.with_name("version_2") / "sensed.npz").write_c(tmp_path, name)
     assert subprocess.run(["cc", "-fsyntax-only", f"{name}.c"], cwd=tmp_path).returncode == 0

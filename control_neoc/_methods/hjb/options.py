@@ -66,7 +66,7 @@ def read_options(
     if degree is not None and basis is not None:
         raise ValueError("give either degree or basis, not both")
     if isinstance(basis, (list, tuple)) and basis and all(map(callable, basis)):
-        basis = _Functions(basis, problem)
+        basis = _ListedBasis(basis, problem)
     if isinstance(basis, Basis):
         _check_functions(basis, problem)
     elif basis is not None:
@@ -80,7 +80,7 @@ def read_options(
     )
 
 
-class _Functions:
+class _ListedBasis:
     """A `Basis` of plain functions of one deviation."""
 
     def __init__(self, functions: Sequence[Any], problem: NonlinearProblem) -> None:

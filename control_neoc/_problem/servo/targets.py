@@ -17,6 +17,7 @@ from ..._runtime.links.projection import least_distance
 from ..._runtime.links.targeting import SHORT, Target, iterated
 from ..._types import Array, Params
 from ..constraints import Constraints
+from .disturbances import equilibrating
 from .setpoints import SetPoints
 
 _INSIDE = 2e-3  # a trim stays inside a limit by this share of the limit's room
@@ -28,7 +29,7 @@ _SOFTNESS = 1e-3
 # The law is fitted for disturbances that move the trim this share of the way to a limit.
 _COVERED = 0.6
 _UNLIKE, _MOST_HALVINGS = 0.5, 30  # but for none that change the plant's slopes by this share
-_NUDGE = 1e-6
+_NUDGE, _ROUNDING = 1e-6, 1e-12
 
 
 class Targets:
@@ -287,9 +288,15 @@ def preconditioned_solve(inverse: Array, matrix: Array, right: Array) -> Array:
 
     The last axis is the run. With more equations than unknowns, this is a least-squares step.
     """
+    by_row, by_column = equilibrating(inverse)
+    sizes = np.abs(by_row * inverse * by_column)
+    # Entries that are only rounding would make the traced elimination dense.
+    inverse = np.where(sizes > _ROUNDING * sizes.max(axis=1, keepdims=True), inverse, 0)
     rows = _times(inverse, adopt(np.concatenate([matrix, right], axis=1)))
     for i in range(len(rows)):
-        pivot = rows[i] / rows[i, i]
-        rows = rows - rows[:, i, None] * pivot
-        rows[i] = pivot
-    return rows[:, len(rows) :]
+        rows[i] = rows[i] / rows[i, i]
+        rows[i + 1 :] = rows[i + 1 :] - rows[i + 1 :, i, None] * rows[i]
+    solution = rows[:, len(rows) :]
+    for i in range(len(rows) - 1, 0, -1):
+        solution[:i] = solution[:i] - rows[:i, i, None] * solution[i]
+    return solution

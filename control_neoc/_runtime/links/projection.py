@@ -68,10 +68,13 @@ def _solved(size: int, flat: Array, excess: Array, params: Params) -> Array:
 
 
 def _positive_solve(matrix: Array, right: Array) -> Array:
-    """Eliminate without pivoting, as a positive definite matrix allows."""
-    rows = np.concatenate([matrix, right[:, None]], axis=1)
-    for i in range(len(rows)):
+    """Eliminate without pivoting, on the upper triangle alone, as such a matrix allows."""
+    rows, size = np.concatenate([matrix, right[:, None]], axis=1), len(matrix)
+    for i in range(size):
         pivot = rows[i] / np.maximum(rows[i, i], TINY)
-        rows = rows - rows[:, i, None] * pivot
+        rows[i + 1 :] = rows[i + 1 :] - rows[i, i + 1 : size, None] * pivot
         rows[i] = pivot
-    return rows[:, -1]
+    solution = rows[:, -1]
+    for i in range(size - 1, 0, -1):
+        solution[:i] = solution[:i] - rows[:i, i] * solution[i]
+    return solution

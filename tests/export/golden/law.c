@@ -1218,17 +1218,20 @@ static int correct(law_state *state, const real *y, const real *u, const real *s
     return make_sound(state) | (count < SENSORS ? LAW_NOT_FINITE : 0);
 }
 
-/* The columns of y are the root's, and then the estimate. */
-static void motion(real y[][SIZE + 1], const real *u, const real *signals, real rate[][SIZE + 1])
+/* The columns of y are the root's, and then the estimate. `trial` replaces the plant's rows. */
+static void motion(real y[][SIZE + 1], real trial[][SIZE + 1], const real *u, const real *signals,
+                   real rate[][SIZE + 1])
 {
     real estimate[SIZE], rows[PLANT * (SIZE + 1)];
-    for (int i = 0; i < SIZE; i++) estimate[i] = y[i][SIZE];
+    for (int i = 0; i < SIZE; i++) estimate[i] = (i < PLANT ? trial : y)[i][SIZE];
     linearise(sensed_update, estimate, u, signals, rows);
     for (int i = 0; i < PLANT; i++) {
         const real *row = rows + i * (SIZE + 1);
         for (int j = 0; j < SIZE; j++) rate[i][j] = 0;
-        for (int k = 0; k < SIZE; k++)
-            for (int j = 0; j < SIZE && row[k] != 0; j++) rate[i][j] += row[k] * y[k][j];
+        for (int k = 0; k < SIZE; k++) {
+            const real *source = (k < PLANT ? trial : y)[k];
+            for (int j = 0; j < SIZE && row[k] != 0; j++) rate[i][j] += row[k] * source[j];
+        }
         rate[i][SIZE] = row[SIZE];
     }
 }
@@ -1236,17 +1239,17 @@ static void motion(real y[][SIZE + 1], const real *u, const real *signals, real 
 static int predict(law_state *state, const real *u, const real *signals)
 {
     const real h = 1.0e-01f / FILTER_PARTS;
-    real y[SIZE][SIZE + 1], trial[SIZE][SIZE + 1], rate[SIZE][SIZE + 1] = {{0}}, both[SIZE][WIDE];
-    real moved[PLANT] = {0};
+    real y[SIZE][SIZE + 1], moved[PLANT] = {0};
     for (int i = 0; i < SIZE; i++)
         for (int j = 0; j <= SIZE; j++) y[i][j] = j < SIZE ? state->root[i][j] : state->estimate[i];
     for (int part = 0; part < FILTER_PARTS; part++) {
-        real sum[PLANT][SIZE + 1] = {{0}};
+        real work[3][PLANT][SIZE + 1] = {{{0}}};
+        real (*trial)[SIZE + 1] = work[0], (*rate)[SIZE + 1] = work[1], (*sum)[SIZE + 1] = work[2];
         for (int stage = 0; stage < (FILTER_STEPS ? 1 : 4); stage++) {
             real ahead = stage == 0 ? 0 : stage < 3 ? h / 2 : h, weight = stage % 3 ? h / 3 : h / 6;
-            for (int i = 0; i < SIZE; i++)
+            for (int i = 0; i < PLANT; i++)
                 for (int j = 0; j <= SIZE; j++) trial[i][j] = y[i][j] + ahead * rate[i][j];
-            motion(trial, u, signals, rate);
+            motion(y, trial, u, signals, rate);
             for (int i = 0; i < PLANT; i++)
                 for (int j = 0; j <= SIZE; j++) sum[i][j] += weight * rate[i][j];
         }
@@ -1254,15 +1257,18 @@ static int predict(law_state *state, const real *u, const real *signals)
             for (int j = 0; j <= SIZE; j++) y[i][j] = FILTER_STEPS ? rate[i][j] : y[i][j] + sum[i][j];
         for (int i = 0; i < PLANT; i++) moved[i] += sum[i][SIZE];
     }
-    for (int i = 0; i < SIZE; i++)
-        for (int j = 0; j < SIZE; j++) both[i][j] = y[i][j], both[i][SIZE + j] = PROCESS_ROOT[i * SIZE + j];
-    triangulate(both, SIZE, 2 * SIZE);
-    for (int i = 0; i < SIZE; i++) {
-        real size = sqrtf(dot(both[i], both[i], SIZE)), factor = 1;
-        if (i >= PLANT && size > WIDEST_DEVIATION[i - PLANT]) factor = WIDEST_DEVIATION[i - PLANT] / size;
-        if (FILTER_STEPS) state->estimate[i] = y[i][SIZE];
-        else if (i < PLANT) adjust(state, i, moved[i]);
-        for (int j = 0; j <= i; j++) state->root[i][j] = factor * both[i][j];
+    { /* a block of its own, so that this matrix shares the stack with `work` */
+        real both[SIZE][WIDE];
+        for (int i = 0; i < SIZE; i++)
+            for (int j = 0; j < SIZE; j++) both[i][j] = y[i][j], both[i][SIZE + j] = PROCESS_ROOT[i * SIZE + j];
+        triangulate(both, SIZE, 2 * SIZE);
+        for (int i = 0; i < SIZE; i++) {
+            real size = sqrtf(dot(both[i], both[i], SIZE)), factor = 1;
+            if (i >= PLANT && size > WIDEST_DEVIATION[i - PLANT]) factor = WIDEST_DEVIATION[i - PLANT] / size;
+            if (FILTER_STEPS) state->estimate[i] = y[i][SIZE];
+            else if (i < PLANT) adjust(state, i, moved[i]);
+            for (int j = 0; j <= i; j++) state->root[i][j] = factor * both[i][j];
+        }
     }
     return make_sound(state);
 }
