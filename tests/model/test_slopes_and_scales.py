@@ -78,6 +78,7 @@ def test_a_disc_of_inputs_holds_off_the_trajectory():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_short_feature_of_a_long_reference_is_followed():
     t = np.linspace(0, 200, 20001)
     reference = 0.2 + 0.2 * np.sin(t / 20) + np.exp(-(((t - 100.185) / 0.012) ** 2))

@@ -221,6 +221,7 @@ def test_any_units_and_a_plant_that_clips():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_dead_zone():
     """Beyond the dead zone, the best input for x' = -x + u - 0.1 sign(u) has a closed form."""
     plant = system(lambda t, x, u, p: -x + u - np.clip(u, -0.1, 0.1), 1)
@@ -253,6 +254,7 @@ def test_many_states():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_swing_up():
     case, design = GALLERY["weak_pendulum"], case_design("weak_pendulum")
     report = design.nominal.optimality_gap(
