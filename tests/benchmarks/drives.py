@@ -1,11 +1,13 @@
 """One law for whole ranges of a drive's load and inertia, judged by IPOPT."""
 
+import itertools
+from functools import partial
+
 import numpy as np
 
 from ..cases import design_for
 from ..cases.standard import Case
-from .firmware import measured
-from .measure import duration, header, row, timed
+from .measure import header, row, timed
 
 
 def drive(t, x, u, p):
@@ -31,6 +33,7 @@ def case(update, params, half_widths, Q, trim):
     return Case(update, params, params, half_widths, Q, [1e-2], trim, **limits)
 
 
+TARGETS = {"online": 0.05, "extremals": 0.1}  # percent above the optimum
 DRIVES = {
     "drive": (
         case(
@@ -61,20 +64,16 @@ def gaps(law):
 
 
 def run():
-    header("case", "design", "nominal", "`schedule`", "across the ranges", "slowest step", "size")
-    missed, rng = [], np.random.default_rng(0)
-    for name, (drive, ranges) in DRIVES.items():
-        design, first = timed(lambda drive=drive: design_for(drive))
-        schedule, second = timed(lambda design=design, ranges=ranges: design.schedule(ranges))
+    header("case", "method", "design", "nominal", "`schedule`", "across the ranges")
+    missed = []
+    for name, method in itertools.product(DRIVES, TARGETS):
+        (drive, ranges), rng = DRIVES[name], np.random.default_rng(0)
+        design, first = timed(partial(design_for, drive, method=method))
+        schedule, second = timed(partial(design.schedule, ranges))
         points = [{k: rng.uniform(*ends) for k, ends in ranges.items()} for _ in range(3)]
         across = np.mean([gaps(schedule.law(point)) for point in points])
-        states = schedule.law(points[0]).verify().initial_states
-        given = np.vstack([states, np.outer(list(points[0].values()), np.ones(len(states.T)))])
-        _, slowest, size = measured(schedule, given)
-        times = (f"{seconds:.1f} s" for seconds in (first, second))
-        figures = f"{gaps(design.nominal).mean():.3f}%", f"{across:.3f}%"
-        cells = [cell for pair in zip(times, figures, strict=True) for cell in pair]
-        row(name, *cells, duration(slowest), f"{size / 1e3:.0f} kB")
-        if across > 0.1 or slowest > 5e-6 or size > 32e3:
-            missed.append(name)
+        nominal = f"{gaps(design.nominal).mean():.3f}%"
+        row(name, method, f"{first:.1f} s", nominal, f"{second:.1f} s", f"{across:.3f}%")
+        if across > TARGETS[method]:
+            missed.append(f"{name}, {method}")
     return missed

@@ -58,7 +58,7 @@ def controllers():
         law = design_for(case, vary=[], **options).nominal
         yield name, law, law.verify().initial_states, 10e-6, 48e3
     for name, (case, noise) in SENSED.items():
-        adaptive = adaptive_for(case, noise)
+        adaptive = adaptive_for(case, noise, method="extremals")
         run = adaptive.verify(case.change).truth[list(noise), :100, 0]
         yield f"{name}, with a filter", adaptive, run, 20e-6, 64e3
 

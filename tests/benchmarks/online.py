@@ -11,8 +11,9 @@ import control as ct
 import numpy as np
 
 from ..cases import GALLERY, OPTIMA, design_for
-from ..cases.machines import quadrotor_servo
+from ..cases.machines import motor_servo, quadrotor_servo
 from ..stepping import advanced, in_python
+from . import direct  # noqa: F401  # it lets the plants call NumPy on symbols
 from .measure import duration, header, in_new_process, row, timed
 
 CASE, SAMPLES = GALLERY["short_rail"], 150
@@ -152,6 +153,7 @@ def run():
     report(f"short_rail, {10 * count} stages", *in_c(longer.nominal.export(), runs))
     resting = np.zeros((1, SAMPLES, 13))
     report("quadrotor with a filter, hovering", *in_c(quadrotor_servo().export(), resting))
+    report("motor with a filter, at rest", *in_c(motor_servo().export(), resting[..., :5]))
     in_numpy = in_new_process(without_a_compiler, starts[:2])[0]
     ratio = rival.mean() / times.mean()
     print(f"\nThe design takes {duration(seconds)}, and fatrop {ratio:.0f} times our step.")

@@ -72,7 +72,7 @@ SENSED = {
 }
 
 
-def adaptive_for(case, noise):
+def adaptive_for(case, noise, **options):
     """The filter's first doubt is 60% of the box and of the change, and 0.1% is added per step."""
     plant = ct.nlsys(
         case.update,
@@ -84,5 +84,5 @@ def adaptive_for(case, noise):
     )
     changes = [value - case.params[name] for name, value in case.change.items()]
     squares, RN = np.diag([*case.half_widths, *changes]) ** 2, np.diag(list(noise.values())) ** 2
-    design = design_for(case, plant, equilibrium=case.equilibrium(case.params))
+    design = design_for(case, plant, equilibrium=case.equilibrium(case.params), **options)
     return design.output_feedback(1e-6 * squares, RN, P0=0.36 * squares, estimate=list(case.change))
