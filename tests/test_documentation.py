@@ -41,6 +41,7 @@ CLAIMS = {
     "versus_trajectory": r"LQR +cost 13\..*\nNEOC +cost 11\.0(.*\n){2}trajectory.* cost 11\.0",
 }
 PROGRAMS = {"export": b"final angle: 0.000\n", "sensors": b"height 0.00, mass 12.0\n"}
+LENGTHY = {"burgers", "swing_up"}
 SLOW_PAGES = {"review", "sensors", "set-points", "trust"}
 
 
@@ -49,7 +50,13 @@ def code_blocks(page, language="python"):
 
 
 @pytest.mark.filterwarnings("ignore:the plant is not stabilisable")
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.lengthy] * (path.stem in LENGTHY))
+        for path in sorted(ROOT.glob("examples/*.py"))
+    ],
+)
 @pytest.mark.slow
 def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
