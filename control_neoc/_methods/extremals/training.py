@@ -1,31 +1,23 @@
-"""Learning a basis: a network fitted to samples of the optimal law.
-
-The optimiser is SOAP (Vyas and others, 2024): Adam, in the eigenvectors of the gradient's
-second moments on each side of a layer.
-"""
+"""Learning a basis: a network fitted to samples of the optimal law."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._numerics.approximation.network import Layer, Network
+from ..._numerics.approximation.soap import BATCH, PointTable, SoapLayer, chances, drawn, drop, pace
 from ..._types import Array
 from .samples import Samples
 
-_BATCH = 256  # points in a step
 _DRAWN = 50  # steps whose points are drawn together
 _WITH_NEARBY = 128  # points of a step at which du/dx is fitted too
 _NEARBY_WEIGHT = 100  # the weight of an error in du/dx, relative to one in u
 _PROBE = 0.02  # the network's slope at the trim is a central difference over this, while it learns
-_MOMENTUM, _MEMORY = 0.95, 0.99
-_REFRESH = 40  # steps between updates of the eigenvectors, at first
 _REWEIGH = 1000  # steps between looks at the errors of all points; more, if those are very many
-_WARM_UP = 60  # steps
-_RATE = 0.009  # the learning rate, for a round of a thousand steps
-_CALMING = 0.3  # the rate falls as this power of the number of steps
+_RATE = 0.009  # of learning
 _WIDTHS = (32, 32, 32, 48)  # depth follows corners better than width, at the same cost
 _WIDER, _WIDEST = 12, 56
 _OUTLIER = 15  # times the usual loss; beyond, a point counts in proportion to its error
@@ -50,47 +42,6 @@ class _Batch(NamedTuple):
     nearby_weights: Array
 
 
-class _PointTable:
-    """All points, held so that one look-up finds all that is known of each."""
-
-    def __init__(self, points: _Batch) -> None:
-        self._numbers = np.ascontiguousarray(np.vstack(points).T, np.float32)
-        self._cuts = np.cumsum([len(part) for part in points])[:-1]
-
-    def batches(self, rows: Array) -> Iterator[_Batch]:
-        drawn = self._numbers.take(rows, axis=0).reshape(len(rows) // _BATCH, _BATCH, -1)
-        return map(_Batch._make, zip(*np.split(drawn.mT.copy(), self._cuts, axis=1), strict=True))
-
-
-class _Preconditioned:
-    """One layer's weights, with its biases as the last column, and the optimiser's state."""
-
-    def __init__(self, weights: Array) -> None:
-        self.weights = weights.astype(np.float32)
-        self._mean, self._square = np.zeros((2, *weights.shape), np.float32)
-        self._moments = [np.zeros((size, size), np.float32) for size in weights.shape]
-        self._axes = [np.eye(size, dtype=np.float32) for size in weights.shape]
-
-    def step(self, gradient: Array, rate: float, count: int) -> None:
-        if count % 2 == 0:
-            for moment, side in zip(self._moments, (gradient, gradient.T), strict=True):
-                moment *= _MEMORY**2
-                moment += side.dot(side.T)
-        if count % (_REFRESH if count < _REWEIGH else 2 * _REFRESH) == 0 or count in (4, 12):
-            self._refresh()
-        left, right = self._axes
-        turned = left.T.dot(gradient).dot(right)
-        self._mean += (1 - _MOMENTUM) * (turned - self._mean)
-        self._square += max(1 - _MEMORY, 1 / (count + 1)) * (turned * turned - self._square)
-        self.weights -= left.dot(rate * self._mean / np.sqrt(self._square + 1e-24)).dot(right.T)
-
-    def _refresh(self) -> None:
-        axes = [np.linalg.eigh(moment)[1] for moment in self._moments]
-        left, right = axes[0].T @ self._axes[0], self._axes[1].T @ axes[1]
-        self._mean, self._axes = left @ self._mean @ right, axes
-        self._square = left**2 @ self._square @ right**2
-
-
 class Learner:
     """A network on some coordinates of z, with outputs for the law's remainder and for the value.
 
@@ -113,18 +64,18 @@ class Learner:
             self._build([layer.weights for layer in self._layers], widths)
 
     def _build(self, known: list[Array], widths: tuple[int, ...]) -> None:
-        self.widths, self._layers, self._count = widths, [], 0
+        self.widths, self._layers, self._fresh = widths, [], True
         r = len(self._coordinates)
         for old, (before, after) in zip(known, pairwise([r, *widths, len(known[-1])]), strict=True):
             weights = self._rng.normal(size=(after, before + 1)) / math.sqrt(before)
             weights[:, -1] = self._rng.uniform(-1, 1, after)
             weights[: len(old)] = np.insert(old, [-1] * (before + 1 - old.shape[1]), 0, axis=1)
-            self._layers.append(_Preconditioned(weights))
+            self._layers.append(SoapLayer(weights))
         self._values = [  # each layer's inputs: a batch, nearby points, probes about the trim
-            np.ones((layer.weights.shape[1], _BATCH + _WITH_NEARBY + 2 * r + 1), np.float32)
+            np.ones((layer.weights.shape[1], BATCH + _WITH_NEARBY + 2 * r + 1), np.float32)
             for layer in self._layers
         ]
-        self._values[0][:-1, _BATCH + _WITH_NEARBY :] = (
+        self._values[0][:-1, BATCH + _WITH_NEARBY :] = (
             _PROBE * np.c_[np.eye(r), -np.eye(r), np.zeros(r)]
         )
         self._roots = [np.empty_like(values[:-1]) for values in self._values[1:]]
@@ -172,64 +123,59 @@ class Learner:
             nearby_changes=samples.nearby_change.T,
             nearby_weights=_NEARBY_WEIGHT * samples.nearby_weight.T / (chance * total),
         )
-        table, usual, size, drawn = _PointTable(points), 1.0, _DRAWN * _BATCH, chance
-        between = _REWEIGH * math.ceil(2 * len(chance) / (_REWEIGH * _BATCH))
-        rate = _RATE * (1000 / max(steps, 1)) ** _CALMING
+        table, usual = PointTable(points), 1.0
+        between = _REWEIGH * math.ceil(2 * len(chance) / (_REWEIGH * BATCH))
         for first in range(0, steps, _DRAWN):
             tick()
             if first % between == 0:
-                drawn = self._chances(table, chance, usual) if self._count else chance
-                cumulative, amends = np.cumsum(drawn), (chance / drawn).astype(np.float32)
-            draws = (np.arange(size) + self._rng.uniform()) / size * cumulative[-1]
-            rows = self._rng.permutation(np.searchsorted(cumulative, draws))
+                odds = chance if self._fresh else self._chances(table, chance, usual)
+                cumulative, amends = np.cumsum(odds), (chance / odds).astype(np.float32)
+            rows, self._fresh = drawn(cumulative, _DRAWN, self._rng), False
             batches = zip(table.batches(rows), amends[rows].reshape(_DRAWN, -1), strict=True)
-            for step, (batch, amend) in enumerate(batches, first):
+            for step, (parts, amend) in enumerate(batches, first):
+                batch = _Batch(*parts)
                 outputs, linear = self._forward(batch)
                 pull, errors = self._pull(outputs, batch, usual)
                 pull *= amend
-                loss = float(np.vdot(pull[: self._m], errors[: self._m])) / (self._m * _BATCH)
+                loss = float(np.vdot(pull[: self._m], errors[: self._m])) / (self._m * BATCH)
                 slope_pull = self._state_slope_pull(outputs, batch, usual) * amend[:_WITH_NEARBY]
-                outputs[:, :_BATCH], outputs[:, _BATCH:] = pull, 0
-                outputs[: self._m, _BATCH:] = slope_pull
+                outputs[:, :BATCH], outputs[:, BATCH:] = pull, 0
+                outputs[: self._m, BATCH:] = slope_pull
                 outputs[: self._m, :_WITH_NEARBY] -= slope_pull
                 usual += 0.05 * (loss + 1e-20 - usual)
-                pace = min((step + 1) / _WARM_UP, 1, 1.3 * max(1 - step / steps, 0) + 0.002)
-                self._backward(outputs / math.sqrt(usual), linear, rate * pace)
+                self._backward(outputs / math.sqrt(usual), linear, _RATE * pace(step, steps))
         return float(usual * total * len(weight))
 
-    def _chances(self, table: _PointTable, chance: Array, usual: float) -> Array:
-        """Most points are soon right, so those that still pull on the fit are drawn more."""
-        rows = np.resize(np.arange(len(chance)), -(-len(chance) // _BATCH) * _BATCH)
-        pulls = np.hstack(
-            [self._pull(self._forward(batch)[0], batch, usual)[0] for batch in table.batches(rows)]
-        )
-        pull = chance * np.linalg.norm(pulls[:, : len(chance)], axis=0) + 1e-300
-        return 0.3 * chance + 0.7 * pull / pull.sum()
+    def _chances(self, table: PointTable, chance: Array, usual: float) -> Array:
+        rows = np.resize(np.arange(len(chance)), -(-len(chance) // BATCH) * BATCH)
+        batches = map(_Batch._make, table.batches(rows))
+        pulls = np.hstack([self._pull(self._forward(each)[0], each, usual)[0] for each in batches])
+        return chances(chance, chance * np.linalg.norm(pulls[:, : len(chance)], axis=0))
 
     def _pull(self, outputs: Array, batch: _Batch, usual: float) -> tuple[Array, Array]:
         """Return the derivative of each point's loss by its outputs, and their errors."""
-        errors = outputs[:, :_BATCH] - batch.wanted
+        errors = outputs[:, :BATCH] - batch.wanted
         law, m = errors[: self._m], self._m
         heads = [slice(j * (m + 1), j * (m + 1) + m) for j in range(1, len(batch.offsets) + 1)]
         for head, offset in zip(heads, batch.offsets, strict=True):
             law += offset * errors[head]
         law *= batch.sides * law <= 0
         free = batch.normals * ((batch.normals * law[: len(batch.normals)]).sum(axis=0) > 0)
-        _drop(law, free)
+        drop(law, free)
         weighted = batch.weights * errors
         excess = 1 + weighted * errors / (_OUTLIER * usual)
         # A slope may be any size beside a jump of the law, so a wild one must not pull at all.
         np.sqrt(excess[: self._m + 1], out=excess[: self._m + 1])
         excess[self._m + 1 :] **= _WILD
         weighted /= excess
-        _drop(weighted[: self._m], free)  # uneven weights would push ever further along it
+        drop(weighted[: self._m], free)  # uneven weights would push ever further along it
         for head, offset in zip(heads, batch.offsets, strict=True):
             weighted[head] += offset * weighted[:m]
         return weighted, errors
 
     def _state_slope_pull(self, outputs: Array, batch: _Batch, usual: float) -> Array:
         """Return the derivative of the loss in du/dx, by the law a little way off."""
-        errors = outputs[: self._m, _BATCH:] - outputs[: self._m, :_WITH_NEARBY]
+        errors = outputs[: self._m, BATCH:] - outputs[: self._m, :_WITH_NEARBY]
         errors -= batch.nearby_changes[:, :_WITH_NEARBY]
         weighted = batch.nearby_weights[:, :_WITH_NEARBY] * errors
         return weighted * (1 + weighted * errors / (_OUTLIER * usual)) ** -_WILD
@@ -237,9 +183,9 @@ class Learner:
     def _forward(self, batch: _Batch) -> tuple[Array, Array]:
         """Return the outputs, less their value at the trim and, for the law, their slope there."""
         values, r = self._values, len(batch.a)
-        size = _BATCH + _WITH_NEARBY
-        values[0][:-1, :_BATCH] = batch.a
-        values[0][:-1, _BATCH:size] = batch.nearby[:, :_WITH_NEARBY]
+        size = BATCH + _WITH_NEARBY
+        values[0][:-1, :BATCH] = batch.a
+        values[0][:-1, BATCH:size] = batch.nearby[:, :_WITH_NEARBY]
         faded = np.concatenate([batch.faded, batch.faded_nearby[:, :_WITH_NEARBY]], axis=1)
         hidden = zip(self._layers, pairwise(values), self._roots, strict=False)
         for layer, (before, after), root in hidden:
@@ -262,16 +208,9 @@ class Learner:
                 back = layer.weights.T[:-1] @ back
                 back *= before[:-1]  # the slope of a unit is its value over its root
                 back /= self._roots[k - 1]
-            layer.step(gradient, rate, self._count)
-        self._count += 1
+            layer.step(gradient, rate)
 
 
 def _unless_zero(rows: Array) -> Array:
     """Return no rows at all in place of zeros, which spares every step the work on them."""
     return rows if rows.any() else rows[:0]
-
-
-def _drop(vectors: Array, directions: Array) -> None:
-    """Take from each column its part along a unit direction, if there are any."""
-    if len(directions):
-        vectors -= directions * (directions * vectors).sum(axis=0)

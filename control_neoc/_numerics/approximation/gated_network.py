@@ -1,4 +1,4 @@
-"""A small network that corrects a saturated LQR law, and its fit by Levenberg and Marquardt.
+"""A small network that corrects a saturated LQR law, and its fit.
 
     v = reach tanh(-K z / reach) + gate(z) C h(z, s),      gate = z'M z / (1 + z'M z)
 
@@ -11,14 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..._types import Array
-from ..threads import blocks, parallel_map
+from .soap import PointTable, SoapLayer, chances, drawn, drop, pace
 
-_BLOCK = 2048  # points whose rows of the Jacobian are made at a time
+_RATE = 0.02  # of learning
+_REWEIGH = 500  # steps between looks at the errors of all points
 _OUTLIER = 30  # times the mean loss; beyond, a point counts in proportion to its error
-_DECAY = 1e-4  # of the loss, for each squared weight: it keeps the law calm between the points
 
 
 @dataclass(frozen=True)
@@ -47,10 +46,10 @@ class GatedNetwork:
 
 
 class TrainingSet(NamedTuple):
-    """What the outputs should be, with a row for each point."""
+    """What the outputs should be, with a column for each point."""
 
-    inputs: Array  # the network's, with a last column of ones
-    gate: Array
+    inputs: Array  # the network's, with a last row of ones
+    gate: Array  # one row
     wanted: Array
     weight: Array
     side: Array  # -1 or 1 where an output is at its bound, so that going further is no error
@@ -74,83 +73,48 @@ def fitted(
 ) -> tuple[list[Array], float]:
     """Return the layers after some steps, and their weighted sum of squared errors."""
     targets = TrainingSet(*(part.astype(np.float32) for part in targets))
-    cuts, damping = np.cumsum([layer.size for layer in layers])[:-1], 1e-2
-    weights = np.concatenate(layers, axis=None)
+    table, rng = PointTable(targets), np.random.default_rng(0)
+    soap, weight = [SoapLayer(layer) for layer in layers], targets.weight.mean(axis=0, dtype=float)
 
-    def unpacked(flat: Array) -> list[Array]:
-        pairs = zip(np.split(flat.astype(np.float32), cuts), layers, strict=True)
-        return [part.reshape(layer.shape) for part, layer in pairs]
+    def losses() -> Array:
+        return (targets.weight * _forward(soap, targets)[0] ** 2).sum(axis=0, dtype=float)
 
-    def losses(flat: Array) -> Array:
-        return (targets.weight * _errors(unpacked(flat), targets)[0] ** 2).sum(axis=1, dtype=float)
-
-    def merit(each: Array, flat: Array) -> float:
-        robust = 2 * scale * (np.sqrt(1 + each / scale) - 1)
-        return float(robust.sum() + decay * flat @ flat)
-
-    each = losses(weights)
-    for _ in range(steps):
+    for first in range(0, steps, _REWEIGH):
         tick()
-        scale, decay = _OUTLIER * each.mean() + 1e-30, _DECAY * each.sum()
-        emphasis = ((1 + each / scale) ** -0.5)[:, None].astype(np.float32)
-        gram, slope = _normal_equations(
-            unpacked(weights), targets._replace(weight=targets.weight * emphasis)
-        )
-        slope = slope + decay * weights
-        size = np.trace(gram) / len(gram)
-        before = merit(each, weights)
-        while damping < 1e4:
-            try:
-                factor = scipy.linalg.cho_factor(
-                    gram + (damping * size + decay) * np.eye(len(gram)), check_finite=False
-                )
-            except np.linalg.LinAlgError:
-                damping *= 4
-                continue
-            trial = weights - scipy.linalg.cho_solve(factor, slope, check_finite=False)
-            if merit(found := losses(trial), trial) < before:
-                weights, each, damping = trial, found, max(damping / 4, 1e-9)
-                break
-            damping *= 3
-        else:
-            break
-    return unpacked(weights), float(each.sum())
+        each = losses()
+        outlier = _OUTLIER * float(each.mean()) + 1e-30
+        pull = np.sqrt(each * weight / (1 + each / outlier))
+        chance = chances(weight**0.7, pull)
+        points = drawn(np.cumsum(chance), _REWEIGH, rng)
+        amends = (1 / (chance[points] * (pull.sum() + 1e-30))).astype(np.float32)
+        batches = zip(table.batches(points), amends.reshape(_REWEIGH, -1), strict=True)
+        for step, (parts, amend) in enumerate(batches, first):
+            batch = TrainingSet(*parts)
+            errors, free, values = _forward(soap, batch)
+            back = batch.weight * errors
+            back *= amend * batch.gate / np.sqrt(1 + back * errors / outlier)
+            drop(back, free)  # uneven weights would push ever further along it
+            _backward(soap, values, back, _RATE * pace(step, steps))
+    return [layer.weights for layer in soap], float(losses().sum())
 
 
-def _errors(layers: list[Array], targets: TrainingSet) -> tuple[Array, Array, list[Array]]:
-    """Return the errors that no limit takes away, the map to them, and each layer's inputs."""
+def _forward(layers: list[SoapLayer], targets: TrainingSet) -> tuple[Array, Array, list[Array]]:
+    """Return the errors that no limit takes away, any that a guard does, and the layers' inputs."""
     values = [targets.inputs]
     for layer in layers[:-1]:
-        h = np.ones((len(targets.gate), len(layer) + 1), np.float32)
-        np.tanh(values[-1] @ layer.T, out=h[:, :-1])
-        values.append(h)
-    errors = targets.gate[:, None] * (values[-1] @ layers[-1].T) - targets.wanted
-    counted = targets.side * errors <= 0
-    free = targets.normal * ((targets.normal * errors).sum(axis=1, keepdims=True) > 0)
-    kept = (
-        np.eye(errors.shape[1], dtype=np.float32) * counted[:, None]
-        - free[:, :, None] * free[:, None]
-    )
-    return np.einsum("kij,kj->ki", kept, errors), kept, values
+        hidden = np.ones((len(layer.weights) + 1, targets.gate.size), np.float32)
+        np.tanh(layer.weights.dot(values[-1]), out=hidden[:-1])
+        values.append(hidden)
+    errors = targets.gate * layers[-1].weights.dot(values[-1]) - targets.wanted
+    errors *= targets.side * errors <= 0
+    free = targets.normal * ((targets.normal * errors).sum(axis=0) > 0)
+    drop(errors, free)
+    return errors, free, values
 
 
-def _normal_equations(layers: list[Array], targets: TrainingSet) -> tuple[Array, Array]:
-    errors, kept, values = _errors(layers, targets)
-    roots = np.sqrt(targets.weight)
-    points, outputs = np.nonzero(np.abs(kept).max(axis=2) > 1e-6)
-
-    def part(block: slice) -> tuple[Array, Array]:
-        k, i = points[block], outputs[block]
-        back = kept[k, i] * (roots[k, i] * targets.gate[k])[:, None]
-        jacobian = np.empty((len(k), end := sum(layer.size for layer in layers)), np.float32)
-        for layer, before in zip(layers[::-1], (value[k] for value in values[::-1]), strict=True):
-            columns = slice(end - layer.size, end)
-            jacobian[:, columns] = (back[:, :, None] * before[:, None]).reshape(len(k), -1)
-            back, end = (back @ layer[:, :-1]) * (1 - before[:, :-1] ** 2), columns.start
-        return jacobian.T @ jacobian, (errors * roots)[k, i] @ jacobian
-
-    size = sum(layer.size for layer in layers)
-    gram, slope = np.zeros((size, size)), np.zeros(size)
-    for square, pull in parallel_map(part, blocks(len(points), _BLOCK)):
-        gram, slope = gram + square, slope + pull
-    return gram, slope
+def _backward(layers: list[SoapLayer], values: list[Array], back: Array, rate: float) -> None:
+    for k in reversed(range(len(layers))):
+        gradient = back.dot(values[k].T)
+        if k:
+            back = layers[k].weights.T[:-1].dot(back) * (1 - values[k][:-1] ** 2)
+        layers[k].step(gradient, rate)

@@ -24,16 +24,17 @@ from ..rounds import Learned
 from .gated_feedback import GatedFeedback, GatedStructure
 from .sites import Points, RunSolver, Solved, first_horizon, points_of, sites_across
 
-_ROUNDS = (320, 16, 30), (320, 24, 30), (480, 32, 30)  # new runs, units in a layer, fitting steps
+# In each round: new runs, units in a layer, and steps of learning.
+_ROUNDS = (400, 24, 3000), (800, 36, 8000), (2000, 48, 30000)
 _POINTS = 20  # of each run
 _SITES = 24  # operating points to learn from, for each parameter
 _AUDITED = 5  # further operating points, at which the law is only tested
 _AUDIT_RUNS = 16  # runs at each of those
 _DISTURBANCE = 0.2  # of the spread of all points, by which a run's point is moved for a restart
+_PLAIN = 0.02  # the chance of a restart where LQR is right, beside 1 where it is out by a factor e
 _FIRM = 0.05  # the law is asked to go this share of an input's reach past an active limit
-_MOST_STATES, _MOST_INPUTS = 8, 2  # a step of the fit costs points times weights squared
+_MOST_STATES, _MOST_INPUTS = 8, 2  # beyond, two small layers follow the optimum less closely
 _AMPLY = 0.7  # the search stops at this share of the tolerance, since the test has few runs
-_BEYOND_REACH = 20  # it gives up at this many tolerances, since a round gains threefold at best
 _BLUNDER = 0.2  # the most that one run adds to the gap, as a share of its cost
 
 
@@ -103,7 +104,7 @@ class RangedLearner:
             )
             gap = self._gap(structure, unknowns, audit, starts)
             history.append(Iteration(None, loss / total, gap))
-            if gap <= _AMPLY * tol or (number and gap > _BEYOND_REACH * tol):
+            if gap <= _AMPLY * tol:
                 break
         verdict = "tolerance met" if gap <= tol else f"tolerance not met in {len(history)} rounds"
         stop = f"{verdict}: the gap on fresh runs is {gap:.3%}"
@@ -121,16 +122,18 @@ class RangedLearner:
         return starts
 
     def _solved(self, count: int, known: list[Points], seed: int) -> Solved:
-        """Solve from the domain or, given `known` points, from near those."""
+        """Solve from the domain or, given `known` points, from near the hardest of those."""
         taught = np.arange(self._audited if self._names else 0, len(self._sites))
         owners = self._rng.permutation(np.resize(self._rng.permutation(taught), count))
         starts = self._starts(owners, seed, count // 4)
         if known:
-            z, sites = (np.concatenate([getattr(p, name) for p in known]) for name in ("z", "site"))
-            first, *others = self._rng.integers(len(z), size=(3, count))
+            points = Points(*map(np.concatenate, zip(*known, strict=True)))
+            chance = np.abs(points.value).clip(0, 2) + _PLAIN
+            first = self._rng.choice(len(chance), count, p=chance / chance.sum())
             # The difference of two points is a move in which the states really do vary together.
-            starts = (z[first] + _DISTURBANCE * (z[others[0]] - z[others[1]])).T
-            owners = sites[first]
+            one, other = self._rng.choice(points.z, (2, count))
+            starts = points.z[first].T + self._rng.uniform(0, _DISTURBANCE, count) * (one - other).T
+            owners = points.site[first]
         return self._solver(self._sites, owners, starts)
 
     def _fitted(
@@ -147,9 +150,8 @@ class RangedLearner:
         wanted = points.inputs + _FIRM * self._reach * (points.side + points.normal)
         wanted = (wanted - network.saturated(points.linear.T).T) / self._reach
         gate = network.gate(points.z.T)
-        targets = TrainingSet(
-            inputs, gate, wanted, points.weight * self._reach**2, points.side, points.normal
-        )
+        parts = inputs, gate[:, None], wanted, points.weight * self._reach**2
+        targets = TrainingSet(*(part.T for part in (*parts, points.side, points.normal)))
         self._layers = widened(self._layers, n + len(self._names), width, m)
         self._layers, loss = fitted(self._layers, targets, steps, tick)
         first, second, last = (layer.astype(float) for layer in self._layers)
