@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import assignments, listed, warn
-from .._export.servo import signal_ranges
+from .._export.servo import signal_ranges, with_error
 from .._methods.tuning.family import Family
 from .._methods.tuning.schedules import Schedules
 from .._model.reading.arguments import choice, positive_number
@@ -350,4 +350,6 @@ class OutputFeedback(Reviewed):
                     "a filter is exported with its model, and this one cannot be traced: "
                     + (why or "it needs a parameter as a plain number")
                 )
+            if tables.targeting:
+                tables = with_error(tables, estimation.family)
             return PortableLaw(tables.sharing(compiled=False))

@@ -16,6 +16,7 @@ from .._methods.tuning.scheduling import Blend, NodeSchedule
 from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
 from .._numerics.runs import HOME
+from .._problem.guard_design import guard_limits
 from .._problem.laws.feedback import Feedback
 from .._problem.laws.online import OnlineFeedback
 from .._problem.nonlinear_problem import NonlinearPoint
@@ -124,7 +125,7 @@ def operating_of(law: Feedback) -> TrimEntries:
     if law.guard:
         limits = law.guard.limits
     elif isinstance(point, NonlinearPoint) and law.plan_size:
-        limits = point.guarded(law.limits)
+        limits = guard_limits(point, law.limits)
     else:
         return found
     if problem.memory.rated:
@@ -154,10 +155,9 @@ def guard_of(
     exact = np.zeros(len(problem.constraints.names), bool)
     horizon = Horizon.none(len(exact))
     if law.guard:
-        exact, horizon = (
-            law.guard.safety_filter.exact,
-            law.horizon or problem.guard_design.horizon(0),
-        )
+        design, exact = problem.guard_design, law.guard.safety_filter.exact
+        others = (problem.at(params, strict=False) for params, *_ in points)
+        horizon = design.suiting(law.horizon or design.horizon(0), *others)
     n = len(problem.plant.states)
     return guarding_of(
         problem.constraints.names,

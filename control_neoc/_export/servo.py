@@ -18,8 +18,9 @@ from .._numerics.approximation.series import Series
 from .._problem.laws.feedback import Feedback
 from .._problem.laws.online import OnlineFeedback
 from .._problem.sensors import Sensors
-from .._problem.servo.targets import preconditioned_solve
+from .._problem.servo.targets import preconditioned_solve, pruned
 from .._runtime.links.filter import Filter
+from .._runtime.portable.evaluator import PortablePolicy
 from .._runtime.portable.tables import LinkFunction, Tables, TargetTables
 from .._types import Array, Params, Tick
 from .exporting import exported_neoc, guard_of, law_of, operating_of, tables_of
@@ -58,7 +59,20 @@ def exported_design(family: Family, ranges: Mapping[str, Any], tick: Tick) -> Ta
     tables = servo_tables(family, {**problem.targets.setpoints.ranges, **ranges}, probes)
     if tables.untraced:
         raise ValueError(f"set points are exported with their model: {problem.pointwise}")
-    return tables
+    return with_error(tables, family)
+
+
+def with_error(tables: Tables, family: Family) -> Tables:
+    """Add by how much the inputs of a servo's tables differ from those of its design."""
+    source = ExportSource(family, tables.parameters, tables.grid, family.neoc)
+    guarding = tables.guarding and replace(tables.guarding, margins=0 * tables.guarding.margins)
+    plain, errors = tables.sharing(guarding=guarding), [0.0]
+    for location, law in source.checked_laws().items():
+        x = law.point.states_at(family.typical_points())
+        differences = np.linalg.norm(PortablePolicy(plain, location)(x) - law(x), axis=0)
+        # Where nothing keeps the limits, a plan may fall either way.
+        errors.append(np.quantile(differences, 0.9 if tables.planning else 1))
+    return tables.sharing(error=float(np.max(errors)))
 
 
 def servo_tables(
@@ -135,7 +149,7 @@ def _settle(sensors: Sensors, signals: list[str]) -> LinkFunction:
     rows = np.linalg.norm(slopes, axis=1) + 1e-300
     inverse = sensors.scale[:, None] * np.linalg.pinv(slopes / rows[:, None], 1e-9) / rows
     unseen = np.eye(len(start)) - inverse @ slopes / sensors.scale
-    step = partial(_settling_step, sensors, resting, np.hstack([inverse, unseen]))
+    step = partial(_settling_step, sensors, resting, pruned(np.hstack([inverse, unseen])))
     settle = Model(
         step, len(start) + 1, "the first estimate", sensors.models[0].names, True, sensors.models
     )

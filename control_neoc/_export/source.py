@@ -61,6 +61,15 @@ class ExportSource(NamedTuple):
         laws = {location: self._if_trimmed(location) for location in self.grid.checkpoints}
         return {location: law for location, law in laws.items() if law}
 
+    def _reached(self, place: Array, params: Params) -> Array:
+        """A controller looks a series up at the set points that it holds, not those it is given."""
+        if not (targets := self.family.problem.targets):
+            return place
+        params = params | dict(
+            zip(targets.setpoints.ranges, targets.solved(params).held, strict=False)
+        )
+        return self.grid.scaled(params_column(self.names, params))[:, 0]
+
     def series(
         self,
         of: Callable[[Any], Array],
@@ -68,10 +77,10 @@ class ExportSource(NamedTuple):
         tolerance: float,
         terms: int,
     ) -> tuple[Series, float]:
-        def value(place: Array) -> Array | None:
+        def value(place: Array) -> tuple[Array, Array] | None:
             law = self._if_trimmed(self.grid.unscaled(place[:, None])[:, 0].tolist())
             try:
-                return None if law is None else of(law)
+                return None if law is None else (self._reached(place, law.point.params), of(law))
             except SynthesisError:  # there is a trim, but no LQR
                 return None
 

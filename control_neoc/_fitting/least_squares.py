@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import SynthesisError, assignments
+from .._numerics.steppers import ACCURATE
 from .._types import Array
 from .arguments import FitProblem
 from .marquardt import minimised
@@ -19,7 +20,6 @@ _SPEEDS = 1.0, 0.2, 0.03, 1e-3  # of the filters, in units of drift
 _UNSTABLE = 5  # the logarithm of a growth over one record, with which a simulation is no use
 _LASTING = -1  # the same, for a mode that forgets too little of what disturbs it
 _CLEARLY = 0.1  # of the logarithm of the errors: what a filter must then gain on a simulation
-_REACH = 0.5  # of h |pole| in a step of Runge and Kutta's method
 _ACCURACY = 0.2  # of a standard error: what halving the steps may change
 _SETTLED = 0.01  # or, if the plant jumps, of each parameter
 _FLOOR = 1e-6  # of an output's spread: the least noise that is believed
@@ -92,7 +92,7 @@ class Identification:
         steps, given = 1e-6 * predictor.sizes[: states.shape[1]], predictor.arguments(rows.T)
         A = predictor.update.jacobian(predictor.params, steps, states.T, *given)[1]
         fastest = np.quantile(np.append(_radii(A), 1e-300), 0.9, method="higher")
-        self._cut(min(_REACH / max(fastest, 1e-300), 2 * self._spacing))
+        self._cut(min(ACCURATE / max(fastest, 1e-300), 2 * self._spacing))
 
     def paths(self, values: Array, starts: Array) -> list[Prediction]:
         each, own = (

@@ -33,6 +33,9 @@ _BULGE = np.array([1, 0, 0, -1]) / (8 * (1 - _GAMMA))  # from the chord to the m
 _A, _C = _ALPHA @ _UNDO, np.eye(4) / _GAMMA - _UNDO
 _RESULTS = np.array([_WEIGHTS / 2 + _BULGE, _WEIGHTS, _WEIGHTS - _EMBEDDED]) @ _UNDO
 
+# A Runge-Kutta step times the plant's fastest pole: where an error matters, as it does at a limit;
+# where it need only be small; and the most that keeps a step stable.
+ACCURATE, COARSE, STABLE = 0.35, 1.2, 2.4
 _EXPLICIT_REACH = 1.5  # of h |pole|; RK4 is stable to 2.8, and the poles move off the trim
 _STIFF_STEPS = 40  # limited by stability, not accuracy, before the method changes
 _OVERESTIMATE = 5  # of the implicit method's error, whose estimate is of a lower order
@@ -62,6 +65,11 @@ def classical_step(rate: Rate, y: Array, h: Any) -> tuple[Array, Array]:
     k2 += (k3 := rate(y + h / 2 * k2))
     k4 = rate(y + h * k3)
     return y + h / 24 * (5 * k1 + 4 * k2 - k4), y + h / 6 * (k1 + 2 * k2 + k4)
+
+
+def substeps_for(pace: Any, reach: Any = ACCURATE) -> Any:
+    """Return into how many classical steps to cut an interval. `pace` is that times the poles'."""
+    return np.maximum(np.ceil(np.divide(pace, reach) - 1e-6), 1).astype(int)
 
 
 def timed_step(update: Callable[..., Array], x: Array, u: Array, given: Array, h: Array) -> Array:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._model.model import Model
-from .._runtime.links.guard import Guard, SafetyFilter
-from .._runtime.links.horizon import Dynamics, Horizon, look_ahead, responses
+from .._numerics.arrays import unbounded
+from .._numerics.riccati import solve_riccati
+from .._numerics.steppers import ACCURATE, COARSE, substeps_for
+from .._runtime.links.guard import Guard, GuardLimits, SafetyFilter
+from .._runtime.links.horizon import Dynamics, Horizon, responses
 from .._types import Array, Params
-from .nonlinear_problem import NonlinearPoint
 from .operating_point import OperatingPoint
 from .regulator import RegulatorProblem
 
@@ -18,8 +20,8 @@ _SAMPLES = (1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16, 16)  # in each step, for a sampled
 _SPANS = (1, 1, 2, 4, 8)  # of the shortest look ahead, for a continuous one
 _MOST_STEPS = 24  # of a discrete plant
 _MOST_POINTS = 4  # that a continuous law watches; nearer ones would only make its loop stiff
-_REACH = 1.2  # of a step times the plant's fastest pole
-_EXACT_REACH = 0.3  # the same, up to the next sample: an error there is one in the limit itself
+_SHORTEST = 1 / 75  # of LQR's slowest time constant: a continuous guard's least look ahead
+_FAR_INPUT = 20  # times its typical size: the reach of an input without limits
 
 
 def _under(
@@ -39,6 +41,17 @@ def held_at(point: OperatingPoint) -> Array:
     return np.append(point.held, point.timebase.period or 1)[:, None]
 
 
+def guard_limits(point: OperatingPoint, inputs: Array | None) -> GuardLimits:
+    """Return what a guard needs at a point, for a law with these limits on its inputs."""
+    problem, free = point.problem, unbounded(len(point.problem.controls))
+    inputs, steps = (free if edges is None else edges for edges in (inputs, point.steps))
+    reach = np.minimum(_FAR_INPUT * problem.input_scale, (inputs[1] - inputs[0]) / 2)
+    R = problem.effort(point.R, point.params)
+    metric = np.sqrt((np.diag(R) * reach**2).sum()) * np.linalg.inv(np.linalg.cholesky(R)).T
+    trim = point.u[problem.controlled]
+    return GuardLimits(inputs, steps, point.limits.quantities, point.resting, trim, metric)
+
+
 def _improved(problem: RegulatorProblem, safety_filter: SafetyFilter, *arguments: Any) -> Array:
     """The back-off is an argument, so that choosing one needs no new trace and no compiling."""
     *columns, held, backoff, params = arguments
@@ -48,39 +61,51 @@ def _improved(problem: RegulatorProblem, safety_filter: SafetyFilter, *arguments
 
 
 class GuardDesign:
-    """The steps that a guard may take, and for each quantity the first that an input affects.
+    """The steps that a guard may take, and for each quantity the first that an input affects."""
 
-    `shortest` is the least time over which a continuous law may look ahead.
-    """
-
-    def __init__(self, problem: RegulatorProblem, shortest: float) -> None:
+    def __init__(self, problem: RegulatorProblem) -> None:
         self.problem, nominal = problem, problem.nominal
-        timebase, delay = nominal.timebase, problem.memory.delay
         self._passes: dict[bytes | None, Model] = {}
-        later = _SAMPLES if timebase.sampled else shortest * np.array(_SPANS)
-        later = [1] * _MOST_STEPS if timebase.stepping_plant else later
-        self.lengths = np.append(np.ones(delay), later)
-        fastest = np.abs(np.linalg.eigvals(nominal.plain.A)).max() * (timebase.period or 1)
-        self.substeps = np.ones(len(self.lengths), int)
-        if not timebase.stepping_plant:
-            reach = np.full(len(self.lengths), _REACH)
-            if timebase.sampled:
-                reach[: delay + 1] = _EXACT_REACH
-            self.substeps = np.ceil(self.lengths * fastest / reach).astype(int).clip(1)
+        if nominal.timebase.stepping_plant:
+            later = np.ones(_MOST_STEPS)
+        elif nominal.timebase.sampled:
+            later = np.array(_SAMPLES)
+        else:
+            riccati = solve_riccati(nominal.local)
+            poles = riccati.lyapunov.poles if riccati else nominal.plant_poles
+            later = _SHORTEST / np.abs(poles.real).min() * np.array(_SPANS)
+        self.lengths = np.append(np.ones(problem.memory.delay), later)
+        self.substeps = self._substeps(nominal)
         self.exact = problem.constraints.on_inputs & ~problem.constraints.on_states
-        x, q = nominal.x[:, None] + problem.scale[:, None] * problem.probes / 3, len(self.exact)
+        x = nominal.x[:, None] + problem.scale[:, None] * problem.probes / 3
         past = np.tile(nominal.centre[len(x) :, None], x.shape[1])
-        whole = Horizon(self.lengths, self.substeps, *np.zeros((3, q), int))
         model = dynamics(problem, nominal.params, held_at(nominal))
         tried = problem.nudged_inputs(nominal.u, 2 * x.shape[1], 1e-4)[problem.controlled]
-        with np.errstate(all="ignore"):
-            looks = [
-                look_ahead(model, whole, problem.memory, x, past, u)
-                for u in np.split(tried, 2, axis=1)
-            ]
-        self.first, direct, moved = responses(looks[0], looks[1], q)
+        self.first, direct, moved = responses(
+            model, (self.lengths, self.substeps), problem.memory, x, past, *np.hsplit(tried, 2)
+        )
         self._movable = moved & ~self.exact
         self.direct = direct & self._movable
+
+    def _substeps(self, point: OperatingPoint) -> Array:
+        """Up to the next sample, an error of integration is one in the limit itself."""
+        timebase = point.timebase
+        if timebase.stepping_plant:
+            return np.ones(len(self.lengths), int)
+        near = timebase.sampled & (np.arange(len(self.lengths)) <= self.problem.memory.delay)
+        pace = np.abs(point.plant_poles).max() * (timebase.period or 1)
+        return substeps_for(self.lengths * pace, np.where(near, ACCURATE, COARSE))
+
+    def suiting(self, horizon: Horizon, *points: OperatingPoint) -> Horizon:
+        """Return a look ahead in finer steps, if the plant is much faster at some of these points.
+
+        They are doubled, so that a parameter that keeps moving seldom needs a new trace.
+        """
+        for point in points if len(horizon.lengths) else ():
+            needed = self._substeps(point)[: len(horizon.lengths)]
+            doublings = np.floor(np.log2(needed / horizon.substeps)).astype(int).clip(0)
+            horizon = horizon._replace(substeps=horizon.substeps * 2**doublings)
+        return horizon
 
     @property
     def options(self) -> list[int]:
@@ -103,10 +128,10 @@ class GuardDesign:
             self.lengths, self.substeps, first, last, backoff + 0.0 * last, np.array([easing])
         ).shortened()
 
-    def guard(self, point: NonlinearPoint, inputs: Array | None, horizon: Horizon | None) -> Guard:
+    def guard(self, point: OperatingPoint, inputs: Array | None, horizon: Horizon | None) -> Guard:
         """Return the guard of a law with these limits on its inputs."""
-        problem = self.problem
-        safety_filter = SafetyFilter(self.problem.memory, self.exact, horizon)
+        problem, horizon = self.problem, horizon and self.suiting(horizon, point)
+        safety_filter = SafetyFilter(problem.memory, self.exact, horizon)
         key = horizon and np.concatenate(horizon._replace(backoff=0 * horizon.backoff)).tobytes()
         if key not in self._passes:
             models = [problem.rates, problem.constraints.quantities]
@@ -114,4 +139,4 @@ class GuardDesign:
             self._passes[key] = Model(function, size, "", problem.rates.names, True, models)
         fixed = [held_at(point), safety_filter.rows.backoff[:, None]]
         improved = partial(self._passes[key].quickly, point.params)
-        return Guard(safety_filter, point.guarded(inputs), improved, fixed)
+        return Guard(safety_filter, guard_limits(point, inputs), improved, fixed)

@@ -6,7 +6,6 @@ from typing import Any
 
 import control as ct
 import numpy as np
-import scipy.linalg
 
 from .._errors import Infeasible, assignments, warn
 from .._model.input_shapes import Response
@@ -15,24 +14,20 @@ from .._model.model import Model
 from .._model.plant import read_system
 from .._model.reading.arguments import row_count, state_columns, weight
 from .._model.reading.parameters import Parameters, evaluated, mapping
-from .._numerics.arrays import unbounded
 from .._numerics.differences import jacobian
 from .._numerics.linear_quadratic import LinearQuadratic
-from .._numerics.riccati import solve_riccati
-from .._numerics.sampling import cube_points, quadratic_form
-from .._runtime.links.guard import GuardLimits
+from .._numerics.sampling import quadratic_form
 from .._types import Array, Params
 from .domain import Domain, require_size
+from .guard_design import GuardDesign
 from .motion import traced_flow
 from .named_weights import with_states
 from .operating_point import OperatingPoint
 from .regulator import RegulatorProblem, SharedArguments
 from .servo.setpoints import nominal_values
+from .servo.steps import other_trims, with_transients
 from .state_cost import StateCost
 
-_FAR_INPUT = 20  # times its typical size: the reach of an input without limits
-_STEPS = 40  # between set points, that stand for a domain
-_TRANSIENT = 0.7  # the share of its limits that the motion of such a step uses
 _BEYOND = 1.5  # runs leave the box, so some probes lie this far out
 
 
@@ -40,7 +35,6 @@ class NonlinearProblem(RegulatorProblem):
     """A problem on a domain of initial states."""
 
     nominal: "NonlinearPoint"
-    is_node = False  # whether its law is one of those that a schedule blends
 
     def __init__(
         self,
@@ -76,16 +70,11 @@ class NonlinearProblem(RegulatorProblem):
         self._effort = self.effort(self.R.value, nominal)
         given = OperatingPoint(self, nominal, self.trim.x, self.trim.u)
         self._require_room(given)
-        self.input_scale = np.ones(len(self.controls))  # until the domain shows a typical cost
-        if steps:
-            initial_states = self._other_trims()
-        self._adopt(self._read_domain(domain, initial_states).within(given.room.states))
-        self._examine()
-        self._adopt(self.domain)
-        if steps:
-            self._adopt(self._with_transients().within(given.room.states))
-            self._examine()
-            self._adopt(self.domain)
+        if steps and self.targets:
+            self._take(self._read_domain(None, other_trims(self.targets, nominal)), given)
+            self._take(with_transients(self.at(nominal), self.domain), given)
+        else:
+            self._take(self._read_domain(domain, initial_states), given)
         self._retrace()
         self.nominal = self.at(nominal)
 
@@ -95,52 +84,16 @@ class NonlinearProblem(RegulatorProblem):
         self.step = Model(partial(traced_flow, self, True), 2 * n + 1 + 3 * q, *options)
         self.stage = Model(partial(traced_flow, self, False), n + 1 + q, *options)
 
-    def _other_trims(self) -> Array:
-        """Return the trims of set points from across their ranges."""
-        assert self.targets
-        ranges, nominal = self.targets.setpoints.ranges, self.parameters.nominal
-        low, high = np.transpose(list(ranges.values()))
-        values = low + (high - low) * cube_points(len(ranges), _STEPS, 0, _STEPS // 4).T
-        found = (
-            self.targets.solved(nominal | dict(zip(ranges, row, strict=True)))
-            for row in values.tolist()
-        )
-        return np.transpose([target.x for target in found if target.size[0] < 1e-8])
+    def _take(self, domain: Domain, trim: OperatingPoint) -> None:
+        """Size the states and the inputs by a domain, and examine the plant across it."""
+        domain = domain.within(trim.room.states)
+        dx = domain.scale[:, None] * domain.probes
+        self.typical_cost = self.cost.typical(trim.params, dx, self._where)
+        self.input_scale = np.sqrt((self.typical_cost or 1) / np.diag(self._effort))
+        self._cover(domain)
+        self._examine()
 
-    def _with_transients(self) -> Domain:
-        """Add to the steps the motion that they cause under LQR, slowed to keep the limits."""
-        point, samples, n = self.at(self.parameters.nominal), self.domain.samples, len(self.scale)
-        assert samples is not None
-        steps = self.scale[:, None] * samples
-        if not (riccati := solve_riccati(point.local)):
-            return self.domain
-        loop, poles = point.local.A - point.local.B @ riccati.K, riccati.lyapunov.poles
-        if not point.timebase.discrete:
-            loop = scipy.linalg.expm(loop / (10 * np.abs(poles.real).min()))
-        else:
-            loop = np.linalg.matrix_power(loop, max(int(0.1 / (1 - np.abs(poles).max())), 1))
-        run = np.array(
-            [np.linalg.matrix_power(loop, k) @ self.padded(steps) for k in range(_STEPS // 2)]
-        )
-        du, room = -riccati.K @ run, point.authority[:, None, :, None]
-        usage = (du / room).max(axis=(0, 1, 2))
-        if self.constraints.names:
-            for dx, move in zip(run[:, :n], du, strict=True):
-                x, u = point.x[:, None] + 1e-4 * dx, point.u[:, None] + 1e-4 * self.picks @ move
-                slopes = 1e4 * point.usage(self.constraints.quantities(point.params, x, u))
-                usage = np.maximum(usage, slopes.max(axis=0))
-        order = np.arange(steps.shape[1])
-        transients = (
-            run[order % (len(run) - 1) + 1, :n, order].T * _TRANSIENT / np.maximum(usage, 1)
-        )
-        halfway, on_states = 0.5 * steps[:, ::-1], self.constraints.on_states
-        for _ in range(_STEPS if on_states.any() else 0):  # a circle has no slope at its centre
-            x, u = point.x[:, None] + halfway + transients, point.u[:, None] + 0 * order
-            usage = point.usage(self.constraints.quantities(point.params, x, u))[on_states]
-            transients *= np.where(usage.max(axis=0) > _TRANSIENT, _TRANSIENT, 1)
-        return Domain.from_states(np.hstack([steps, halfway + transients]), self.scale)
-
-    def _adopt(self, domain: Domain) -> None:
+    def _cover(self, domain: Domain) -> None:
         self.domain, self.scale, self.probes = domain, domain.scale, domain.probes
         self.adopt_states(self.plant.states, domain.scale, domain.box)
         outer = np.sign(self.probes[:, :8]) if domain.samples is None else self.probes[:, :8]
@@ -148,8 +101,12 @@ class NonlinearProblem(RegulatorProblem):
 
     def about(self, params: Params, sizes: dict[str, float]) -> "NonlinearProblem":
         other = super().about(params, sizes)
-        other._adopt(self.domain.within(other.nominal.room.states))
+        other._cover(self.domain.within(other.nominal.room.states))
         return other
+
+    @cached_property
+    def guard_design(self) -> GuardDesign | None:
+        return GuardDesign(self) if self.constraints.names or self.memory.rated else None
 
     def _read_domain(self, domain: Any, initial_states: Any) -> Domain:
         x, limits = self.trim.x, self.constraints.nominal.states
@@ -184,8 +141,6 @@ class NonlinearProblem(RegulatorProblem):
     def _examine(self) -> None:
         params, x, u = self.parameters.nominal, self.trim.x, self.trim.u
         dx = self.scale[:, None] * self.probes
-        self.typical_cost = self.cost.typical(params, dx, self._where)
-        self.input_scale = np.sqrt((self.typical_cost or 1) / np.diag(self._effort))
         self.examine_plant(params, x[:, None] + dx, self.nudged_inputs(u, dx.shape[1], 1 / 64))
         self.require_defined(self.probes)
         wide = np.hstack([dx, 4 * dx])
@@ -267,16 +222,6 @@ class NonlinearPoint(OperatingPoint):
         return _running_cost(
             self.state_cost, self.R, self.problem.moving_cost(self.params), len(self.x), dx, du
         )
-
-    def guarded(self, inputs: Array | None) -> GuardLimits:
-        """Return what a guard needs here, for a law with these limits on its inputs."""
-        problem, free = self.problem, unbounded(len(self.R))
-        inputs, steps = (free if edges is None else edges for edges in (inputs, self.steps))
-        reach = np.minimum(_FAR_INPUT * problem.input_scale, (inputs[1] - inputs[0]) / 2)
-        R = problem.effort(self.R, self.params)
-        metric = np.sqrt((np.diag(R) * reach**2).sum()) * np.linalg.inv(np.linalg.cholesky(R)).T
-        trim = self.u[problem.controlled]
-        return GuardLimits(inputs, steps, self.limits.quantities, self.resting, trim, metric)
 
     @cached_property
     def input_reach(self) -> Array:

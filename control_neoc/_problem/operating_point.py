@@ -95,6 +95,10 @@ class OperatingPoint:
         return self.problem.linearise(self)
 
     @cached_property
+    def R(self) -> Array:
+        return self.plain.R
+
+    @cached_property
     def linearisation(self) -> LinearQuadratic:
         return self.problem.memory.extended(self.plain, self.problem.moving_cost(self.params))
 

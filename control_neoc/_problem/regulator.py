@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeVar
 
@@ -62,7 +62,7 @@ class SharedArguments(NamedTuple):
 
 
 class RegulatorProblem(ABC):
-    """A regulator problem, for all values of its parameters.
+    """A regulator problem, for all values of its parameters. Once built, it does not change.
 
     With integral action, the states of the problem are the plant's and then the integrators.
     With a delay or limits on rates, they end with the remembered inputs.
@@ -79,7 +79,6 @@ class RegulatorProblem(ABC):
     own: list[str]  # the states that the user knows: the plant's, then any integrators
     step: Model | None = None  # both are `traced_flow`, for work that repays a trace
     stage: Model | None = None
-    guard_design: Any = None  # the `GuardDesign` of a problem whose laws have a guard
     targets: Targets | None = None  # with set points, what finds the trim
     opponent: Opponent | None = None  # in a game
     typical_cost = 1.0  # the running cost at a typical start
@@ -282,9 +281,25 @@ class RegulatorProblem(ABC):
     def timebase(self, params: Params) -> Timebase:
         return Timebase.read(self.plant.dt, self.sample_time, params)
 
+    @cached_property
+    def guard_design(self) -> Any:
+        """The `GuardDesign` of a problem whose laws have a guard; else None."""
+        return None
+
+    def _variant(self: ProblemT) -> ProblemT:
+        other = copy.copy(self)
+        vars(other).pop("guard_design", None)  # that belongs to this problem's own trim
+        return other
+
+    def afresh(self: ProblemT) -> ProblemT:
+        """Return the same problem, without what has been worked out from its traces."""
+        other = self._variant()
+        other.nominal = other.at(self.parameters.nominal)
+        return other
+
     def about(self: ProblemT, params: Params, sizes: dict[str, float]) -> ProblemT:
         """Return the same problem, as if posed at `params` with those in `sizes` to vary."""
-        other = copy.copy(self)
+        other = self._variant()
         if self.targets:
             sizes = {name: self.parameters.sizes[name] for name in self.targets.ranges} | sizes
         other.parameters = self.parameters.about(params, sizes)
@@ -293,7 +308,7 @@ class RegulatorProblem(ABC):
         return other
 
     def _copy(self: ProblemT) -> ProblemT:
-        other = copy.copy(self)
+        other = self._variant()
         other.parameters = self.parameters.about(
             dict(self.nominal.params), dict.fromkeys(self.parameters.varied, 0.0)
         )

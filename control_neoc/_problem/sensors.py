@@ -14,6 +14,7 @@ from .._model.clock import require_time_invariant
 from .._model.model import Model
 from .._model.reading.arguments import weight
 from .._numerics.arrays import increment, scattered
+from .._numerics.steppers import COARSE, substeps_for
 from .._runtime.links.filter import FilterModel, by_run, triangular
 from .._types import Array, Params
 from .motion import Motion
@@ -22,8 +23,6 @@ from .regulator import RegulatorProblem
 
 _NUDGE = 1e-6  # of a typical size, for a model without a trace
 _FIRST_STATES, _FIRST_PARAMETERS = 0.5, 0.15  # of a typical size: standard deviations without P0
-_ACCURATE = 0.12  # a substep times the plant's fastest pole, for an accurate prediction
-_STABLE = 1.2  # the same, for a stable one
 _MOST_SUBSTEPS = 8  # that are spent on accuracy; stability may take more
 
 
@@ -128,15 +127,13 @@ class Sensors:
             return 1
         motion = Motion(nominal, nominal, nominal.centre)
         fastest = max(np.abs(point.plant_poles).max() for point in (nominal, *others))
-        reach = fastest * nominal.timebase.period
+        pace = fastest * nominal.timebase.period
         z = np.resize(np.cos(np.arange(16 * len(problem.states))), (len(problem.states), 16)) / 2
         needed = motion.substeps_needed(
             z, problem.nudged_inputs(nominal.u, 16, 0.5), nominal.timebase.period, 1e-5
         )
-        return max(
-            min(max(needed, math.ceil(reach / _ACCURATE)), _MOST_SUBSTEPS),
-            math.ceil(reach / _STABLE),
-        )
+        accurate = min(max(needed, substeps_for(pace)), _MOST_SUBSTEPS)
+        return int(max(accurate, substeps_for(pace, COARSE)))
 
 
 def root_of(value: Any, name: str, rows: list[str]) -> Array:

@@ -34,20 +34,25 @@ class MethodChoice(NamedTuple):
 
 
 def designed(
-    options: Options, plan: PlanOptions, method: str | None, problem: NonlinearProblem, tick: Tick
+    options: Options,
+    plan: PlanOptions,
+    method: str | None,
+    problem: NonlinearProblem,
+    tick: Tick,
+    is_node: bool = False,
 ) -> Refinement:
     """Design by the method asked for, or by the one that suits; warn of what is wrong with it."""
     while True:
         traced = problem.traced
         try:
-            family, reason = _chosen(problem, options, plan, method, tick)
+            family, reason = _chosen(problem, replace(options, is_node=is_node), plan, method, tick)
             if problem.traced == traced:
                 break
         except SynthesisError:
             if problem.traced == traced:
                 raise
         # A check found a trace to be wrong, and all the work before it rested on that trace.
-        problem.nominal = problem.at(problem.parameters.nominal)
+        problem = problem.afresh()
     family.reason, family.redesign = reason, partial(designed, options, plan, method)
     if not family.verdict.settled.any():
         raise SynthesisError(
@@ -76,7 +81,7 @@ def _chosen(
             raise ValueError(f'method="online" cannot be used, since {why}')
         return MethodChoice(OnlineFamily(start, plan, options.tol, tick), "given")
     explicit = method or options.imply_hjb or problem.opponent or _may_swing(problem)
-    if explicit or problem.is_node or not problem.nominal.timebase.discrete:
+    if explicit or options.is_node or not problem.nominal.timebase.discrete:
         return _explicit(problem, options, method, tick)
     start, first = Start(problem, options.initial_law is not None), None
     reason = hindrance(problem) if start.local else "there is no LQR to end a plan"
@@ -143,8 +148,9 @@ def _explicit(
         if isinstance(cause, NotAffine):
             reason = "the plant is not affine in its inputs"
     try:
+        start = start or Start(problem, False)
         second = ExtremalFamily(
-            start or Start(problem, False), options.initial_law, options.tol, tick
+            start, options.initial_law, options.tol, tick, is_node=options.is_node
         )
     except SynthesisError as cause:
         if first is None:

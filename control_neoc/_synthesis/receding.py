@@ -13,7 +13,7 @@ from .._export.source import moving_limits
 from .._model.model import Model
 from .._numerics.approximation.grid import Grid
 from .._numerics.approximation.series import Series
-from .._problem.laws.online import ACCURATE
+from .._numerics.steppers import substeps_for
 from .._problem.planning import params_column
 from .._problem.receding import RecedingProblem
 from .._problem.sensors import root_of
@@ -40,11 +40,11 @@ class RecedingPlanner:
         if not model.stepping:
             points = (np.vstack(problem.trial_points()).T - model.origin) / model.scale
             pace = fastest_pole(model, points.T, problem.given(model, self._names, [nominal]))
-            if pace > _MOST_SUBSTEPS * ACCURATE:
+            if substeps_for(pace) > _MOST_SUBSTEPS:
                 raise ValueError(
                     "the plant is too stiff for its sample time; leave its fastest modes out"
                 )
-            substeps = np.ceil(lengths * pace / ACCURATE).astype(int).clip(1)
+            substeps = substeps_for(lengths * pace)
         self.planner = Planner(model, Stages(lengths, substeps), _EFFORT)
         self._weights = np.zeros((model.nx * model.nz, 1))
         self.plan(problem.x, [nominal])
@@ -60,7 +60,7 @@ class RecedingPlanner:
                 "the plan leaves all bounds: the cost has no minimum, or the plant or the cost is "
                 "undefined on the way. Limit the inputs, or give another initial_state"
             )
-        if not (plans.carried.any() or plans.converged.all()):  # it was dropped, far astray
+        if plans.astray.any():
             raise SynthesisError(
                 "the cost has no minimum: it falls for ever as the inputs grow. Limit the inputs, "
                 "or put a cost on them"

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._errors import SynthesisError, listed, muted
 from ..._numerics.approximation.grid import MOST_FOLLOWED, Grid
-from ..._problem.guard_design import GuardDesign
 from ..._problem.laws.feedback import Feedback
 from ..._problem.operating_point import OperatingPoint
 from ..._runtime.links.horizon import Horizon
@@ -28,7 +27,6 @@ _EDGE = 0.99  # a test state is at the edge from this share of the way out
 _DOUBTFUL_LOSS = 0.01  # a gap above which a small direct solution is run
 _DOUBTFUL_VALUE = 0.15  # a relative error of the predicted cost above which one is run too
 _POOR = 0.03  # a mean gap that earns a warning
-_SHORTEST = 1 / 300  # of the time that LQR takes to settle: a continuous guard's least look ahead
 _TESTED = 2.5  # NEOC is first tried this many usual changes to either side
 
 
@@ -61,6 +59,7 @@ class ExtremalFamily(Refinement):
         tol: float,
         tick: Tick,
         ranges: dict[str, Array] | None = None,
+        is_node: bool = False,
     ) -> None:
         self.tol = tol
         self._ranges = _first_few(
@@ -76,13 +75,15 @@ class ExtremalFamily(Refinement):
             )
         room = np.inf if nominal.room.inputs is None else np.abs(nominal.room.inputs)
         clipped = bool((np.abs(nominal.authority) < (1 - 1e-6) * room).any())
-        horizon = self._design_guard()
-        if self._ranges or (not initial_law and suits_exact_runs(start)):
+        # A portable law holds one gated network, not one for each node of a schedule.
+        if self._ranges or (not (initial_law or is_node) and suits_exact_runs(start)):
             grid = Grid.spanning(np.reshape(list(self._ranges.values()), (-1, 2)).T)
             self.learned = RangedLearner(start, tuple(self._ranges), grid, clipped).run(tol, tick)
             self.verdict = self.check(self.learned.structure.law(nominal, self.learned.unknowns))
         else:
             guide = _GivenLaw(initial_law, first) if initial_law else first
+            guard = start.problem.guard_design
+            horizon = guard.horizon(guard.direct.astype(int)) if guard else None
             self._search(Rounds(start, guide, clipped, horizon), tol, tick)
         neighbours = Neighbours(start, self.learned)
         origin = ExtremalSolution(neighbours, start.local, self.learned.unknowns)
@@ -130,17 +131,6 @@ class ExtremalFamily(Refinement):
             family = ExtremalFamily(start, None, tol or self.tol, tick, ranges)
         family.reason, family.redesign = self.reason, self.redesign
         return family
-
-    def _design_guard(self) -> Horizon | None:
-        """Give the problem its guard, if it needs one; return the least look ahead."""
-        problem = self.problem
-        poles = self.start.poles
-        period = self.problem.nominal.timebase.period
-        if not (problem.constraints.names or problem.memory.rated):
-            return None
-        slowest = -(np.log(np.abs(poles)) / period if period else poles.real).max()
-        problem.guard_design = GuardDesign(problem, _SHORTEST * 4 / slowest)
-        return problem.guard_design.horizon(problem.guard_design.direct.astype(int))
 
     def _search(self, rounds: Rounds, tol: float, tick: Tick) -> None:
         """Learn a law and, while it fails from test states, go on from there."""

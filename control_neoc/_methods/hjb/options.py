@@ -48,6 +48,7 @@ class Options:
     basis: Array | Basis | None  # an array holds exponents
     initial_law: Callable[[Array], Array] | None  # scaled deviations -> du, by columns
     tol: float  # the share of extra cost at which the extremals method stops
+    is_node: bool = False  # whether the law is one of those that a schedule blends
     quick: bool = False  # another method will take over if polynomials fall short
 
     @property

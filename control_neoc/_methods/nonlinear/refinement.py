@@ -125,7 +125,7 @@ class Refinement(Family):
     name: ClassVar[str]
     most_designs = 150
     reason: str  # for using this method
-    redesign: Callable[[NonlinearProblem, Tick], "Refinement"]  # as the user asked for this one
+    redesign: Callable[..., "Refinement"]  # a problem and a tick -> a design like this one
     problem: NonlinearProblem
     start: Start
     verdict: Verdict  # of the nominal law, from the test states
@@ -151,9 +151,7 @@ class Refinement(Family):
         return LQRSolution(point, stabilising_solution(point), self.start.differencing)
 
     def redesigned(self, params: Params, sizes: dict[str, float], tick: Tick) -> "Refinement":
-        problem = self.problem.about(params, sizes)
-        problem.is_node = True
-        return self.redesign(problem, tick)
+        return self.redesign(self.problem.about(params, sizes), tick, is_node=True)
 
     def reposed(self, problem: NonlinearProblem, tick: Tick) -> "Refinement":
         return self.redesign(problem, tick)

@@ -12,6 +12,7 @@ from ..._errors import Infeasible, SynthesisError, listed
 from ..._model.reading.arguments import intervals
 from ..._model.reading.parameters import mapping
 from ..._numerics.approximation.grid import MOST_FOLLOWED, Grid
+from ..._numerics.sampling import sobol
 from ..._problem.laws.feedback import Feedback
 from ..._problem.operating_point import OperatingPoint
 from ..._types import Array, Params, Tick, no_tick
@@ -19,6 +20,7 @@ from .family import Family
 
 MOST_PARAMETERS = 3  # with nodes: a cell has a design at each corner, and its law evaluates all
 _FAR = 4  # nodes are tried if one law misses the tolerance by this factor
+_INNER = 256  # points of the box, at which the trim must be within the limits
 _PIECES = 6  # of each path that looks for a loss of the trim or of stabilisability
 
 
@@ -77,6 +79,17 @@ class Schedules(ABC):
                 reached[end] = solution
         except SynthesisError as error:
             raise Infeasible(f"the ranges cannot be scheduled: {error}") from None
+
+    def _require_room(self) -> None:
+        """Look inside the box too: an explicit law has no answer where a limit covers its trim."""
+        problem = self.problem
+        if problem.targets or not problem.constraints.names:
+            return
+        for place in self.grid.unscaled(2 * sobol(len(self.names), _INNER, 0) - 1).T.tolist():
+            try:
+                problem.at(self.params(place))
+            except SynthesisError as error:
+                raise Infeasible(f"the ranges cannot be scheduled: {error}") from None
 
     def law(self, given: Any, strict: bool = True) -> Feedback:
         """Return the law at these parameters; unless `strict`, the nearest edge's beyond them."""
@@ -138,6 +151,7 @@ class OneLaw(Schedules):
         self, family: Family, ranges: Any, tol: float, aim: float | None, tick: Tick
     ) -> None:
         super().__init__(family, ranges, MOST_FOLLOWED, tol)
+        self._require_room()
         self.family = family.ranged(
             dict(zip(self.names, self.grid.ranges.T, strict=True)), (), aim, tick
         )

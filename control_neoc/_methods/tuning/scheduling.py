@@ -66,6 +66,7 @@ class NodeSchedule(Schedules):
 
     def __init__(self, family: Family, ranges: Any, tol: float, tick: Tick) -> None:
         super().__init__(family, ranges, MOST_PARAMETERS, tol)
+        self._require_room()
         # A node's value says nothing of how far a set point moves, but its range does.
         widths = _SIZE * np.diff(self.grid.ranges, axis=0)[0] * ~np.array(self.grid.logarithmic)
         self._sizes = dict(zip(self.names, widths.tolist(), strict=True))

@@ -45,7 +45,7 @@ def _basis(orders: Array, places: Array) -> Array:
 
 
 def fitted_series(
-    function: Callable[[Array], Array | None],
+    function: Callable[[Array], tuple[Array, Array] | None],
     usual: Array,
     sizes: Callable[[Array], Array],
     tolerance: float,
@@ -53,8 +53,9 @@ def fitted_series(
 ) -> tuple[Series, float]:
     """Raise the degree until a series meets a function of one place; also return its error.
 
-    The function is None where it has no value. `sizes` scales the entries, given some of them.
-    However short the series, it is exact at the `usual` place.
+    The function gives a place, which may be a nearby one, and the value there; or None if it has
+    none. `sizes` scales the entries, given some of them. However short the series, it is exact at
+    the `usual` place.
     """
     if (variables := len(usual)) <= _ALL_CORNERS:
         corners = np.array(list(product([-1.0, 1.0], repeat=variables)))
@@ -71,9 +72,9 @@ def fitted_series(
         spread = np.cos(np.pi * sobol(variables, 2 * len(orders) + _SPARE, 0)).T
         wanted = np.vstack([usual, corners, spread])
         for place in wanted[tried:]:
-            if (value := function(place)) is not None:
-                places.append(place)
-                values.append(value)
+            if (found := function(place)) is not None:
+                places.append(found[0])
+                values.append(found[1])
         tried, known, basis = len(wanted), np.array(values), _basis(orders, np.transpose(places)).T
         coefficients = np.linalg.lstsq(basis - basis[0], known - known[0], rcond=1e-9)[0]
         coefficients[0], scale = known[0] - basis[0, 1:] @ coefficients[1:], sizes(known)

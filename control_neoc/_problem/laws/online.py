@@ -10,6 +10,7 @@ import numpy as np
 from ..._model.reading.parameters import same
 from ..._numerics.riccati import solve_riccati
 from ..._numerics.sampling import quadratic_form
+from ..._numerics.steppers import ACCURATE, COARSE, STABLE, substeps_for
 from ..._runtime.links.memory import Memory
 from ..._runtime.links.policy import TrimColumns
 from ..._runtime.online.newton import fastest_pole, first_stage
@@ -20,10 +21,7 @@ from ..operating_point import OperatingPoint
 from ..planning import bounds_at, params_column, plan_model, usable_inputs
 from .feedback import Feedback, Terms
 
-# A step of integration times the plant's fastest pole: in the first stages, where an error is one
-# in the limits themselves; in the later ones; and the most that keeps a step stable.
-ACCURATE, _ROUGH, _STABLE = 0.35, 1.2, 2.4
-_FIRST_STAGES = 2
+_FIRST_STAGES = 2  # in which an error of integration is one in the limits themselves
 
 
 def graded(stages: int, samples: int) -> Array:
@@ -62,8 +60,8 @@ class Planning:
         substeps = lengths
         if not self.planner.model.stepping:
             pace = max(self._pace(point, True) for point in (self.home, *points))
-            reach = np.where(np.arange(len(lengths)) < _FIRST_STAGES, ACCURATE, _ROUGH)
-            substeps = np.ceil(lengths * pace / reach - 1e-6).astype(int).clip(1)
+            reach = np.where(np.arange(len(lengths)) < _FIRST_STAGES, ACCURATE, COARSE)
+            substeps = substeps_for(lengths * pace, reach)
         return replace(self, planner=replace(self.planner, stages=Stages(lengths, substeps)))
 
     def previewing(self, samples: int) -> "Planning":
@@ -99,7 +97,7 @@ class Planning:
             other = Planning.of(point, planner.model.unit, planner.effort)
             return replace(other, exact=self.exact).over(planner.stages.lengths)
         longest = (planner.stages.lengths / planner.stages.substeps).max()
-        if planner.model.stepping or longest * self._pace(point, False) < _STABLE:
+        if planner.model.stepping or longest * self._pace(point, False) < STABLE:
             return self
         return self.over(planner.stages.lengths, point)
 

@@ -13,7 +13,7 @@ from ..._errors import TrimError, listed, warn
 from ..._model.model import Model
 from ..._model.symbols import adopt
 from ..._numerics.arrays import increment, unbounded
-from ..._runtime.links.projection import least_distance
+from ..._runtime.links.projection import back_substituted, least_distance
 from ..._runtime.links.targeting import SHORT, Target, iterated
 from ..._types import Array, Params
 from ..constraints import Constraints
@@ -66,7 +66,7 @@ class Targets:
         self._spare = np.linalg.solve(np.linalg.cholesky(spare.T @ R @ spare), spare.T @ R)
         padded = np.pad(self._spare, ((0, 0), (len(setpoints.unknowns) - self._m, 0)))
         square = np.vstack([setpoints.steady, padded])
-        self._inverse = np.linalg.inv(square)
+        self._inverse = pruned(np.linalg.inv(square))
         moves = np.abs(self._inverse[:, -self._m :][:, : self._held]) @ self._widths
         self._sizes, self._start = np.zeros(len(self._guess)), setpoints.start
         costs = np.append(weights[0][setpoints.unknowns[: -self._m]], np.diag(R))
@@ -283,20 +283,20 @@ def _times(matrix: Array, rows: Array) -> Array:
     return (matrix @ rows.reshape(len(rows), -1)).reshape(len(matrix), *rows.shape[1:])
 
 
+def pruned(inverse: Array) -> Array:
+    """Drop the entries that are only rounding, which would make a traced elimination dense."""
+    by_row, by_column = equilibrating(inverse)
+    sizes = np.abs(by_row * inverse * by_column)
+    return np.where(sizes > _ROUNDING * sizes.max(axis=1, keepdims=True), inverse, 0)
+
+
 def preconditioned_solve(inverse: Array, matrix: Array, right: Array) -> Array:
     """Solve equations that `inverse` nearly inverts, which therefore need no pivoting.
 
     The last axis is the run. With more equations than unknowns, this is a least-squares step.
     """
-    by_row, by_column = equilibrating(inverse)
-    sizes = np.abs(by_row * inverse * by_column)
-    # Entries that are only rounding would make the traced elimination dense.
-    inverse = np.where(sizes > _ROUNDING * sizes.max(axis=1, keepdims=True), inverse, 0)
     rows = _times(inverse, adopt(np.concatenate([matrix, right], axis=1)))
     for i in range(len(rows)):
         rows[i] = rows[i] / rows[i, i]
         rows[i + 1 :] = rows[i + 1 :] - rows[i + 1 :, i, None] * rows[i]
-    solution = rows[:, len(rows) :]
-    for i in range(len(rows) - 1, 0, -1):
-        solution[:i] = solution[:i] - rows[:i, i, None] * solution[i]
-    return solution
+    return back_substituted(rows)

@@ -70,15 +70,20 @@ def look_ahead(
     return np.concatenate(values)
 
 
-def responses(before: Array, after: Array, count: int) -> tuple[Array, Array, Array]:
-    """Compare two looks ahead, under slightly different inputs, at `count` quantities.
+def responses(
+    model: Dynamics, steps: tuple[Array, Array], memory: Memory, x: Array, past: Array, *u: Array
+) -> tuple[Array, Array, Array]:
+    """Look ahead by these lengths and substeps, under two slightly different inputs.
 
-    Return for each the first point at which it differs, whether it grows from there in proportion
-    to the time, as it does if the input drives it directly, and whether it differs at all.
+    Return for each quantity the first point at which it differs, whether it grows from there in
+    proportion to the time, as it does if the input drives it directly, and whether it does at all.
     """
-    changes = np.abs(after - before)
+    whole = Horizon.none(0)._replace(lengths=steps[0], substeps=steps[1])
+    with np.errstate(all="ignore"):
+        before, after = (look_ahead(model, whole, memory, x, past, each) for each in u)
+    changes, count = np.abs(after - before), len(before) // (len(whole.lengths) + 1)
     effects = changes.sum(axis=1, where=np.isfinite(changes))  # some looks leave the model
-    effects = effects.reshape(len(effects) // count if count else 1, count)
+    effects = effects.reshape(len(whole.lengths) + 1, count)
     first = (effects > 1e-9 * effects.max(axis=0)).argmax(axis=0)
     now, later = (effects[np.minimum(first + k, len(effects) - 1), range(count)] for k in (0, 1))
     return first, now > _PROPORTIONAL * later, effects.any(axis=0)

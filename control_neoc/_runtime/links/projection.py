@@ -74,7 +74,12 @@ def _positive_solve(matrix: Array, right: Array) -> Array:
         pivot = rows[i] / np.maximum(rows[i, i], TINY)
         rows[i + 1 :] = rows[i + 1 :] - rows[i, i + 1 : size, None] * pivot
         rows[i] = pivot
-    solution = rows[:, -1]
-    for i in range(size - 1, 0, -1):
-        solution[:i] = solution[:i] - rows[:i, i] * solution[i]
+    return back_substituted(rows)[:, 0]
+
+
+def back_substituted(rows: Array) -> Array:
+    """Solve equations whose matrix, in the first columns, is unit upper triangular."""
+    solution = rows[:, len(rows) :]
+    for i in range(len(rows) - 1, 0, -1):
+        solution[:i] = solution[:i] - rows[:i, i, None] * solution[i]
     return solution

@@ -162,3 +162,8 @@ class Plans(NamedTuple):
     costs: Array  # (1 + nodes, k): of any delay, of each stage, and after the last
     steps: Array  # that Newton's method took
     converged: Array
+
+    @property
+    def astray(self) -> Array:
+        """The runs whose plan was dropped, as a worse guess for the next than none."""
+        return ~(self.converged.astype(bool) | self.carried.any(axis=0))

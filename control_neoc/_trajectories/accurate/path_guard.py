@@ -9,7 +9,7 @@ from ..._model.model import Model
 from ..._numerics.arrays import scattered, unbounded
 from ..._problem.finite.manoeuvre import Manoeuvre
 from ..._runtime.links.guard import Guard, GuardLimits, SafetyFilter
-from ..._runtime.links.horizon import Dynamics, Horizon, look_ahead, responses
+from ..._runtime.links.horizon import Dynamics, Horizon, responses
 from ..._runtime.links.memory import Memory
 from ..._types import Array, Params
 from .real_time import optimum_in_real_time
@@ -60,10 +60,10 @@ class PathGuard:
         model, memory = self._dynamics(params), Memory(m)
         for lengths, points in self._looks(np.ptp(optimum.nodes.breaks), n):
             count, substeps = len(lengths), np.full(len(lengths), problem.substeps)
-            whole = Horizon(lengths, substeps, *np.zeros((3, q), int))
-            ahead = partial(look_ahead, model, whole, memory, x, x[:0])
             nudge = 1e-4 * optimum.scale[n:, None] * np.cos(np.arange(m))[:, None]
-            first, _, movable = responses(ahead(u), ahead(u + nudge), q)
+            first, _, movable = responses(
+                model, (lengths, substeps), memory, x, x[:0], u, u + nudge
+            )
             last = np.where(first > 0, first + points - 1, 0).clip(0, count)
             last = np.where(movable & (low < high) & ~self.exact, last, -1)
             self.horizon = Horizon(

@@ -8,6 +8,7 @@ import numpy as np
 from ..._errors import Infeasible, SynthesisError
 from ..._model.model import Model
 from ..._numerics.differences import local_jacobians
+from ..._numerics.steppers import substeps_for
 from ..._problem.finite.manoeuvre import Manoeuvre
 from ..._types import Array, Params
 from .feedback import TrajectoryFeedback
@@ -15,7 +16,6 @@ from .planning import first_optimum, planned, resolved, task_of
 from .task import Optimum
 from .variations import Variations
 
-_REACH = 0.5  # a Runge-Kutta step times the plant's fastest pole, as a first guess
 _ACCURATE = 1e-5  # of a state's range or of the cost: the error of all the steps together
 _MOST_SUBSTEPS = 64
 _EXTRA_SAMPLES = (0, 1, 2, 4, 8)  # that holding the inputs may need, beyond the least time
@@ -28,7 +28,7 @@ def first_substeps(problem: Manoeuvre, u: Array) -> int:
     at, steps = x[:, None], 1e-6 * (1 + np.abs(x))
     (slopes,) = local_jacobians(lambda z: update.plain(params, [z, u[:, None]]), at, steps)[1]
     fastest = np.abs(np.linalg.eigvals(slopes)).max() if np.isfinite(slopes).all() else 0
-    return min(max(math.ceil(fastest * problem.sampling.period / _REACH), 1), _MOST_SUBSTEPS)
+    return min(int(substeps_for(fastest * problem.sampling.period)), _MOST_SUBSTEPS)
 
 
 def accurately_planned(problem: Manoeuvre, optimum: Optimum) -> TrajectoryFeedback:

@@ -45,10 +45,8 @@ def suits_exact_runs(start: Start) -> bool:
     then reaches the limit within a sample, which the other's mesh and penalty blur.
     """
     problem = start.problem
-    if problem.is_node:  # a portable law holds one gated network, not one for each node
-        return False
     if (
-        not (problem.constraints.names and problem.guard_design.direct.any())
+        not (problem.guard_design and problem.guard_design.direct.any())
         or len(problem.states) > _MOST_STATES
         or len(problem.controls) > _MOST_INPUTS
         or has_routes(problem, start.test_points)
@@ -174,7 +172,7 @@ class RangedLearner:
         largest = np.abs(points.inputs).max(axis=0)
         self._reach = np.maximum(largest, 1e-3 * largest.max())
         sizes = np.einsum("ki,ki->k", points.z, points.z @ self._start.metric)
-        self._metric = self._start.metric / np.quantile(sizes, 0.25)
+        self._metric = self._start.metric / np.median(sizes)
 
     def _horizon(
         self, structure: GatedStructure, unknowns: Unknowns, audit: Solved, starts: Array

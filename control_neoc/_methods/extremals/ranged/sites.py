@@ -22,6 +22,7 @@ from ..rounds import ACCURACY, EFFORT, PENALTY
 from ..samples import RECOVERABLE, guard_normals
 
 _ARRIVED = 2e-3  # the share of a run's cost that may lie beyond its horizon
+_SPENT = 1e-4  # with this share of its cost left, a run is in the noise of its solution
 _TRIED = 32  # runs from which the horizon is chosen
 _FEWEST = 24  # samples in a horizon
 _MOST = 3000  # samples in a horizon
@@ -145,10 +146,12 @@ def points_of(solved: Solved, sites: list[Site], each: int, rng: np.random.Gener
     runs, problem, parts = solved.runs, sites[0].point.problem, []
     cost, usable = solved.cost, solved.usable
     to_go = np.cumsum(runs.costs[::-1], axis=0)[:0:-1]
-    density = np.where(usable, solved.spans * (to_go / cost).clip(0) ** 0.25, 0)
+    floor = 0.05 * np.mean(cost[usable])
+    density = np.where(
+        usable & (to_go > _SPENT * (cost + floor)), solved.spans * (to_go / cost).clip(0) ** 0.25, 0
+    )
     chance = (each * density / (density.sum(axis=0) + 1e-300)).clip(0, 1)
     chosen = rng.uniform(size=chance.shape) < chance
-    floor = 0.05 * np.median(cost[usable])
     for j, (point, riccati) in enumerate(sites):
         step, run = np.nonzero(chosen & (runs.sites == j))
         z, v = problem.fold(runs.states[step, :, run].T).T, runs.inputs[step, :, run]
