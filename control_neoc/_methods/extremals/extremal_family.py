@@ -18,7 +18,7 @@ from .coordinates import MOST_COORDINATES
 from .extremal_solution import ExtremalSolution
 from .guarding import chosen_horizon
 from .neighbours import Neighbours
-from .ranged.learner import RangedLearner, suits_exact_runs
+from .ranged.learner import RangedLearner, mean_gap, suits_exact_runs
 from .rounds import Learned, Rounds
 
 # The share of test states that may fail at the domain's edge without another round.
@@ -88,7 +88,8 @@ class ExtremalFamily(Refinement):
         neighbours = Neighbours(start, self.learned)
         origin = ExtremalSolution(neighbours, start.local, self.learned.unknowns)
         self.history, self.jumps = self.learned.history, neighbours.jumps
-        self.audited = self.history[-1].change
+        gaps = self.learned.gaps
+        self.audited = self.history[-1].change if gaps is None else mean_gap(gaps)
         self.against_lqr = self.beside_lqr()
         tick(0.85, "sensitivities")
         neighbours.slopes = [origin.variation(stencil) for stencil in start.stencils]
@@ -167,7 +168,12 @@ class ExtremalFamily(Refinement):
         )
 
     def complaints(self) -> list[str]:
-        found = super().complaints()
+        found, gaps = super().complaints(), self.learned.gaps
+        if not found and gaps is not None and (lost := np.count_nonzero(~np.isfinite(gaps))):
+            found.append(
+                f"the law does not settle from {lost} of {len(gaps)} fresh starts, though the "
+                'optimum does; narrow the domain or any ranges, or use method="online"'
+            )
         if not found and not self.jumps and (gap := self._suspected_gap()) > _POOR:
             found.append(
                 f"the law costs about {gap:.0%} more than the optimum, whose inputs are hard "
@@ -180,7 +186,7 @@ class ExtremalFamily(Refinement):
         """Return the search's own figure, or that of a small direct solution if it is in doubt."""
         unexplained = np.abs(np.log(self.verdict.cost_ratio)).mean() > _DOUBTFUL_VALUE
         doubtful = self.audited > _DOUBTFUL_LOSS or unexplained
-        if self.learned.audited or not doubtful:
+        if self.learned.gaps is not None or not doubtful:
             return self.audited
         typical = self.verdict.gaps[1]
         return float(typical[np.isfinite(typical)].sum() / len(typical))

@@ -59,7 +59,7 @@ class Learned(NamedTuple):
     history: tuple[Iteration, ...]
     stop: str
     runs: int
-    audited: bool = False  # whether the last gap is that of this very law, against exact runs
+    gaps: Array | None = None  # of this very law, if it was run against exact runs
 
 
 class Rounds:

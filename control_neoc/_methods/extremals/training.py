@@ -8,7 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.approximation.network import Layer, Network
-from ..._numerics.approximation.soap import BATCH, PointTable, SoapLayer, chances, drawn, drop, pace
+from ..._numerics.approximation.soap import (
+    BATCH,
+    PointTable,
+    SoapLayer,
+    binding,
+    chances,
+    drawn,
+    drop,
+    pace,
+    unless_zero,
+)
 from ..._types import Array
 from .samples import Samples
 
@@ -116,8 +126,8 @@ class Learner:
             wanted=np.vstack([np.nan_to_num(wanted.T), *samples.slopes.transpose(1, 2, 0)]),
             weights=np.vstack([weight / total, known, *by_slope * (self._heads - 1)]),
             sides=samples.side.T,
-            normals=_unless_zero(samples.normal.T),
-            offsets=_unless_zero(samples.offset.T),
+            normals=unless_zero(samples.normal.T),
+            offsets=unless_zero(samples.offset.T),
             nearby=self._coordinates @ beside.T,
             faded_nearby=self._coordinates @ faded(beside).T,
             nearby_changes=samples.nearby_change.T,
@@ -159,9 +169,7 @@ class Learner:
         heads = [slice(j * (m + 1), j * (m + 1) + m) for j in range(1, len(batch.offsets) + 1)]
         for head, offset in zip(heads, batch.offsets, strict=True):
             law += offset * errors[head]
-        law *= batch.sides * law <= 0
-        free = batch.normals * ((batch.normals * law[: len(batch.normals)]).sum(axis=0) > 0)
-        drop(law, free)
+        free = binding(law, batch.sides, batch.normals)
         weighted = batch.weights * errors
         excess = 1 + weighted * errors / (_OUTLIER * usual)
         # A slope may be any size beside a jump of the law, so a wild one must not pull at all.
@@ -209,8 +217,3 @@ class Learner:
                 back *= before[:-1]  # the slope of a unit is its value over its root
                 back /= self._roots[k - 1]
             layer.step(gradient, rate)
-
-
-def _unless_zero(rows: Array) -> Array:
-    """Return no rows at all in place of zeros, which spares every step the work on them."""
-    return rows if rows.any() else rows[:0]

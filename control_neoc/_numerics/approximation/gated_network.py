@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from .soap import PointTable, SoapLayer, chances, drawn, drop, pace
+from .soap import PointTable, SoapLayer, binding, chances, drawn, drop, pace, unless_zero
 
 _RATE = 0.02  # of learning
 _REWEIGH = 500  # steps between looks at the errors of all points
@@ -73,6 +73,7 @@ def fitted(
 ) -> tuple[list[Array], float]:
     """Return the layers after some steps, and their weighted sum of squared errors."""
     targets = TrainingSet(*(part.astype(np.float32) for part in targets))
+    targets = targets._replace(normal=unless_zero(targets.normal))
     table, rng = PointTable(targets), np.random.default_rng(0)
     soap, weight = [SoapLayer(layer) for layer in layers], targets.weight.mean(axis=0, dtype=float)
 
@@ -106,10 +107,7 @@ def _forward(layers: list[SoapLayer], targets: TrainingSet) -> tuple[Array, Arra
         np.tanh(layer.weights.dot(values[-1]), out=hidden[:-1])
         values.append(hidden)
     errors = targets.gate * layers[-1].weights.dot(values[-1]) - targets.wanted
-    errors *= targets.side * errors <= 0
-    free = targets.normal * ((targets.normal * errors).sum(axis=0) > 0)
-    drop(errors, free)
-    return errors, free, values
+    return errors, binding(errors, targets.side, targets.normal), values
 
 
 def _backward(layers: list[SoapLayer], values: list[Array], back: Array, rate: float) -> None:

@@ -77,6 +77,21 @@ class PointTable:
         return zip(*np.split(numbers.mT.copy(), self._cuts, axis=1), strict=True)
 
 
+def unless_zero(rows: Array) -> Array:
+    """Return no rows at all in place of zeros, which spares every step the work on them."""
+    return rows if rows.any() else rows[:0]
+
+
+def binding(errors: Array, sides: Array, normals: Array) -> Array:
+    """Take out, in place, the errors that a limit hides. Return where a guard hides them."""
+    errors *= sides * errors <= 0
+    if not len(normals):
+        return normals
+    free = normals * ((normals * errors).sum(axis=0) > 0)
+    drop(errors, free)
+    return free
+
+
 def drop(vectors: Array, directions: Array) -> None:
     """Take from each column its part along a unit direction, if there are any."""
     if len(directions):

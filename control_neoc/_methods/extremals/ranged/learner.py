@@ -57,6 +57,10 @@ def suits_exact_runs(start: Start) -> bool:
     return first_horizon(start) <= MOST_SINGLE
 
 
+def mean_gap(gaps: Array) -> float:
+    return float(np.fmin(gaps, _BLUNDER).mean()) if gaps.size else np.inf
+
+
 class RangedLearner:
     def __init__(self, start: Start, names: tuple[str, ...], grid: Grid, clipped: bool) -> None:
         assert start.local
@@ -82,6 +86,7 @@ class RangedLearner:
         starts = self._starts(owners, 100, 0)
         audit = self._solver(self._sites, owners, starts)
         parts, history, total = list[Points](), list[Iteration](), 0
+        laws = []
         for number, (count, width, steps) in enumerate(_ROUNDS):
             report = partial(tick, 0.8 * number / len(_ROUNDS), f"round {number + 1}")
             for restart in (False, True):
@@ -100,13 +105,16 @@ class RangedLearner:
             structure = structure._replace(
                 horizon=self._horizon(structure, unknowns, audit, starts)
             )
-            gap = self._gap(structure, unknowns, audit, starts)
+            gaps = self._gaps(structure, unknowns, audit, starts)
+            gap = mean_gap(gaps)
+            laws.append((gap, structure, unknowns, gaps))
             history.append(Iteration(None, loss / total, gap))
             if gap <= _AMPLY * tol:
                 break
+        gap, structure, unknowns, gaps = min(laws, key=lambda law: law[0])
         verdict = "tolerance met" if gap <= tol else f"tolerance not met in {len(history)} rounds"
         stop = f"{verdict}: the gap on fresh runs is {gap:.3%}"
-        return Learned(structure, unknowns, [], None, tuple(history), stop, total, audited=True)
+        return Learned(structure, unknowns, [], None, tuple(history), stop, total, gaps)
 
     def _starts(self, owners: Array, seed: int, outer: int) -> Array:
         """Return points of the domain. Where that is one of steps, most are other sites' trims."""
@@ -188,11 +196,11 @@ class RangedLearner:
             law, nominal, starts[:, own], audit.cost[own], audit.runs.overshoot[own]
         )
 
-    def _gap(
+    def _gaps(
         self, structure: GatedStructure, unknowns: Unknowns, audit: Solved, starts: Array
-    ) -> float:
-        """Return the mean share by which the law costs more, or passes a limit, on fresh runs."""
-        gaps = []
+    ) -> Array:
+        """Return the share by which the law costs more, or passes a limit, on each fresh run."""
+        gaps = [np.zeros(0)]
         for j, (point, _) in enumerate(self._sites[: self._audited]):
             own = (audit.runs.sites == j) & audit.usable & (audit.runs.overshoot < SLACK / 10)
             if not own.any():
@@ -203,5 +211,5 @@ class RangedLearner:
             if self._problem.constraints.names:
                 usage = point.usage(loop.extremes(point, runs)).max(axis=(0, 1))
                 gap += (usage - 1 - SLACK).clip(0)
-            gaps.append(np.fmin(gap, _BLUNDER))
-        return float(np.concatenate(gaps).mean()) if gaps else np.inf
+            gaps.append(gap)
+        return np.concatenate(gaps)
