@@ -1,4 +1,4 @@
-"""The binding to SLICOT and LAPACK for Lyapunov and Riccati equations."""
+"""The binding to SLICOT and LAPACK for Lyapunov and Riccati equations, and controllability."""
 
 import control as ct
 import numpy as np
@@ -107,3 +107,9 @@ def attempt_riccati(problem: LinearQuadratic, method: str) -> tuple[Array, Array
         except (SlycotError, Warning, ValueError, ArithmeticError):
             return None
     return ((S + S.T) / 2, poles) if np.isfinite(S).all() else None
+
+
+def unreached_directions(A: Array, B: Array) -> Array:
+    """Return, by columns, an orthonormal basis for what lies beyond the controllable subspace."""
+    _, _, reached, _, _, basis, _ = slycot.ab01nd(*B.shape, A.copy(), B.copy(), "I", 1e-9)
+    return basis[:, reached:]

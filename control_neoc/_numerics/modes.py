@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 import scipy.linalg
-import slycot
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
@@ -30,12 +29,6 @@ def hidden_mode(A: Array, B: Array, candidates: Array) -> tuple[complex, Array] 
         if values[-1] < 1e-9:
             return pole, np.abs(left[:, -1])
     return None
-
-
-def unreached_directions(A: Array, B: Array) -> Array:
-    """Return, by columns, an orthonormal basis for what lies beyond the controllable subspace."""
-    _, _, reached, _, _, basis, _ = slycot.ab01nd(*B.shape, A.copy(), B.copy(), "I", 1e-9)
-    return basis[:, reached:]
 
 
 def matched(poles: Array, reference: Array) -> Array:

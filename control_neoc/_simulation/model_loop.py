@@ -218,6 +218,8 @@ class ModelLoop:
     def extremes(self, actual: OperatingPoint, runs: Runs) -> Array:
         """Return the least and the greatest of each limited quantity on each run, (2, q, k)."""
         problem, by_inputs = self.problem, bool(self.problem.constraints.on_inputs.any())
+        if not problem.constraints.names:
+            return np.zeros((2, 0, len(runs.cost)))
         if by_inputs and self._samples:
             owners, x, inputs, _ = (np.concatenate(p, -1) for p in zip(*self._samples, strict=True))
             least, most = np.tile(actual.resting[:, None], (2, 1, len(runs.cost)))
@@ -232,6 +234,10 @@ class ModelLoop:
             inputs = self.feedback(x) if by_inputs else np.repeat(actual.u[:, None], len(z.T), 1)
             values = problem.watched(actual.params, x, inputs)
         return np.array([side.reduceat(values, firsts, axis=1) for side in (np.fmin, np.fmax)])
+
+    def overshoots(self, actual: OperatingPoint, runs: Runs) -> Array:
+        """Return by what share of its room each run passes each limit, (q, k); negative inside."""
+        return actual.usage(self.extremes(actual, runs)).max(axis=0) - 1
 
     def confirm(self, actual: OperatingPoint, runs: Runs) -> bool:
         """Return whether, along these runs, the user's functions are what their traces say."""

@@ -40,9 +40,7 @@ class Verdict:
         every = problem.fold(np.hstack([starts, *runs.states[:, :-1, runs.settled]]))
         self.span = np.array([every.min(axis=1), every.max(axis=1)])
         self.limited = bool(problem.constraints.names)
-        self.extremes = np.zeros((2, 0, len(self.cost)))
-        if self.limited:
-            self.extremes = self.loop.extremes(actual, runs)
+        self.extremes = self.loop.extremes(actual, runs)
         self.overshoots = actual.usage(self.extremes).max(axis=0) - 1  # as shares of each room
         self.overshoot = self.overshoots.max(axis=0, initial=-1)
 

@@ -59,5 +59,4 @@ def _trial(law: Feedback, actual: OperatingPoint, starts: Array) -> tuple[Array,
     """Return each run's cost, and by what share of its room it passes each limit."""
     loop = ModelLoop(law, actual.params, actual.centre)
     runs = loop.run(actual, starts, rough=actual.timebase.discrete)
-    overshoots = actual.usage(loop.extremes(actual, runs)).max(axis=0) - 1
-    return runs.cost, np.nan_to_num(overshoots, nan=1)
+    return runs.cost, np.nan_to_num(loop.overshoots(actual, runs), nan=1)

@@ -40,9 +40,7 @@ class KnownRuns(NamedTuple):
         gaps = runs.cost / self.cost[chosen] - 1
         if 0 < (lost := np.flatnonzero(~runs.settled)).size <= _STRAGGLERS * len(chosen):
             gaps[lost] = loop.run(actual, starts[:, lost]).cost / self.cost[chosen[lost]] - 1
-        if actual.problem.constraints.names:
-            beyond = actual.usage(loop.extremes(actual, runs)).max(axis=(0, 1)) - 1
-            gaps += np.maximum(beyond - KEPT, 0)
+        gaps += (loop.overshoots(actual, runs) - KEPT).max(axis=0, initial=0)
         regrets[chosen] = np.fmin(gaps, _BLUNDER)
         return regrets
 

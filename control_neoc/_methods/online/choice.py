@@ -176,12 +176,10 @@ class StageChoice:
     def _flown(self, law: Feedback, starts: Array | None = None) -> _Outcome:
         point, loop = law.point, ModelLoop(law, law.point.params)
         runs = loop.run(point, self._starts if starts is None else starts, rough=True)
-        usage, most = np.zeros((2, len(runs.cost)))
-        if point.problem.constraints.names:
-            usage = point.usage(loop.extremes(point, runs)).max(axis=(0, 1))
+        most = np.zeros(len(runs.cost))
         owners, steps = loop.newton_steps
         np.maximum.at(most, owners, steps)
-        cost = np.where(usage < 1 + SLACK / 2, runs.cost, np.inf)
+        cost = np.where((loop.overshoots(point, runs) < SLACK / 2).all(axis=0), runs.cost, np.inf)
         return _Outcome(cost, float(steps.mean()), math.ceil(np.quantile(most, _USUAL)))
 
     def gap_of(self, law: Feedback, finer: Feedback) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._numerics.arrays import increment, scattered
-from ..._numerics.modes import unreached_directions
+from ..._numerics.matrix_equations import unreached_directions
 from ..._numerics.riccati import solve_riccati
 from ..._numerics.sampling import cube_points
 from ..._types import Array, Params

@@ -207,9 +207,6 @@ class RangedLearner:
                 continue
             loop = ModelLoop(structure.law(point, unknowns), point.params)
             runs = loop.run(point, starts[:, own])
-            gap = runs.cost / audit.cost[own] - 1
-            if self._problem.constraints.names:
-                usage = point.usage(loop.extremes(point, runs)).max(axis=(0, 1))
-                gap += (usage - 1 - SLACK).clip(0)
-            gaps.append(gap)
+            beyond = (loop.overshoots(point, runs) - SLACK).max(axis=0, initial=0)
+            gaps.append(runs.cost / audit.cost[own] - 1 + beyond)
         return np.concatenate(gaps)
