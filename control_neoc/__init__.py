@@ -14,13 +14,11 @@ from ._api.reports.estimation import EstimationVerification, Replay
 from ._api.reports.optimality import OptimalityGap
 from ._api.reports.plots import ErrorCurve, Responses
 from ._api.reports.review import Review
-from ._api.reports.schedule_verification import ScheduleVerification
 from ._api.reports.trajectories import TrajectoryVerification
-from ._api.reports.verification import Verification
+from ._api.reports.verification import ScheduleVerification, Verification
 from ._api.schedule import Schedule
 from ._api.trajectory_design import TrajectoryNEOC
-from ._api.trajectory_filter import TrajectoryOutputFeedback
-from ._api.trajectory_law import TrajectoryLaw
+from ._api.trajectory_law import TrajectoryLaw, TrajectoryOutputFeedback
 from ._errors import NEOCWarning, SynthesisError
 from ._methods.hjb.options import Basis
 from ._methods.tuning.solution import Iteration

@@ -42,7 +42,7 @@ CLAIMS = {
 }
 PROGRAMS = {"export": b"final angle: 0.000\n", "sensors": b"height 0.00, mass 12.0\n"}
 LENGTHY = {"burgers", "swing_up"}
-SLOW_PAGES = {"review", "sensors", "set-points", "trust"}
+SLOW_PAGES = {"parameters", "review", "sensors", "set-points"}
 
 
 def code_blocks(page, language="python"):

@@ -28,7 +28,7 @@ METHODS = {
     "tuning": 0,
     "checks": 0,
     "lqr": 1,
-    "nonlinear": 2,
+    "refinement": 2,
     "hjb": 3,
     "extremals": 3,
     "online": 3,
@@ -55,7 +55,7 @@ def test_imports_point_only_to_earlier_folders(folder):
 
 @pytest.mark.parametrize("folder", METHODS)
 def test_no_method_imports_another(folder):
-    paths = (ROOT / "_methods" / folder).rglob("*.py")
+    paths = [*ROOT.glob(f"_methods/{folder}/**/*.py"), *ROOT.glob(f"_methods/{folder}.py")]
     names = [name.split(".") for path in paths for name in imports(path)]
     used = {name[2] for name in names if name[:2] == ["control_neoc", "_methods"]} - {folder}
     assert [other for other in used if METHODS[other] >= METHODS[folder]] == []

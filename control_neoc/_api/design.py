@@ -13,7 +13,7 @@ from .._errors import assignments, listed, warn
 from .._export.servo import exported_design, signal_ranges
 from .._methods.online.online_family import OnlineFamily
 from .._methods.online.schedule import OnlineSchedule
-from .._methods.tuning import bounds, homotopy
+from .._methods.tuning import homotopy
 from .._methods.tuning.family import Family
 from .._methods.tuning.retuning import retuning
 from .._methods.tuning.schedules import OneLaw
@@ -179,7 +179,7 @@ class Design(Generic[L]):
         tol = positive_number(tol, "tol")
         offset = self._family.problem.parameters.direction(direction)
         with working("max_perturbation", self._progress) as tick:
-            return bounds.max_perturbation(self._family, tol, offset, tick)
+            return homotopy.max_perturbation(self._family, tol, offset, tick)
 
     def steps_needed(self, params: Params, tol: float) -> int:
         """Return a number of `homotopy` steps that meets `tol`: a sampled estimate.
@@ -192,7 +192,7 @@ class Design(Generic[L]):
             The largest acceptable input error.
         """
         with working("steps_needed", self._progress) as tick:
-            return bounds.steps_needed(self._family, params, positive_number(tol, "tol"), tick)
+            return homotopy.steps_needed(self._family, params, positive_number(tol, "tol"), tick)
 
     def compare(self, params: Params, *, states: Any = None) -> Comparison:
         """Put the nominal, NEOC and recalculated laws on the changed plant.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._errors import warn
 from .._export.exporting import exported_law
 from .._export.servo import exported_design
-from .._methods.checks.trials import on_one_plant
+from .._methods.checks.verdicts import on_one_plant
 from .._methods.tuning.family import Family
 from .._model.model import flat
 from .._model.plant import Plant

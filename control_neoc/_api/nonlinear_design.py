@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from .._methods.hjb.equation.monomials import Monomials
 from .._methods.hjb.hjb_family import HJBFamily
 from .._methods.hjb.options import Basis, read_options
-from .._methods.nonlinear.refinement import Refinement
+from .._methods.online.choice import read_plan_options
 from .._methods.online.online_family import OnlineFamily
-from .._methods.online.options import read_plan_options
+from .._methods.refinement import Refinement
 from .._methods.tuning.solution import Iteration
 from .._model.reading.arguments import choice
 from .._problem.constraints import GivenLimits

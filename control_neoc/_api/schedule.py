@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 from .._errors import assignments, warn
 from .._export.exporting import exported_schedule
-from .._methods.checks.trials import on_one_plant
+from .._methods.checks.verdicts import on_one_plant
 from .._methods.tuning.retuning import retuning
 from .._methods.tuning.schedules import Schedules
 from .._model.plant import read_system
@@ -20,9 +20,9 @@ from .._model.reading.parameters import mapping
 from .._runtime.controller import Controller
 from .._runtime.portable.evaluator import controller_of
 from .._runtime.systems import controller_system
-from .._simulation.outcomes import Outcomes
 from .._simulation.scenarios import generator
 from .._simulation.subject import Bench
+from .._simulation.trial import Outcomes
 from .._synthesis.subjects import subject_of
 from .._types import Params, no_tick
 from .law import Law
@@ -30,8 +30,8 @@ from .output_feedback import FilterOptions, OutputFeedback
 from .portable import PortableLaw
 from .progress import working
 from .reports.certificate import Certificate, certificate, certify, split_ranges
-from .reports.schedule_verification import ScheduleVerification
 from .reports.tables import as_fields
+from .reports.verification import ScheduleVerification
 from .reviewed import retuned_loop
 
 L = TypeVar("L", bound=Law)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import warn
 from .._methods.checks.verdicts import Verdict
-from .._methods.extremals.ranged.gated_feedback import GatedFeedback
+from .._methods.extremals.feedback import GatedFeedback
 from .._methods.tuning.family import Family
 from .._methods.tuning.schedules import Schedules
 from .._methods.tuning.scheduling import Blend, NodeSchedule

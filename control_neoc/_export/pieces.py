@@ -8,13 +8,13 @@ from typing import cast
 import numpy as np
 
 from .._methods.checks.verdicts import Verdict
-from .._methods.extremals.network_feedback import NetworkFeedback
+from .._methods.extremals.feedback import NetworkFeedback
 from .._methods.hjb.affine import Affine, InputGain
 from .._methods.hjb.equation.basis import Extended
 from .._methods.hjb.equation.monomials import Monomials
 from .._methods.hjb.hjb_family import HJBFamily
 from .._methods.hjb.polynomial_feedback import ValueFeedback
-from .._methods.nonlinear.refinement import Refinement
+from .._methods.refinement import Refinement
 from .._methods.tuning.family import Family
 from .._numerics.sampling import along_runs, enclosures, quadratic_form
 from .._numerics.threads import blocks

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from .._methods.extremals.ranged.gated_feedback import GatedFeedback
+from .._methods.extremals.feedback import GatedFeedback
 from .._methods.lqr.lqr_solution import stabilising_solution
 from .._methods.tuning.family import Family
 from .._model.model import Model

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from .._errors import SynthesisError, TrimError, muted
-from .._methods.extremals.ranged.gated_feedback import GatedFeedback
+from .._methods.extremals.feedback import GatedFeedback
 from .._methods.tuning.family import Family
 from .._model.model import Model, part_of
 from .._model.table import NUMBER

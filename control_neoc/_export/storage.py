@@ -22,16 +22,19 @@ from .stored_links import (
     filter_entries,
     gated_entries,
     guard_entries,
+    moving_entries,
+    plan_entries,
     read_filter,
     read_gated,
     read_guard,
+    read_moving,
+    read_plan,
     read_series,
     read_target,
     read_trajectory,
     series_entries,
     target_entries,
 )
-from .stored_plan import moving_entries, plan_entries, read_moving, read_plan
 
 FORMAT, VERSION = "control-neoc law", 4
 MOST_LAYERS, MOST_DEGREE = 8, 255

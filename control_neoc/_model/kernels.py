@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numerics.threads import has_spare, on_the_side
 from .._types import Array
-from .compiler import EXPORTED, compiled
+from .c_code import EXPORTED, compiled
 from .slopes import casadi, derivative, values
 from .symbols import SCALAR, Symbol, apply, slot_of
 from .table import OPERATIONS, Table

@@ -21,7 +21,6 @@ _ESCAPED = 1e3
 _FEWEST_STEPS = 600  # that a run is allowed, however quick the loop is at the trim
 _STIFF_RATIO = 150  # of the fastest decay to the slowest
 _COST_SAY = 1e4  # the cost's error may tighten a step by at most this factor, since it may be noise
-_COSTLY = 3  # a run that costs this many times the costliest settled ones is given up sooner
 _MOST_RECORDED = 4000  # a discrete run is recorded whole for a quarter of this, then thinly
 
 
@@ -103,23 +102,15 @@ class Runs:
 
 
 class _Deadline:
-    """Ends all runs after `patience` times the steps that the first third took to settle.
-
-    A run that is far costlier than nearly all that have settled gets a third of that.
-    """
+    """Ends all runs after `patience` times the steps that the first third took to settle."""
 
     def __init__(self, patience: float) -> None:
         self._patience, self._last = patience, np.inf
 
-    def remaining(self, active: Array, step: int, cost: Array, settled: Array) -> Array:
-        if self._patience == np.inf:
-            return active
+    def passed(self, step: int, settled: Array) -> bool:
         if 3 * np.count_nonzero(settled) < len(settled):
             self._last = self._patience * (step + 10)
-        elif 3 * step > self._last:
-            ceiling = _COSTLY * np.sort(cost[settled])[-1 - np.count_nonzero(settled) // 20]
-            return active[(step <= self._last) & (cost[active] <= ceiling)]
-        return active
+        return step > self._last
 
 
 def integrate(
@@ -158,7 +149,7 @@ def integrate(
         history = [(time.copy(), state.copy(), slope.copy())]
         deadline = _Deadline(patience)
         for taken in range(budget):
-            if not (active := deadline.remaining(active, taken, state[-1], settled)).size:
+            if not active.size or deadline.passed(taken, settled):
                 break
             h = step[active]
             new, new_slope, errors = method.attempt(rate, state[:, active], slope[:, active], h)
@@ -206,7 +197,7 @@ def iterate(
             size = np.abs(fold(state[:-1, active])).max(axis=0)
             going = (size >= home) & (size < _ESCAPED) & (state[-1, active] <= ceiling[active])
             settled[active] = size < home
-            if not (active := deadline.remaining(active[going], step, state[-1], settled)).size:
+            if not (active := active[going]).size or deadline.passed(step, settled):
                 break
             following = update(state[:-1, active], active)
             following[-1] += state[-1, active]

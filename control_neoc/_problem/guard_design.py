@@ -13,8 +13,7 @@ from .._numerics.steppers import ACCURATE, COARSE, substeps_for
 from .._runtime.links.guard import Guard, GuardLimits, SafetyFilter
 from .._runtime.links.horizon import Dynamics, Horizon, responses
 from .._types import Array, Params
-from .operating_point import OperatingPoint
-from .regulator import RegulatorProblem
+from .regulator import OperatingPoint, RegulatorProblem
 
 _SAMPLES = (1, 1, 1, 1, 2, 2, 4, 4, 8, 8, 16, 16)  # in each step, for a sampled plant
 _SPANS = (1, 1, 2, 4, 8)  # of the shortest look ahead, for a continuous one

@@ -14,10 +14,9 @@ from .._model.reading.parameters import Parameters, evaluated, mapping
 from .._numerics.linear_quadratic import LinearQuadratic
 from .._runtime.links.timebase import Timebase
 from .._types import Array, Params
-from .named_weights import with_states
-from .operating_point import OperatingPoint
-from .regulator import RegulatorProblem, SharedArguments
+from .regulator import OperatingPoint, RegulatorProblem, SharedArguments
 from .servo.setpoints import nominal_values
+from .weights import with_states
 
 
 class LinearProblem(RegulatorProblem):

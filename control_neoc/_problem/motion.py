@@ -3,17 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import increment
 from .._numerics.steppers import Stepper, classical_step
 from .._types import Array, Params
-from .operating_point import OperatingPoint
-
-if TYPE_CHECKING:
-    from .regulator import RegulatorProblem
+from .regulator import OperatingPoint, RegulatorProblem
 
 UNBOUNDED = 1e150  # stands for a running cost that is infinite or undefined
 _HOLD_ERROR = 1e-6  # relative, in a step from one sample to the next
@@ -31,7 +28,7 @@ class Flow:
 
     def __init__(
         self,
-        problem: "RegulatorProblem",
+        problem: RegulatorProblem,
         params: Params,
         setting: Array,
         cost: Callable[..., Array],
@@ -91,7 +88,7 @@ class Flow:
         return self.outcome(z, *classical_step(rate, z, h), inputs, h)
 
 
-def traced_flow(problem: "RegulatorProblem", whole_step: bool, *arguments: Any) -> Array:
+def traced_flow(problem: RegulatorProblem, whole_step: bool, *arguments: Any) -> Array:
     """Return `Flow.explicit_step`, or else `Flow.stage`, at any operating point."""
     z, controls, held, setting, params = arguments  # `held`: the other inputs, the step's length
     flow = Flow(problem, params, setting, problem.running_cost(params))

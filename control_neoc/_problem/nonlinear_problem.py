@@ -21,12 +21,10 @@ from .._types import Array, Params
 from .domain import Domain, require_size
 from .guard_design import GuardDesign
 from .motion import traced_flow
-from .named_weights import with_states
-from .operating_point import OperatingPoint
-from .regulator import RegulatorProblem, SharedArguments
+from .regulator import OperatingPoint, RegulatorProblem, SharedArguments
 from .servo.setpoints import nominal_values
 from .servo.steps import other_trims, with_transients
-from .state_cost import StateCost
+from .weights import StateCost, with_states
 
 _BEYOND = 1.5  # runs leave the box, so some probes lie this far out
 

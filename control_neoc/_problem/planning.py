@@ -16,8 +16,7 @@ from .._numerics.arrays import unbounded
 from .._runtime.links.memory import Memory
 from .._runtime.online.plan import BOX, MIXED, ON_INPUTS, ON_STATES, PlanModel, SparseFunction
 from .._types import Array, Params
-from .operating_point import OperatingPoint
-from .regulator import RegulatorProblem
+from .regulator import OperatingPoint, RegulatorProblem
 
 MOST_STATES = 100  # a sweep's work is their cube
 _MOST_OPERATIONS = 20_000  # of the model; compiling more would take minutes

@@ -18,8 +18,7 @@ from .._numerics.steppers import COARSE, substeps_for
 from .._runtime.links.filter import FilterModel, by_run, triangular
 from .._types import Array, Params
 from .motion import Motion
-from .operating_point import OperatingPoint
-from .regulator import RegulatorProblem
+from .regulator import OperatingPoint, RegulatorProblem
 
 _NUDGE = 1e-6  # of a typical size, for a model without a trace
 _FIRST_STATES, _FIRST_PARAMETERS = 0.5, 0.15  # of a typical size: standard deviations without P0

@@ -21,7 +21,7 @@ from .._numerics.steppers import Stepper
 from .._problem.laws.feedback import Feedback, LinearFeedback, Opposed
 from .._problem.laws.online import OnlineFeedback
 from .._problem.motion import UNBOUNDED, Motion
-from .._problem.operating_point import OperatingPoint
+from .._problem.regulator import OperatingPoint
 from .._types import Array, Params
 
 _LOST = 20  # a guarded run has failed once it costs this many times its prediction

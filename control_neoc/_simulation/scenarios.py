@@ -17,11 +17,10 @@ from .._problem.constraints import SLACK
 from .._runtime.controller import Controller
 from .._runtime.links.filter import wrapped
 from .._types import Array, Tick, no_tick
-from .outcomes import GOOD, UNSTABLE, Outcomes, classified
 from .reach import SteadyStates
 from .simulation import ClosedLoop, Rollouts, WrongTrace
 from .subject import Bench
-from .trial import Trial
+from .trial import GOOD, UNSTABLE, Outcomes, Trial, classified
 
 _STEPS = 3  # between set points, in one run
 _STRETCH = 7  # time constants of the law: the runs are looked at after each such stretch

@@ -10,8 +10,7 @@ from .._numerics.integration import ESCAPED, RunRate, integrate_through
 from .._numerics.threads import blocks
 from .._runtime.controller import Action, Call, Controller
 from .._types import Array
-from .plant import SimulatedPlant
-from .substeps import TOLERANCES, Substeps
+from .plant import TOLERANCES, SimulatedPlant, Substeps
 
 _CHECKED = 8  # one in so many samples is taken twice, and compared with the user's functions
 

@@ -1,4 +1,9 @@
-"""What is found out about some runs as they go on. Every array has a last axis for the run."""
+"""What is found out about some runs as they go on, and what becomes of each.
+
+Every array has a last axis for the run.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +13,30 @@ from .._types import Array
 from .simulation import Rollouts
 from .subject import Bench, Drawn
 
+OUTCOMES = ("good", "unstable", "offset", "limit", "infeasible")
+GOOD, UNSTABLE, OFFSET, LIMIT, INFEASIBLE = range(len(OUTCOMES))
+RESTING = GOOD, OFFSET, LIMIT  # the runs that come to rest, from a start that can be saved
 _LATE = 0.4  # of a stretch, over which a run is judged
 _CLOSING = 0.95  # a noisy run whose error has not shrunk by this in a stretch is not waited for
+
+
+class Outcomes(NamedTuple):
+    """Each has a last axis for the runs."""
+
+    starts: Array  # the model's states
+    kind: Array  # an index of OUTCOMES
+    overshoot: Array  # past the worst limit, as a share of its distance from the trim
+    offset: Array  # of a run that comes to rest, as a share of its range or of the domain
+
+    @classmethod
+    def joined(cls, parts: list["Outcomes"]) -> "Outcomes":
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+
+def classified(infeasible: Array, unstable: Array, overshoot: Array, off: Array) -> Array:
+    """Return the kind of each run. Of several faults, the first in this order counts."""
+    faults = [infeasible, unstable, overshoot > SLACK, off]
+    return np.select(faults, [INFEASIBLE, UNSTABLE, LIMIT, OFFSET], GOOD)
 
 
 class Trial:

@@ -13,9 +13,9 @@ from .._methods.extremals.extremal_family import ExtremalFamily
 from .._methods.hjb.affine import affine_gain
 from .._methods.hjb.hjb_family import HJBFamily, obstacle
 from .._methods.hjb.options import Options
-from .._methods.nonlinear.refinement import Refinement, Start
+from .._methods.online.choice import PlanOptions
 from .._methods.online.online_family import OnlineFamily
-from .._methods.online.options import PlanOptions
+from .._methods.refinement import Refinement, Start
 from .._model.input_shapes import NotAffine
 from .._problem.nonlinear_problem import NonlinearProblem
 from .._problem.planning import hindrance

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.links.guard import LEAST_ROOM
-from .._simulation.outcomes import OFFSET, RESTING, UNSTABLE
 from .._simulation.scenarios import Scenarios
 from .._simulation.subject import Bench
+from .._simulation.trial import OFFSET, RESTING, UNSTABLE
 from .._types import Array, Tick
 from .estimation import Estimation
 from .filtering import started

@@ -13,8 +13,7 @@ from .._numerics.arrays import unbounded
 from .._numerics.riccati import growth
 from .._problem.constraints import Constraints
 from .._problem.laws.feedback import Feedback
-from .._problem.operating_point import OperatingPoint
-from .._problem.regulator import RegulatorProblem
+from .._problem.regulator import OperatingPoint, RegulatorProblem
 from .._runtime.controller import Controller
 from .._runtime.portable.evaluator import PortablePolicy, controller_of, opened
 from .._runtime.portable.tables import Tables

@@ -17,8 +17,6 @@ from .._types import Array
 from .transcription import Paths, Transcription
 
 _LEAST_DAMPING = 0.05
-_ASTRAY = 0.02  # the tolerance for a path that is far from keeping its limits
-_SMALL_BATCH = 1500  # numbers; below this, several shares of a step cost no more to try than one
 # Second derivatives are dropped if they leave an input under this share of its curvature.
 _CONVEX = 0.2
 
@@ -82,9 +80,7 @@ def optimise(stages: Transcription, paths: Paths, effort: Effort) -> None:
         drag = np.outer(2 * damped * cost / stages.weights.sum(), stages.reach**-2.0)
         found = sweep(stages, before.states, before.inputs, drag)
         best, expected = before._replace(gains=found.gains), found.expected
-        negligible = cost * np.where(
-            stages.astray(before), max(_ASTRAY, effort.tolerance), effort.tolerance
-        )
+        negligible = effort.tolerance * cost
         saving = _line_search(stages, best, found.steps, expected, negligible)
         paths.put(active, best)
         lowered = np.where(damped > _LEAST_DAMPING, damped / 5, 0)
@@ -116,12 +112,9 @@ def _line_search(
         paths.put(runs[better], tried.take(savings.argmax(axis=0)[better] * len(runs) + better))
         saving[runs[better]] = savings.max(axis=0)[better]
 
-    if paths.states[0].size < _SMALL_BATCH // 4:
-        attempt(np.isfinite(cost), 2, 1, 0.5, 0.2)
-    else:
-        attempt(np.isfinite(cost), 1)
-        attempt(matters & (saving > 1.3 * expected), 2, 4)
-        attempt(matters & (saving < 0.3 * expected), 0.5, 0.2)
+    attempt(np.isfinite(cost), 1)
+    attempt(matters & (saving > 1.3 * expected), 2, 4)
+    attempt(matters & (saving < 0.3 * expected), 0.5, 0.2)
     attempt(matters & (saving < 0.05 * expected), 0.07, 0.015)
     return saving
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._numerics.riccati import Riccati
 from .._problem.laws.online import Planning
 from .._problem.motion import Motion
-from .._problem.operating_point import OperatingPoint
+from .._problem.regulator import OperatingPoint
 from .._runtime.online.plan import EXACT, Plans
 from .._types import Array
 

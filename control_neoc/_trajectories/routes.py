@@ -13,8 +13,7 @@ import numpy as np
 from .._numerics.arrays import increment
 from .._numerics.runs import HOME
 from .._problem.laws.feedback import Feedback
-from .._problem.operating_point import OperatingPoint
-from .._problem.regulator import RegulatorProblem
+from .._problem.regulator import OperatingPoint, RegulatorProblem
 from .._simulation.model_loop import ModelLoop
 from .._types import Array
 from .direct import ROUGH, Extremals
@@ -27,7 +26,6 @@ _PUSHES = 24  # tried from each start, of which the best are optimised
 # A push lasts at least this many swings; a strong input changes the route in a moment.
 _SHORTEST = 0.04
 _LONGEST = 1.5  # and at most this many
-_LOYALTY = 0.005  # another route must save this share, so that near ties do not mix in a fit
 _MOST_INTERVALS = 200
 _EXTENSIONS = 7  # how often the horizon grows, while a route is sought without the law
 _EXTENSION = 1.6  # the factor by which it grows
@@ -105,7 +103,6 @@ class RouteSearch:
         optimise(stages, paths, ROUGH._replace(iterations=8))
         tried = Extremals(stages, paths)
         costs = np.where(tried.arrived, 1, 3) * paths.cost
-        costs[:count] *= 1 - _LOYALTY
         return tried.take(costs.reshape(-1, count).argmin(axis=0) * count + np.arange(count)).moved(
             stages, effort
         )

@@ -19,15 +19,13 @@ from .._numerics.runs import unchanged
 from .._numerics.steppers import Rate
 from .._numerics.threads import blocks
 from .._problem.motion import Motion, joined
-from .._problem.operating_point import OperatingPoint
+from .._problem.regulator import OperatingPoint
 from .._types import Array
 
 VAST = 200  # states; beyond, second derivatives would take longer than the whole search
 _NUDGE = 1e-6  # for differences, in scaled units
 _BLOCK_NUMBERS = 150_000  # in one call of a step, so that it stays in the processor's cache
 _SHARED = 4  # a call for several steps takes this many times fewer numbers, as they are kept longer
-# A path that passes a limit by this share of its room is not worth solving precisely.
-_ASTRAY = 0.03
 
 
 class Mesh(NamedTuple):
@@ -186,9 +184,6 @@ class Transcription:
         z = self.fold(z)
         half = self._scaled_S @ z
         return np.einsum("ik,ik->k", z, half), 2 * self._basis.T @ half, self._terminal_hessian
-
-    def astray(self, paths: Paths) -> Array:
-        return paths.overshoot > _ASTRAY
 
     def acting_states(self, paths: Paths) -> Array:
         """Return the states at which a law would apply the inputs of `paths`."""

@@ -12,9 +12,9 @@ from scipy.stats import beta
 from ..._errors import assignments
 from ..._model.reading.arguments import intervals, whole_number
 from ..._model.reading.parameters import Parameters, is_real_scalar, mapping
-from ..._simulation.outcomes import INFEASIBLE, LIMIT, OFFSET, OUTCOMES, RESTING, UNSTABLE, Outcomes
 from ..._simulation.scenarios import Scenarios
 from ..._simulation.subject import Bench
+from ..._simulation.trial import INFEASIBLE, LIMIT, OFFSET, OUTCOMES, RESTING, UNSTABLE, Outcomes
 from ..._types import Array, Params, Tick
 from ..progress import working
 from .tables import as_fields

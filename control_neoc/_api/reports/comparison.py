@@ -13,7 +13,7 @@ from ..._numerics.arrays import unbounded
 from ..._numerics.riccati import growth
 from ..._problem.laws.controllers import frozen, model_loop
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array
 from .plots import LABELS, LawSlice, Responses
 from .tables import as_html, as_text

@@ -9,7 +9,7 @@ import numpy as np
 from ..._methods.checks.judge import judged_costs
 from ..._methods.checks.verdicts import Verdict
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array, Tick
 from .plots import Canvas
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._errors import assignments, listed
 from ..._methods.checks.verdicts import MISLEADING
-from ..._methods.nonlinear.refinement import Refinement
-from ..._problem.operating_point import OperatingPoint
+from ..._methods.refinement import Refinement
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array
 from .tables import as_fields
 

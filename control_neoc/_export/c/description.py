@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._model.c_text import quoted
+from ..._model.c_code import quoted
 from ..._runtime.online.plan import EXACT, MOST_SWEEPS, TRIES
 from ..._runtime.portable.evaluator import PortablePolicy
 from ..._runtime.portable.tables import Tables

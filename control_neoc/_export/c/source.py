@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import warn
-from ..._model.c_text import array, function, literal
+from ..._model.c_code import array, function, literal
 from ..._model.table import Table
 from ..._numerics.approximation.series import Series
 from ..._runtime.links import guard, projection

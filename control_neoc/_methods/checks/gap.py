@@ -11,7 +11,7 @@ from ..._numerics.runs import HOME
 from ..._numerics.sampling import quadratic_form
 from ..._problem.constraints import SLACK
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._simulation.model_loop import ModelLoop
 from ..._trajectories.direct import Extremals, lqr_guess, solve_from
 from ..._trajectories.ilqr import Effort, through

@@ -10,7 +10,7 @@ from ..._model.model import Model
 from ..._numerics.sampling import quadratic_form
 from ..._problem.laws.feedback import Feedback
 from ..._problem.motion import Motion
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._simulation.model_loop import ModelLoop
 from ..._trajectories.accurate.program import solve
 from ..._trajectories.accurate.refining import refined

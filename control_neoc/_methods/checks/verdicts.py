@@ -1,16 +1,19 @@
-"""How a law fares from a set of test states, and what is to be said about that."""
+"""How a law fares on its own model from a set of states, and what is to be said about that."""
 
 from functools import cached_property
 
 import numpy as np
 
 from ..._errors import assignments, listed
+from ..._numerics.runs import HOME
+from ..._numerics.threads import blocks
 from ..._problem.constraints import SLACK
 from ..._problem.laws.feedback import Feedback
 from ..._problem.motion import Motion
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._simulation.model_loop import ModelLoop
-from ..._types import Array
+from ..._simulation.trial import Outcomes, classified
+from ..._types import Array, Tick
 from .gap import CRUDE, QUICK, infeasible_starts, optimal_costs
 
 MISLEADING = 2.0  # a run that costs this many times its prediction is solved directly
@@ -18,6 +21,7 @@ _SUSPECTS = 4  # the most runs that are solved directly for that reason
 _POOR = 1.25  # a run that costs this many times the optimum earns a warning
 _GAP_RUNS = 12
 _DOUBTFUL_MEAN, _DOUBTFUL_WORST = 0.01, 0.25  # relative errors of the prediction
+_BATCH = 1000  # runs at a time
 
 
 class Verdict:
@@ -186,3 +190,22 @@ def hjb_residual(feedback: Feedback, actual: OperatingPoint, z: Array) -> float:
             time = 1e-5 / (np.abs(update).max(axis=0) + 1e-300)
             change = (value(z + time * update) - value(z - time * update)) / (2 * time)
         return float(np.sqrt(np.nansum((change + running) ** 2) / (np.nansum(running**2) or 1)))
+
+
+def on_one_plant(law: Feedback, actual: OperatingPoint, starts: Array, tick: Tick) -> Outcomes:
+    count, problem = starts.shape[1], actual.problem
+    settled, overshoot, offset = np.zeros(count, bool), np.zeros(count), np.full(count, np.nan)
+    for block in blocks(count, _BATCH):
+        tick(0.8 * block.start / count, "simulating")
+        verdict = Verdict(law, actual, starts[:, block])
+        settled[block], overshoot[block] = verdict.settled, verdict.overshoot
+    rest = np.abs(verdict.loop.offset(actual) / problem.scale).max()
+    offset[settled] = 0
+    if rest >= HOME and verdict.loop.unstable_pole is None:
+        offset[:] = rest
+    tick(0.8, "seeking inputs for the runs that failed")
+    infeasible, failed = np.zeros(count, bool), ~settled | (overshoot > SLACK)
+    infeasible[failed] = infeasible_starts(law, actual, starts[:, failed])
+    states = actual.states_at(starts)
+    kind = classified(infeasible, np.isnan(offset), overshoot, ~settled)
+    return Outcomes(states[: len(problem.own)], kind, overshoot, offset)

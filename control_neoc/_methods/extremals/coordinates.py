@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._types import Array
-from ..nonlinear.refinement import Start
+from ..refinement import Start
 from .samples import Samples
 
 MOST_COORDINATES = 12  # inputs of the network; more need more runs than there is time for

@@ -7,18 +7,17 @@ import numpy as np
 from ..._errors import SynthesisError, listed, muted
 from ..._numerics.approximation.grid import MOST_FOLLOWED, Grid
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._runtime.links.horizon import Horizon
 from ..._trajectories.direct import lqr_guess
 from ..._types import Array, Tick
 from ..checks.verdicts import Verdict
-from ..nonlinear.refinement import Refinement, Start
+from ..refinement import Refinement, Start
 from ..tuning.solution import Solution
 from .coordinates import MOST_COORDINATES
-from .extremal_solution import ExtremalSolution
 from .guarding import chosen_horizon
-from .neighbours import Neighbours
-from .ranged.learner import RangedLearner, mean_gap, suits_exact_runs
+from .neighbours import ExtremalSolution, Neighbours
+from .ranged_learner import RangedLearner, mean_gap, suits_exact_runs
 from .rounds import Learned, Rounds
 
 # The share of test states that may fail at the domain's edge without another round.

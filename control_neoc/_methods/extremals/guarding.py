@@ -7,7 +7,7 @@ import numpy as np
 from ..._problem.constraints import SLACK
 from ..._problem.guard_design import GuardDesign
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._runtime.links.horizon import Horizon
 from ..._simulation.model_loop import ModelLoop
 from ..._types import Array

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ..._numerics.modes import candidate_flips
 from ..._problem.motion import Motion
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array
 from .samples import Samples
 

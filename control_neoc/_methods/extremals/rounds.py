@@ -1,7 +1,7 @@
 """The nominal law: rounds of solving extremals from fresh starts, and learning from them.
 
 Each round measures the last one's law on starts that it has not seen. It adds runs and weight
-where that law is worst, and units if the fit is what holds it back.
+where that law is worst.
 """
 
 from collections.abc import Callable
@@ -13,32 +13,28 @@ import numpy as np
 from ..._errors import Infeasible
 from ..._problem.laws.feedback import Feedback, LinearFeedback
 from ..._runtime.links.horizon import Horizon
-from ..._trajectories.direct import Extremals, solve_from
+from ..._trajectories.direct import Extremals, Neighbourhood, solve_from
 from ..._trajectories.ilqr import Effort
 from ..._trajectories.mesh import Accuracy
-from ..._trajectories.neighbourhood import Neighbourhood
 from ..._trajectories.routes import RivalGuesses, RouteSearch, has_routes
 from ..._trajectories.transcription import VAST, Penalty
 from ..._types import Array, Tick
-from ..nonlinear.refinement import Start
+from ..refinement import Start
 from ..tuning.solution import Iteration, Unknowns, column, combined
 from .coordinates import coordinates, fading
-from .hard_starts import hard_starts
+from .feedback import LawStructure
 from .mirrors import with_images
-from .network_feedback import LawStructure
-from .regrets import KEPT, KnownRuns
+from .regrets import KEPT, KnownRuns, hard_starts
 from .samples import RECOVERABLE, Samples, TrainingData
 from .slopes import ParameterChange, spans
 from .training import Learner
 
 EFFORT = Effort(1e-4, 15, 0.03)
-_FIRST_EFFORT = Effort(1e-4, 15, 0.2)  # hard starts are cheaper once a law can guide them
 ACCURACY = Accuracy(loss=1e-3, intervals=50, tail=1e-3, directions=24)
 PENALTY = Penalty(stiffness=1.2e6, onset=0.999)
 _RUNS = (64, 200, 300, 450, 600, 800, 900)  # in each round, up to the budget
 _STEPS = (600, 1200, 2000, 3000, 5000, 7000, 10000)  # of learning; the last round takes more
 _LAST = 2.2  # the last round takes this many times as many steps
-_SLIGHT = 3e-4  # a gap so small that the last round needs no extra steps
 _MANY_STATES = 20  # from here on, a run takes longer and says more, so there are fewer
 _HARD = 0.4  # the share of a round's starts that lie on and beside the worst runs
 # The gap, in tolerances, at which a round is the last. The third gains most, since it doubles the
@@ -46,9 +42,7 @@ _HARD = 0.4  # the share of a round's starts that lie on and beside the worst ru
 _NEAR_ENOUGH = (0, 0.5, 3, 2, 2, 2, 2)
 _SHIFT = 0.7  # for a law with jumps, half the runs are solved this share of a usual change away
 _MESH_LOSS = 1e-3  # a simulated gap below this may be the error of either cost
-_UNDERFIT = 0.5  # units are added if the loss on known runs is this share of the gap on fresh ones
 _EXACT = 1e-12  # a gap that is rounding
-_FAR_OFF = 1.0  # the first round's runs are dropped later if its guesses had a gap above this
 
 
 class Learned(NamedTuple):
@@ -102,20 +96,17 @@ class Rounds:
                 stop = (
                     f"budget of {len(_RUNS)} rounds spent: before the last, the gap was {gap:.3%}"
                 )
-            structure, (unknowns, *slopes) = self._learn(
-                round(steps * (_LAST if stop and gap > _SLIGHT else 1)), gap, tol, report
-            )
+            steps = round(_LAST * steps) if stop else steps
+            structure, (unknowns, *slopes) = self._learn(steps, gap, report)
             if stop:
                 return Learned(
                     structure, unknowns, slopes, extremals, tuple(self._history), stop, self._runs
                 )
 
     def _learn(
-        self, steps: int, gap: float, tol: float, tick: Callable[[], None]
+        self, steps: int, gap: float, tick: Callable[[], None]
     ) -> tuple[LawStructure, list[Unknowns]]:
         problem, history, local = self._problem, self._history, self._local.unknowns
-        if len(history) == 2 and history[0].change > _FAR_OFF:
-            del self._records[0], self._regrets[0]
         usual = np.hstack(self._regrets).clip(0).mean() + _MESH_LOSS
         pairs = zip(self._records, self._regrets, strict=True)
         images = [Samples.joined([record.emphasised(regrets, usual) for record, regrets in pairs])]
@@ -130,10 +121,6 @@ class Rounds:
             ]
             inputs = coordinates(samples, self._start, gains)
             self._learner = Learner(inputs, len(problem.controls), len(self._spans))
-        elif gap > _NEAR_ENOUGH[-1] * tol and history[-1].residual > _UNDERFIT * min(
-            gap, history[-1].change
-        ):
-            self._learner.widen()
         loss = self._learner.learn(*self._beyond_lqr(samples), self._faded, steps, tick)
         loss /= self._runs * len(images)
         history.append(Iteration(None, loss if steps else gap, gap))
@@ -186,8 +173,7 @@ class Rounds:
             search = RouteSearch(law, nominal, starts, S, PENALTY, seed)
             extremals = search.best(rivals, EFFORT, self._duration)
         else:
-            effort = EFFORT if self._learner else _FIRST_EFFORT
-            extremals = solve_from(law, nominal, starts, S, ACCURACY, PENALTY, effort)
+            extremals = solve_from(law, nominal, starts, S, ACCURACY, PENALTY, EFFORT)
         good = np.flatnonzero(extremals.arrived & (extremals.overshoot < RECOVERABLE))
         if np.count_nonzero(extremals.overshoot[good] < KEPT) < max(0.03 * count, 2):
             raise Infeasible(

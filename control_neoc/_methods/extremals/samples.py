@@ -13,9 +13,9 @@ import numpy as np
 
 from ..._problem.guard_design import dynamics, held_at
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
+from ..._trajectories.direct import Neighbourhood, PressedRuns
 from ..._trajectories.ilqr import sweep
-from ..._trajectories.neighbourhood import Neighbourhood, PressedRuns
 from ..._trajectories.transcription import Transcription
 from ..._types import Array
 

@@ -3,19 +3,18 @@
 import numpy as np
 
 from ..._numerics.stencil import Stencil
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._trajectories.transcription import Transcription
 from ..._types import Array
 from ..lqr.lqr_solution import LQRSolution
-from ..nonlinear.refinement import Start
+from ..refinement import Start
 from ..tuning.solution import Unknowns, combined
-from .network_feedback import LawStructure
+from .feedback import LawStructure
 from .samples import Samples, TrainingData
 
 _SPAN = 0.2  # a usual change: this share of a parameter, or less if the problem is very sensitive
 _NUDGE = 0.3  # of a stencil's step; over less, the differences of a large plant are noisy
 _WILD = 10  # a du/dp that moves an input by this many ranges in a usual change is no derivative
-_TAINTED = 0.1  # a run with this share of such points is left out
 _RIDGE = 1e-4  # relative; the learned functions are far from independent
 _ORDINARY = 0.97  # the quantile of the losses that stands for an ordinary one
 _OUTLIER = 3  # a point with this many times that loss counts half
@@ -50,7 +49,7 @@ class ParameterChange:
     def demands(self, data: TrainingData, structure: LawStructure, unknowns: Unknowns) -> Array:
         """Return the slopes that the weights must give the law and its value, at each point.
 
-        They are NaN along a run that has no derivative, as where too many limits bind at once.
+        They are NaN where there is no derivative, as where too many limits bind at once.
         """
         here, stages = self._local.point, data.stages
         if not self._stencil.change:
@@ -65,9 +64,7 @@ class ParameterChange:
         slopes = data.change(restaged(stages, there, moved.S), *laws) / step
         wild = ~(self._span * np.abs(slopes[:, :-1]).max(axis=1) <= _WILD)
         wild |= ~np.isfinite(slopes[:, -1])
-        shares = np.bincount(data.runs, wild) / np.bincount(data.runs).clip(1)
-
-        slopes[wild | (shares > _TAINTED)[data.runs]] = np.nan
+        slopes[wild] = np.nan
         return slopes
 
     def solved(

@@ -29,7 +29,6 @@ _PROBE = 0.02  # the network's slope at the trim is a central difference over th
 _REWEIGH = 1000  # steps between looks at the errors of all points; more, if those are very many
 _RATE = 0.009  # of learning
 _WIDTHS = (32, 32, 32, 48)  # depth follows corners better than width, at the same cost
-_WIDER, _WIDEST = 12, 56
 _OUTLIER = 15  # times the usual loss; beyond, a point counts in proportion to its error
 _WILD = 0.75  # the power that damps an outlier among the slopes; for the law's it is 0.5
 _SLOPE_WEIGHT = 0.3  # the weight of an error in du/dp over a usual change, relative to one in u
@@ -66,21 +65,13 @@ class Learner:
         self._levelled = levelled[:, None] / np.float32(2 * _PROBE)
         # A large plant has few runs, which a deep network would learn by heart.
         widths = _WIDTHS[1:] if len(coordinates) < coordinates.shape[1] else _WIDTHS
-        self._build([np.zeros((0, 1))] * len(widths) + [np.zeros((len(levelled), 1))], widths)
-
-    def widen(self) -> None:
-        """Add units, which at first change nothing."""
-        if (widths := tuple(min(w + _WIDER, _WIDEST) for w in self.widths)) != self.widths:
-            self._build([layer.weights for layer in self._layers], widths)
-
-    def _build(self, known: list[Array], widths: tuple[int, ...]) -> None:
-        self.widths, self._layers, self._fresh = widths, [], True
-        r = len(self._coordinates)
-        for old, (before, after) in zip(known, pairwise([r, *widths, len(known[-1])]), strict=True):
+        r, self._fresh = len(coordinates), True
+        self._layers = []
+        for before, after in pairwise([r, *widths]):
             weights = self._rng.normal(size=(after, before + 1)) / math.sqrt(before)
             weights[:, -1] = self._rng.uniform(-1, 1, after)
-            weights[: len(old)] = np.insert(old, [-1] * (before + 1 - old.shape[1]), 0, axis=1)
             self._layers.append(SoapLayer(weights))
+        self._layers.append(SoapLayer(np.zeros((len(levelled), widths[-1] + 1))))
         self._values = [  # each layer's inputs: a batch, nearby points, probes about the trim
             np.ones((layer.weights.shape[1], BATCH + _WITH_NEARBY + 2 * r + 1), np.float32)
             for layer in self._layers

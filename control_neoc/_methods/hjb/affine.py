@@ -9,7 +9,7 @@ import scipy.linalg
 from ..._model.input_shapes import affine_steps
 from ..._numerics.arrays import unbounded
 from ..._problem.nonlinear_problem import NonlinearPoint
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array
 from .equation.hamiltonian import Hamiltonian
 

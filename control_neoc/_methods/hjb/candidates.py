@@ -10,7 +10,7 @@ from ..._errors import SynthesisError, assignments
 from ..._numerics.runs import Runs, integrate
 from ..._numerics.sampling import quadratic_form
 from ..._types import Array
-from ..nonlinear.refinement import NEAR, Start
+from ..refinement import NEAR, Start
 from .affine import Affine, InputGain
 from .equation.hamiltonian import Hamiltonian
 from .equation.projection import Fit

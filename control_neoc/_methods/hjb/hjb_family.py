@@ -7,11 +7,11 @@ import numpy as np
 from ..._errors import SynthesisError, assignments, listed, warn
 from ..._problem.laws.feedback import Feedback
 from ..._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Tick
 from ..checks.verdicts import Verdict
 from ..lqr.lqr_solution import LQRSolution, stabilising_solution
-from ..nonlinear.refinement import Refinement, Start
+from ..refinement import Refinement, Start
 from ..tuning.homotopy import arrive
 from ..tuning.solution import Solution
 from .affine import Affine, InputGain, affine_gain

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._problem.laws.feedback import Feedback, Terms
 from ..._problem.nonlinear_problem import NonlinearPoint
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array, Params
 from ..tuning.parameter_steps import ParameterSteps
 from .affine import Affine, InputGain

@@ -12,10 +12,10 @@ import numpy as np
 from ..._numerics.stencil import NODES, Stencil
 from ..._problem.laws.feedback import Feedback, Terms
 from ..._problem.nonlinear_problem import NonlinearPoint
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array
 from ..lqr.lqr_solution import LQRSolution
-from ..nonlinear.refinement import NonlinearSolution
+from ..refinement import NonlinearSolution
 from ..tuning.parameter_steps import ParameterSteps
 from ..tuning.solution import Solution, Unknowns
 from .affine import Affine, InputGain

@@ -18,17 +18,12 @@ from .sampler import Collocation, Sampler
 from .scheme import Scheme
 
 _ENOUGH = 4e-5  # relative cost that a larger basis is still expected to save
-_SMALL_RESIDUAL = 1e-4  # relative; below it the corners are as good as the cost can show
 _FINE_RESIDUAL = 5e-4  # the cost that is left to gain is about twice its square
-_RIDGE_RESIDUAL = 1e-2  # smooth problems are well below it by degree 12
-_FAR_RESIDUAL = 5e-3  # above it, the next degree is unlikely to be the last
 _CHEAP_TERMS = 150  # up to here, a basis is tried on less promise
 _MOST_SETBACKS = 3  # bases in a row that fail to improve; one or two may be bad luck in the samples
 _MOST_REFITS = 5  # of one basis, each on the runs of the last
 _GROWTH = 0.9  # refit while the failures fall below this share of what they were
-_PROMISE = 1e-3  # or once, if the runs that do settle are this much cheaper
 _HARM = 1.02  # a run this much costlier makes a tighter trusted region worth a try
-_SERIOUS = 1.5  # and one this much costlier leaves a poor start for the next fit
 _UNMOVED = 4e-3  # a fit that converges by a smaller relative change is not simulated again
 _PRECISION = 1e-9  # of the final fit; its derivatives are only as good
 
@@ -51,7 +46,7 @@ class Search:
         self, tester: CandidateTester, quadratic: Monomials | None, incumbent: Candidate, tick: Tick
     ) -> None:
         self.tester, self.quadratic, self.tick = tester, quadratic, tick
-        self.incumbent = self._latest = incumbent
+        self.incumbent = incumbent
         self.stop = "nothing to fit"  # why `raise_degree` last stopped
         self.refusals: list[str] = []  # the bases that could not be fitted, and why
         self._sampler, self._robust = Sampler(tester), False
@@ -61,16 +56,8 @@ class Search:
     ) -> list[Candidate]:
         """Fit ever larger bases until that stops paying. `limit` says why there are no more."""
         candidates: list[Candidate] = []
-        gain, setbacks, cheap, harmed, waiting = 0.0, 0, True, False, list(bases)
-        for count in range(len(waiting)):
-            if not waiting:
-                break
-            # While each fit improves on the last and harms no run, every other small one will do.
-            far = gain > 10 * _ENOUGH and candidates[-1].fit.history[-1].residual > _FAR_RESIDUAL
-            smooth = far and cheap and not (setbacks or self.incumbent.failures or harmed)
-            if smooth and len(waiting) > 1:
-                del waiting[0]
-            basis = waiting.pop(0)
+        gain, setbacks = 0.0, 0
+        for count, basis in enumerate(bases):
             self.tick(count / (count + 2), f"degree {basis.degree}")
             previous, previous_gain = self.incumbent, gain
             try:
@@ -80,16 +67,10 @@ class Search:
                 continue
             gain = float(np.abs(candidates[-1].differences(previous)).mean())
             cheap = basis.size <= _CHEAP_TERMS
-            harmed = bool((candidates[-1].cost > _SERIOUS * previous.cost).any())
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.incumbent is previous else 0
-            # Cost hardly sees errors at the corners, so while it is cheap the residual counts too.
-            refinable = basis.size <= _CHEAP_TERMS / 2 and self.tester.point.limits.inputs is None
-            rough = refinable and candidates[-1].fit.history[-1].residual > _SMALL_RESIDUAL
             exact = candidates[-1].fit.history[-1].residual < _FINE_RESIDUAL and not setbacks
-            enough = (
-                count and (expected < _ENOUGH or exact) and not (rough or self.incumbent.failures)
-            )
+            enough = count and (expected < _ENOUGH or exact) and not self.incumbent.failures
             if enough or setbacks >= (2 if saturated else np.inf if cheap else _MOST_SETBACKS):
                 why = "the cost stopped falling" if enough else "larger bases did no better"
                 self.stop = f"degree {basis.degree}: {why}"
@@ -102,22 +83,17 @@ class Search:
         candidates: list[Candidate] = []
         while len(candidates) < _MOST_REFITS:
             previous = self.incumbent
-            candidate = self._latest = self._attempt(basis, saturated)
+            candidate = self._attempt(basis, saturated)
             self.incumbent = best([previous, candidate])
-            self._sampler.note_regressions(candidate, self.incumbent)
             candidates.append(candidate)
-            growing = 0 < candidate.failures < _GROWTH * previous.failures
-            nearly = (
-                candidate.failures > previous.failures and candidate.excess(previous) < -_PROMISE
-            )
-            if not (growing or (nearly and len(candidates) == 1)):
+            if not 0 < candidate.failures < _GROWTH * previous.failures:
                 break
         return candidates
 
     def _attempt(self, basis: Functions, saturated: bool) -> Candidate:
         """Fit with the weighting that won last time, and with the other if that may pay."""
         tester, incumbent = self.tester, self.incumbent
-        samples = self._sampler.draw(basis, incumbent, self._latest)
+        samples = self._sampler.draw(basis, incumbent)
         projection = LeastSquares(basis, self._free(basis), samples.points, samples.measure)
         scheme = Scheme(projection, tester.gain, saturated)
         weights = np.zeros(basis.size)
@@ -136,9 +112,7 @@ class Search:
                 variant.release()
                 candidate = self._tested(replace(scheme, projection=variant), fit, samples)
                 candidates[robust] = candidate
-                # A high degree that still fits badly has met a ridge, where the weighting matters.
-                ridge = (basis.degree or 0) >= 12 and fit.history[-1].residual > _RIDGE_RESIDUAL
-                good = candidate.matches(incumbent) and not (candidate.failures or ridge)
+                good = candidate.matches(incumbent) and not candidate.failures
                 if (
                     good
                     and len(candidates) == 1

@@ -1,18 +1,22 @@
-"""From the user's options to the nominal nonlinear law."""
+"""From the user's options to the nominal law: by the search, or by the paper's policy iteration."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..._errors import SynthesisError
+from ..._numerics.sampling import gauss_rule
 from ..._types import Array, Tick
-from ..nonlinear.refinement import Start
-from .candidates import Candidate, CandidateTester
+from ..refinement import Start
+from .candidates import Candidate, CandidateTester, best
 from .equation.basis import Functions, GivenFunctions
 from .equation.monomials import Monomials
+from .equation.projection import Galerkin
 from .features import Features
-from .galerkin import policy_iteration
 from .options import Basis, Options
-from .polynomials import Polynomials
+from .polynomials import Polynomials, gauss_order
+from .scheme import Scheme
 from .search import Search, lqr_candidate
 
 
@@ -86,3 +90,39 @@ def _requested_basis(options: Options, polynomials: Polynomials, scale: Array) -
         return basis
     polynomials.require_room(len(given), int(given.sum(axis=1).max()))
     return Monomials(given)
+
+
+def policy_iteration(
+    tester: CandidateTester, bases: Iterable[Functions], start: Candidate
+) -> Candidate:
+    """Return the best law that the iteration reaches from `start` on any of `bases`."""
+    candidates, cause = [], ""
+    for basis in bases:
+        try:
+            candidates.append(_iterate(tester, basis, start))
+        except SynthesisError as error:
+            cause = str(error)
+    if not candidates:
+        raise SynthesisError(
+            f'{cause}. Use projection="least-squares", a smaller domain or another basis'
+        )
+    return best(candidates)
+
+
+def _iterate(tester: CandidateTester, basis: Functions, start: Candidate) -> Candidate:
+    problem = tester.problem
+    nodes, measure = gauss_rule(len(problem.scale), gauss_order(len(problem.scale), basis.degree))
+    points = problem.domain.in_box(nodes)
+    problem.require_defined(points)
+    projection = Galerkin(basis, np.arange(basis.size), points, measure)
+    scheme = Scheme(projection, tester.gain)
+    with np.errstate(all="ignore"):
+        first = projection.newton_step(tester.under(start.policy, points), np.zeros(basis.size))
+        fit = projection.solve(scheme.data(tester.point), first, 1e-10)
+    values = basis.value(fit.weights, points)
+    if values.min() < -0.02 * values.max():
+        raise SynthesisError(
+            "policy iteration converged to a value function that is negative in the domain, "
+            "so its law does not stabilise"
+        )
+    return tester.candidate(scheme, fit, None, converged=True)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..._numerics.riccati import Riccati, growth, solve_riccati
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array
 
 _PRECISION = 1e-6  # relative, of the least gamma

@@ -13,7 +13,7 @@ from ..._numerics.sampling import ball_points
 from ..._numerics.stencil import Stencil
 from ..._problem.laws.feedback import Feedback, LinearFeedback
 from ..._problem.linear_problem import LinearProblem
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._simulation.model_loop import ModelLoop
 from ..._types import Array, Params, Tick, no_tick
 from ..tuning.family import Family

@@ -12,7 +12,7 @@ from ..._numerics.modes import hidden_mode
 from ..._numerics.riccati import Riccati, balanced_units, growth, solve_riccati
 from ..._numerics.stencil import Stencil
 from ..._problem.laws.feedback import Feedback, LinearFeedback, Terms
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array
 from ..tuning.parameter_steps import ParameterSteps
 from ..tuning.solution import Solution, Unknowns

@@ -1,4 +1,4 @@
-"""The horizon, the stages and the Newton steps of an online law, chosen by simulation.
+"""The horizon, the stages and the Newton steps of an online law, as given or by simulation.
 
 Fine plans show how far ahead LQR's cost to go is the true one, which is the horizon. Stages are
 added until the next finer law is no better in closed loop. Then the Newton steps are cut short as
@@ -7,11 +7,12 @@ far as that costs nothing.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._errors import Infeasible
+from ..._model.reading.arguments import positive_number, whole_number
 from ..._numerics.arrays import increment
 from ..._numerics.runs import HOME
 from ..._numerics.sampling import quadratic_form
@@ -23,9 +24,9 @@ from ..._runtime.online.plan import RUNNING_PRECISION, NewtonEffort
 from ..._simulation.model_loop import ModelLoop
 from ..._trajectories.plans import OptimalRuns, holds, optimal_runs
 from ..._types import Array, Tick
-from ..nonlinear.refinement import Start
-from .options import MOST_STAGES, PlanOptions
+from ..refinement import Start
 
+MOST_STAGES, _MOST_SAMPLES = 2000, 100_000
 _STAGES = (8, 12, 17, 24, 34, 48, 68)  # that are tried, in turn
 _SHORTER = 3  # times, at which a horizon is tried too
 _LABORIOUS = 50  # steps of integration in a stage; then a shorter horizon need only be as good
@@ -42,6 +43,35 @@ _AMPLY = 0.2  # the share of the tolerance that each choice may use
 _USUAL = (
     0.85  # the share of runs that judge a choice; on the edge of feasibility, costs are erratic
 )
+
+
+class PlanOptions(NamedTuple):
+    samples: int | None = None  # of the horizon
+    stages: int | None = None
+
+    @property
+    def given(self) -> bool:
+        return self != (None, None)
+
+
+def read_plan_options(horizon: Any, stages: Any, period: float) -> PlanOptions:
+    if stages is not None and whole_number(stages, "stages", 2) > MOST_STAGES:
+        raise ValueError(f"stages={stages} is past the size limit of {MOST_STAGES}")
+    if horizon is None:
+        return PlanOptions(None, stages)
+    horizon = positive_number(horizon, "horizon")
+    samples = round(horizon / period) if period else 1
+    if not 1 <= samples <= _MOST_SAMPLES:
+        raise ValueError(
+            f"horizon={horizon:g} is {horizon / period:.3g} samples of {period:g}, but must be "
+            f"1 to {_MOST_SAMPLES}; it is in the plant's unit of time"
+        )
+    if period and stages and stages > samples:
+        raise ValueError(
+            f"stages={stages} is more than the {samples} samples of horizon={horizon:g}; a stage "
+            "lasts at least one"
+        )
+    return PlanOptions(samples, stages)
 
 
 class _Outcome(NamedTuple):

@@ -10,14 +10,13 @@ from ..._errors import SynthesisError, muted
 from ..._numerics.stencil import Stencil
 from ..._problem.laws.feedback import Feedback, Terms
 from ..._problem.laws.online import OnlineFeedback, Planning
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array, Params, Tick
 from ..lqr.lqr_solution import LQRSolution, stabilising_solution
-from ..nonlinear.refinement import FreshSolution, Refinement, Start
+from ..refinement import FreshSolution, Refinement, Start
 from ..tuning.family import Family
 from ..tuning.solution import Solution, Unknowns
-from .choice import StageChoice
-from .options import PlanOptions
+from .choice import PlanOptions, StageChoice
 
 POOR = 0.01  # a mean gap to finer stages that earns a warning
 _FEW_FAILURES = 0.02  # the share of test states that may fail before another method is tried

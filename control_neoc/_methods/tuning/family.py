@@ -11,8 +11,7 @@ import numpy as np
 from ..._errors import SynthesisError, muted
 from ..._numerics.threads import single_blas_thread
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
-from ..._problem.regulator import RegulatorProblem
+from ..._problem.regulator import OperatingPoint, RegulatorProblem
 from ..._simulation.model_loop import ModelLoop
 from ..._types import Array, Params, Tick, no_tick
 from .solution import Solution, Unknowns, combined

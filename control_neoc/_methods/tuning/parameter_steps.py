@@ -7,8 +7,7 @@ import numpy as np
 
 from ..._errors import listed, warn
 from ..._numerics.stencil import Stencil, calibrate
-from ..._problem.operating_point import OperatingPoint
-from ..._problem.regulator import RegulatorProblem
+from ..._problem.regulator import OperatingPoint, RegulatorProblem
 from ..._types import Array, Params
 
 RELATIVE_STEP = 1e-3

@@ -10,7 +10,7 @@ from ..._errors import SynthesisError, TrimError, muted, warn
 from ..._model.reading.parameters import same
 from ..._problem.laws.controllers import layout_of
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._runtime.controller import Call, Controller
 from ..._runtime.links.policy import PerRun, Policy
 from ..._runtime.signals import Placeholders, scheduled_names

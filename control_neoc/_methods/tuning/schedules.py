@@ -14,7 +14,7 @@ from ..._model.reading.parameters import mapping
 from ..._numerics.approximation.grid import MOST_FOLLOWED, Grid
 from ..._numerics.sampling import sobol
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array, Params, Tick, no_tick
 from .family import Family
 

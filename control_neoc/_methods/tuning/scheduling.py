@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._errors import Infeasible, SynthesisError, assignments, listed, muted
 from ..._problem.laws.feedback import Feedback
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._runtime.links.horizon import Horizon
 from ..._types import Array, Params, Tick
 from .family import Family

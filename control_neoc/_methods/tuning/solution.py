@@ -11,7 +11,7 @@ from ..._errors import SynthesisError
 from ..._numerics.continuation import Stalled, follow
 from ..._numerics.stencil import Stencil
 from ..._problem.laws.feedback import Feedback, Terms
-from ..._problem.operating_point import OperatingPoint
+from ..._problem.regulator import OperatingPoint
 from ..._types import Array, Tick
 from .parameter_steps import ParameterSteps
 

@@ -13,7 +13,7 @@ from ..._runtime.links.policy import TrimColumns
 from ..._runtime.systems import ControllerFunctions, as_system, loop_system
 from ..._runtime.wiring import Wiring
 from ..._types import Array, Params
-from ..operating_point import OperatingPoint
+from ..regulator import OperatingPoint
 from .feedback import Feedback
 
 

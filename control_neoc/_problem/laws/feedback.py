@@ -12,7 +12,7 @@ from ..._runtime.links.guard import Guard
 from ..._runtime.links.horizon import Horizon
 from ..._runtime.links.policy import TrimColumns
 from ..._types import Array
-from ..operating_point import OperatingPoint
+from ..regulator import OperatingPoint
 
 Terms = Callable[[str], list[Array]]
 """The name of one of the `Unknowns` -> the terms of its Taylor series, from the constant up."""

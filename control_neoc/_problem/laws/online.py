@@ -17,8 +17,8 @@ from ..._runtime.online.newton import fastest_pole, first_stage
 from ..._runtime.online.plan import NewtonEffort, Plans, Stages
 from ..._runtime.online.planner import Planner
 from ..._types import Array
-from ..operating_point import OperatingPoint
 from ..planning import bounds_at, params_column, plan_model, usable_inputs
+from ..regulator import OperatingPoint
 from .feedback import Feedback, Terms
 
 _FIRST_STAGES = 2  # in which an error of integration is one in the limits themselves

@@ -9,7 +9,7 @@ from ..._numerics.riccati import solve_riccati
 from ..._numerics.sampling import cube_points
 from ..._types import Array, Params
 from ..domain import Domain
-from ..operating_point import OperatingPoint
+from ..regulator import OperatingPoint
 from .targets import Targets
 
 _STEPS = 40  # between set points, that stand for a domain

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..._model.compiler import compiled
+from ..._model.c_code import compiled
 from ..._numerics.threads import allowed_threads, blocks, parallel_map
 from ..._types import Array
 from . import newton

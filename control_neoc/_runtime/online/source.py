@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.c_text import array, function, literal
-from ..._model.compiler import EXPORTED
+from ..._model.c_code import EXPORTED, array, function, literal
 from . import newton, plan
 from .plan import PlanModel
 

@@ -7,21 +7,21 @@ from functools import partial
 
 import numpy as np
 
-from ...._errors import Infeasible
-from ...._numerics.approximation.gated_network import GatedNetwork, TrainingSet, fitted, widened
-from ...._numerics.approximation.grid import Grid
-from ...._problem.constraints import SLACK
-from ...._problem.planning import hindrance
-from ...._runtime.links.horizon import Horizon
-from ...._simulation.model_loop import ModelLoop
-from ...._trajectories.plans import MOST_SINGLE, Site
-from ...._trajectories.routes import has_routes
-from ...._types import Array, Tick
-from ...nonlinear.refinement import Start
-from ...tuning.solution import Iteration, Unknowns
-from ..guarding import chosen_horizon
-from ..rounds import Learned
-from .gated_feedback import GatedFeedback, GatedStructure
+from ..._errors import Infeasible
+from ..._numerics.approximation.gated_network import GatedNetwork, TrainingSet, fitted, widened
+from ..._numerics.approximation.grid import Grid
+from ..._problem.constraints import SLACK
+from ..._problem.planning import hindrance
+from ..._runtime.links.horizon import Horizon
+from ..._simulation.model_loop import ModelLoop
+from ..._trajectories.plans import MOST_SINGLE, Site
+from ..._trajectories.routes import has_routes
+from ..._types import Array, Tick
+from ..refinement import Start
+from ..tuning.solution import Iteration, Unknowns
+from .feedback import GatedFeedback, GatedStructure
+from .guarding import chosen_horizon
+from .rounds import Learned
 from .sites import Points, RunSolver, Solved, first_horizon, points_of, sites_across
 
 # In each round: new runs, units in a layer, and steps of learning.

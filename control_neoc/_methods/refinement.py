@@ -7,19 +7,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._errors import SynthesisError, warn
-from ..._numerics.arrays import increment
-from ..._problem.constraints import SLACK
-from ..._problem.laws.feedback import Feedback, opposed
-from ..._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
-from ..._problem.operating_point import OperatingPoint
-from ..._types import Array, Params, Tick
-from ..checks.verdicts import Verdict
-from ..lqr.lqr_solution import LQRSolution, stabilising_solution
-from ..tuning.family import Family
-from ..tuning.parameter_steps import ParameterSteps
-from ..tuning.scheduling import Blend
-from ..tuning.solution import Iteration, Solution, Unknowns
+from .._errors import SynthesisError, warn
+from .._numerics.arrays import increment
+from .._problem.constraints import SLACK
+from .._problem.laws.feedback import Feedback, opposed
+from .._problem.nonlinear_problem import NonlinearPoint, NonlinearProblem
+from .._problem.regulator import OperatingPoint
+from .._types import Array, Params, Tick
+from .checks.verdicts import Verdict
+from .lqr.lqr_solution import LQRSolution, stabilising_solution
+from .tuning.family import Family
+from .tuning.parameter_steps import ParameterSteps
+from .tuning.scheduling import Blend
+from .tuning.solution import Iteration, Solution, Unknowns
 
 _TRIED = 48  # starts in a test of NEOC
 _INSIDE = 0.9  # they are drawn in by this factor, clear of the edge of what is feasible

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._errors import Infeasible, SynthesisError, assignments, muted
-from ...._numerics.approximation.grid import Grid
-from ...._numerics.sampling import cube_points, quadratic_form
-from ...._problem.laws.online import Planning
-from ...._problem.planning import hindrance
-from ...._problem.regulator import RegulatorProblem
-from ...._runtime.online.plan import EXACT
-from ...._trajectories.direct import lqr_guess, solve_from
-from ...._trajectories.plans import OptimalRuns, Site, holds, optimal_runs
-from ...._types import Array
-from ...lqr.lqr_solution import stabilising_solution
-from ...nonlinear.refinement import Start
-from ..rounds import ACCURACY, EFFORT, PENALTY
-from ..samples import RECOVERABLE, guard_normals
+from ..._errors import Infeasible, SynthesisError, assignments, muted
+from ..._numerics.approximation.grid import Grid
+from ..._numerics.sampling import cube_points, quadratic_form
+from ..._problem.laws.online import Planning
+from ..._problem.planning import hindrance
+from ..._problem.regulator import RegulatorProblem
+from ..._runtime.online.plan import EXACT
+from ..._trajectories.direct import lqr_guess, solve_from
+from ..._trajectories.plans import OptimalRuns, Site, holds, optimal_runs
+from ..._types import Array
+from ..lqr.lqr_solution import stabilising_solution
+from ..refinement import Start
+from .rounds import ACCURACY, EFFORT, PENALTY
+from .samples import RECOVERABLE, guard_normals
 
 _ARRIVED = 2e-3  # the share of a run's cost that may lie beyond its horizon
 _SPENT = 1e-4  # with this share of its cost left, a run is in the noise of its solution

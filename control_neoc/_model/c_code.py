@@ -1,13 +1,31 @@
-"""Numbers, arrays, names and tables of operations, as C."""
+"""Numbers, arrays and tables of operations as C, and C as a loaded library."""
 
+import _ctypes
+import ctypes
+import os
+import shlex
+import subprocess
+import tempfile
 import textwrap
+import weakref
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
 from .table import DOT, OPERATIONS
+
+EXPORTED = """
+#ifdef _WIN32
+__declspec(dllexport)
+#else
+__attribute__((visibility("default")))
+#endif
+"""
+# These undo any -ffast-math in CC, which would change the rounding of the whole process.
+_EXACT_ARITHMETIC = ("-fno-fast-math", "-fno-unsafe-math-optimizations", "-ffp-contract=off")
 
 
 def literal(number: float, real: Any) -> str:
@@ -52,3 +70,23 @@ def function(name: str, table: Any, real: Any) -> str:
     lines += [f"r[{i}] = {slots[slot]};" for i, slot in enumerate(table.results)]
     body = "".join(f"    {line}\n" for line in lines)
     return f"static void {name}(const real *a, real *r)\n{{\n{body}}}\n"
+
+
+def compiled(source: str, level: str) -> Any:
+    """Return the library, with its function `batch`; None without a compiler that works."""
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            Path(folder, "kernel.c").write_text(source, "ascii")
+            command = [*shlex.split(os.environ.get("CC") or "cc"), level, *_EXACT_ARITHMETIC]
+            command += ["-shared", "-fPIC", "kernel.c", "-o", "kernel.so", "-lm"]
+            private = os.environ | {"TMPDIR": folder}
+            subprocess.run(
+                command, cwd=folder, env=private, check=True, capture_output=True, timeout=120
+            )
+            library = ctypes.CDLL(str(Path(folder, "kernel.so")))
+        unload = getattr(_ctypes, "FreeLibrary" if os.name == "nt" else "dlclose")
+        weakref.finalize(library, unload, library._handle).atexit = False
+        library.batch.restype = None
+    except (OSError, ValueError, AttributeError, subprocess.SubprocessError):
+        return None
+    return library
