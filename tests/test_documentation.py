@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 CLAIMS = {
     "cart_pole_poles": "d poles / d length",
     "burgers": r"below LQR's(.*\n)+extremals: cost",
-    "demo": r"Design review(.*\n)+  speed +\d\d%(.*\n)+.*at least 9[789]",
+    "demo": r"Design review(.*\n)+  speed +9\d%(.*\n)+.*at least 9[789]",
     "drive": r"PID: draws 1\d.*\ncontrol-neoc: draws 5\.\d A, settles in \d\d ms",
     "four_tanks": r"PI: r.m.s. error 0.2.*\ncontrol-neoc: r.m.s. error 0.1",
     "crane": r"least time: 8.06.*\nreplayed: ends 0.00",

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..cases import design_for
 from ..cases.standard import Case
-from .measure import header, row, timed
+from .firmware import measured
+from .measure import duration, header, row, timed
 
 
 def drive(t, x, u, p):
@@ -64,7 +65,16 @@ def gaps(law):
 
 
 def run():
-    header("case", "method", "design", "nominal", "`schedule`", "across the ranges")
+    header(
+        "case",
+        "method",
+        "design",
+        "nominal",
+        "`schedule`",
+        "across the ranges",
+        "slowest step",
+        "size",
+    )
     missed = []
     for name, method in itertools.product(DRIVES, TARGETS):
         (drive, ranges), rng = DRIVES[name], np.random.default_rng(0)
@@ -73,7 +83,12 @@ def run():
         points = [{k: rng.uniform(*ends) for k, ends in ranges.items()} for _ in range(3)]
         across = np.mean([gaps(schedule.law(point)) for point in points])
         nominal = f"{gaps(design.nominal).mean():.3f}%"
-        row(name, method, f"{first:.1f} s", nominal, f"{second:.1f} s", f"{across:.3f}%")
-        if across > TARGETS[method]:
+        cells = [f"{first:.1f} s", nominal, f"{second:.1f} s", f"{across:.3f}%"]
+        states = schedule.law(points[0]).verify().initial_states
+        given = np.vstack([states, np.outer(list(points[0].values()), np.ones(len(states.T)))])
+        # A plan's step is timed along a run, in the section on servos.
+        _, slowest, size = measured(schedule, given) if method == "extremals" else (0, 0, 0)
+        row(name, method, *cells, *([duration(slowest), f"{size / 1e3:.0f} kB"] if size else []))
+        if across > TARGETS[method] or slowest > 5e-6 or size > 32e3:
             missed.append(f"{name}, {method}")
     return missed

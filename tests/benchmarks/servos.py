@@ -93,7 +93,7 @@ def nominal(name, case, servo, seconds):
         duration(times.max()),
         f"{size / 1e3:.0f} kB",
     )
-    return ratio <= 1.25 and difference <= 2e-3
+    return ratio <= 1.25 and difference <= 2e-3 and np.quantile(times, 0.999) <= 100e-6
 
 
 def robust(name, case, servo):

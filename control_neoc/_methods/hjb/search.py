@@ -18,6 +18,7 @@ from .sampler import Collocation, Sampler
 from .scheme import Scheme
 
 _ENOUGH = 4e-5  # relative cost that a larger basis is still expected to save
+_SMALL_RESIDUAL = 1e-4  # relative; below it the corners are as good as the cost can show
 _FINE_RESIDUAL = 5e-4  # the cost that is left to gain is about twice its square
 _CHEAP_TERMS = 150  # up to here, a basis is tried on less promise
 _MOST_SETBACKS = 3  # bases in a row that fail to improve; one or two may be bad luck in the samples
@@ -69,8 +70,14 @@ class Search:
             cheap = basis.size <= _CHEAP_TERMS
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.incumbent is previous else 0
-            exact = candidates[-1].fit.history[-1].residual < _FINE_RESIDUAL and not setbacks
-            enough = count and (expected < _ENOUGH or exact) and not self.incumbent.failures
+            residual = candidates[-1].fit.history[-1].residual
+            # Cost hardly sees errors at the corners, so while it is cheap the residual counts too.
+            refinable = basis.size <= _CHEAP_TERMS / 2 and self.tester.point.limits.inputs is None
+            rough = refinable and residual > _SMALL_RESIDUAL
+            exact = residual < _FINE_RESIDUAL and not setbacks
+            enough = (
+                count and (expected < _ENOUGH or exact) and not (rough or self.incumbent.failures)
+            )
             if enough or setbacks >= (2 if saturated else np.inf if cheap else _MOST_SETBACKS):
                 why = "the cost stopped falling" if enough else "larger bases did no better"
                 self.stop = f"degree {basis.degree}: {why}"

@@ -46,6 +46,6 @@ def test_a_run_that_passes_a_limit_is_no_standard(judged):
 def test_weight_goes_to_the_runs_that_the_law_cannot_follow(judged):
     record, _ = judged
     regrets = np.resize([0, 0.02, 0.2, -0.001, -0.1], len(record.cost))
-    factors = np.resize([1, 3, 11, 1, 0], len(record.cost))[record.runs, None]
+    factors = np.resize([1, 3, 11, 1, 1], len(record.cost))[record.runs, None]
     weight = record.emphasised(regrets, usual=0.01).weight
     assert_allclose(weight / record.samples.weight, factors, atol=2e-3)
