@@ -65,10 +65,7 @@ class ExportSource(NamedTuple):
         """A controller looks a series up at the set points that it holds, not those it is given."""
         if not (targets := self.family.problem.targets):
             return place
-        params = params | dict(
-            zip(targets.setpoints.ranges, targets.solved(params).held, strict=False)
-        )
-        return self.grid.scaled(params_column(self.names, params))[:, 0]
+        return self.grid.scaled(params_column(self.names, targets.reached(params)))[:, 0]
 
     def series(
         self,

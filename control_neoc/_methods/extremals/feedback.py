@@ -114,9 +114,9 @@ class GatedStructure(NamedTuple):
 
     def place(self, point: OperatingPoint) -> Array:
         """Return the parameters as the network takes them."""
-        return self.grid.scaled(
-            np.array([point.params[name] for name in self.names], float)[:, None]
-        )
+        targets = point.problem.targets
+        params = targets.reached(point.params) if targets else point.params
+        return self.grid.scaled(np.array([params[name] for name in self.names], float)[:, None])
 
     def features(self, point: OperatingPoint, dx: Array) -> tuple[Array, Array]:
         """Return the bases of the value and of the law, at the rows of dx."""

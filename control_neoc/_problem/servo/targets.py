@@ -186,6 +186,10 @@ class Targets:
             rows = iterated(lambda w: self.step.quickly(params, w, limits), self._start[:, None])
         return Target.of(rows[:, 0], self._n, len(self._guess) - self._n, self._held)
 
+    def reached(self, params: Params) -> Params:
+        """Return the parameters with the set points that are held, in place of those asked for."""
+        return params | dict(zip(self.setpoints.ranges, self.solved(params).held, strict=False))
+
     def equilibrium(self, params: Params) -> tuple[Array, Array]:
         target = self.solved(params)
         if not target.size[0] < SHORT**2:
