@@ -23,6 +23,7 @@ _ENOUGH_SETTLED = 0.6  # until this share of runs settles, failing starts are dr
 _SHRINK = 0.6  # by this factor
 _HOPELESS = 5  # times the costliest known run: a run is abandoned there
 _MOST_RUNS = 0.95  # the share of runs that the tighter trusted region holds
+_MARGIN = 0.012  # by which runs start outside the box, per degree beyond 8
 _BOX_WEIGHT = 0.12  # of the initial states, against 1 for the points on their runs
 _NEARBY_WIDTH, _NEARBY_WEIGHT = 0.15, 0.02  # of the points scattered beside the outermost runs
 # The weight of the points on the trusted region's edge, relative to the scattered ones.
@@ -54,7 +55,7 @@ class Sampler:
     def draw(self, basis: Functions, incumbent: Candidate) -> Collocation:
         """Sample under `incumbent`, the best law so far."""
         tester, count = self.tester, max(_PER_TERM * basis.size, _FEWEST) // (_PER_RUN + 1)
-        runs = self._runs(incumbent, self._points(count, int(self._edge_weight * count / 8)))
+        runs = self._runs(incumbent, self._starts(count, basis.degree or 0))
         points, measure = along_runs(runs, runs.settled, tester.metric, _PER_RUN)
         starts = runs.starts[:, runs.settled]
         of_starts = np.full(starts.shape[1], self._edge_weight * _BOX_WEIGHT / starts.shape[1])
@@ -73,6 +74,13 @@ class Sampler:
         measure = np.append(measure, self._edge_weight**2 * _NEARBY_WEIGHT * nearby_measure)
         measure /= np.maximum(sizes, 1e-12 * sizes.max()) ** 2
         return Collocation(points, measure, damping, reaches)
+
+    def _starts(self, count: int, degree: int) -> Array:
+        share = int(self._edge_weight * count / 8)
+        starts = self._points(count, share)
+        # The gradient across the outermost run is undetermined, which a high degree exploits.
+        starts[:, :share] *= np.linspace(1, 1 + _MARGIN * max(degree - 8, 0), share)
+        return starts
 
     def _runs(self, incumbent: Candidate, starts: Array) -> Runs:
         """Run from `starts`, drawing those that fail inwards until most of them settle."""

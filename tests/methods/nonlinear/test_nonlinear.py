@@ -90,6 +90,7 @@ def test_works_where_lqr_diverges():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 @pytest.mark.filterwarnings("ignore:the law costs")  # the optimal law jumps, and any fit may err
 def test_never_worse_than_lqr_on_a_plant_that_polynomials_suit_badly():
     def update(t, x, u, p):
