@@ -17,6 +17,8 @@ from .._types import Array
 from .transcription import Paths, Transcription
 
 _LEAST_DAMPING = 0.05
+_ASTRAY = 0.03  # a path that passes a limit by this share of its room is solved only roughly
+_ASTRAY_TOLERANCE = 0.02
 # Second derivatives are dropped if they leave an input under this share of its curvature.
 _CONVEX = 0.2
 
@@ -80,7 +82,8 @@ def optimise(stages: Transcription, paths: Paths, effort: Effort) -> None:
         drag = np.outer(2 * damped * cost / stages.weights.sum(), stages.reach**-2.0)
         found = sweep(stages, before.states, before.inputs, drag)
         best, expected = before._replace(gains=found.gains), found.expected
-        negligible = effort.tolerance * cost
+        tolerance = np.where(before.overshoot > _ASTRAY, _ASTRAY_TOLERANCE, 0)
+        negligible = np.maximum(tolerance, effort.tolerance) * cost
         saving = _line_search(stages, best, found.steps, expected, negligible)
         paths.put(active, best)
         lowered = np.where(damped > _LEAST_DAMPING, damped / 5, 0)
