@@ -20,11 +20,13 @@ from .scheme import Scheme
 _ENOUGH = 4e-5  # relative cost that a larger basis is still expected to save
 _SMALL_RESIDUAL = 1e-4  # relative; below it the corners are as good as the cost can show
 _FINE_RESIDUAL = 5e-4  # the cost that is left to gain is about twice its square
+_FAR_RESIDUAL = 5e-3  # above it, the next degree is unlikely to be the last
 _CHEAP_TERMS = 150  # up to here, a basis is tried on less promise
 _MOST_SETBACKS = 3  # bases in a row that fail to improve; one or two may be bad luck in the samples
 _MOST_REFITS = 5  # of one basis, each on the runs of the last
 _GROWTH = 0.9  # refit while the failures fall below this share of what they were
 _HARM = 1.02  # a run this much costlier makes a tighter trusted region worth a try
+_SERIOUS = 1.5  # and one this much costlier leaves a poor start for the next fit
 _UNMOVED = 4e-3  # a fit that converges by a smaller relative change is not simulated again
 _PRECISION = 1e-9  # of the final fit; its derivatives are only as good
 
@@ -57,8 +59,16 @@ class Search:
     ) -> list[Candidate]:
         """Fit ever larger bases until that stops paying. `limit` says why there are no more."""
         candidates: list[Candidate] = []
-        gain, setbacks = 0.0, 0
-        for count, basis in enumerate(bases):
+        gain, setbacks, cheap, harmed, waiting = 0.0, 0, True, False, list(bases)
+        for count in range(len(waiting)):
+            if not waiting:
+                break
+            # While each fit improves on the last and harms no run, every other small one will do.
+            far = gain > 10 * _ENOUGH and candidates[-1].fit.history[-1].residual > _FAR_RESIDUAL
+            smooth = far and cheap and not (setbacks or self.incumbent.failures or harmed)
+            if smooth and len(waiting) > 1:
+                del waiting[0]
+            basis = waiting.pop(0)
             self.tick(count / (count + 2), f"degree {basis.degree}")
             previous, previous_gain = self.incumbent, gain
             try:
@@ -68,6 +78,7 @@ class Search:
                 continue
             gain = float(np.abs(candidates[-1].differences(previous)).mean())
             cheap = basis.size <= _CHEAP_TERMS
+            harmed = bool((candidates[-1].cost > _SERIOUS * previous.cost).any())
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.incumbent is previous else 0
             residual = candidates[-1].fit.history[-1].residual
