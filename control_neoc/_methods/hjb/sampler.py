@@ -19,6 +19,7 @@ _PER_RUN = 4  # points; more from one run say little that is new
 _PER_TERM = 12  # points for each term; with fewer, the fit follows the samples and not the equation
 _FEWEST = 2000  # points, however small the basis
 _TOLERANCE = 1e-3  # of the runs, which only place points
+_REGRESSION = 1.05  # a test state that becomes this much costlier gets starts of its own
 _ENOUGH_SETTLED = 0.6  # until this share of runs settles, failing starts are drawn inwards
 _SHRINK = 0.6  # by this factor
 _HOPELESS = 5  # times the costliest known run: a run is abandoned there
@@ -41,10 +42,11 @@ class Collocation:
 
 
 class Sampler:
-    """Draws fresh points for each fit."""
+    """Draws fresh points for each fit, and remembers the test states that gave trouble."""
 
     def __init__(self, tester: CandidateTester) -> None:
         self.tester, self._seed = tester, 0
+        self._regressed = np.zeros(tester.starts.shape[1], bool)
         # With many states the degree is low: it cannot be very wild, and has no terms to spare.
         self._edge_weight = 1 if len(tester.starts) <= 4 else 0.25
 
@@ -52,14 +54,23 @@ class Sampler:
         self._seed += 1
         return self.tester.points(count, self._seed, outer)
 
-    def draw(self, basis: Functions, incumbent: Candidate) -> Collocation:
-        """Sample under `incumbent`, the best law so far."""
+    def note_regressions(self, latest: Candidate, incumbent: Candidate) -> None:
+        self._regressed |= ~(latest.cost < _REGRESSION * incumbent.cost)
+
+    def draw(self, basis: Functions, incumbent: Candidate, latest: Candidate) -> Collocation:
+        """Sample under `incumbent`, the best law so far, and under the `latest` if that differs."""
         tester, count = self.tester, max(_PER_TERM * basis.size, _FEWEST) // (_PER_RUN + 1)
         runs = self._runs(incumbent, self._starts(count, basis.degree or 0))
-        points, measure = along_runs(runs, runs.settled, tester.metric, _PER_RUN)
+        parts = [along_runs(runs, runs.settled, tester.metric, _PER_RUN)]
+        if latest is not incumbent:  # shows the fit where it went wrong, up to where it was beaten
+            half = slice(count // 2)
+            ceiling = np.where(runs.settled, runs.cost, 0)[half]
+            others = tester.run(latest.policy, runs.starts[:, half], _TOLERANCE, ceiling)
+            parts.append(along_runs(others, runs.settled[half], tester.metric, _PER_RUN))
         starts = runs.starts[:, runs.settled]
-        of_starts = np.full(starts.shape[1], self._edge_weight * _BOX_WEIGHT / starts.shape[1])
-        points, measure = np.hstack([points, starts]), np.append(measure, of_starts)
+        weights = [part[1] / len(parts) for part in parts]
+        weights.append(np.full(starts.shape[1], self._edge_weight * _BOX_WEIGHT / starts.shape[1]))
+        points, measure = np.hstack([*(part[0] for part in parts), starts]), np.hstack(weights)
         reaches = enclosures(runs, tester.problem.box, (1, _MOST_RUNS))
         nearby, nearby_measure = self._nearby(runs, count)
         if (basis.degree or 0) >= _WILD_DEGREE:  # the law beyond is made from its values here
@@ -80,6 +91,9 @@ class Sampler:
         starts = self._points(count, share)
         # The gradient across the outermost run is undetermined, which a high degree exploits.
         starts[:, :share] *= np.linspace(1, 1 + _MARGIN * max(degree - 8, 0), share)
+        if self._regressed.any():
+            seeds = self.tester.starts[:, np.resize(np.flatnonzero(self._regressed), share)]
+            starts[:, -share:] = seeds * np.linspace(1.03, 0.85, share) + 0.08 * starts[:, -share:]
         return starts
 
     def _runs(self, incumbent: Candidate, starts: Array) -> Runs:

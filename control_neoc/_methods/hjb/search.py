@@ -49,7 +49,7 @@ class Search:
         self, tester: CandidateTester, quadratic: Monomials | None, incumbent: Candidate, tick: Tick
     ) -> None:
         self.tester, self.quadratic, self.tick = tester, quadratic, tick
-        self.incumbent = incumbent
+        self.incumbent = self._latest = incumbent
         self.stop = "nothing to fit"  # why `raise_degree` last stopped
         self.refusals: list[str] = []  # the bases that could not be fitted, and why
         self._sampler, self._robust = Sampler(tester), False
@@ -81,11 +81,10 @@ class Search:
             harmed = bool((candidates[-1].cost > _SERIOUS * previous.cost).any())
             expected = gain * np.clip(2 * gain / (previous_gain or 1), 0.5 if cheap else 0.1, 1)
             setbacks = setbacks + 1 if self.incumbent is previous else 0
-            residual = candidates[-1].fit.history[-1].residual
             # Cost hardly sees errors at the corners, so while it is cheap the residual counts too.
             refinable = basis.size <= _CHEAP_TERMS / 2 and self.tester.point.limits.inputs is None
-            rough = refinable and residual > _SMALL_RESIDUAL
-            exact = residual < _FINE_RESIDUAL and not setbacks
+            rough = refinable and candidates[-1].fit.history[-1].residual > _SMALL_RESIDUAL
+            exact = candidates[-1].fit.history[-1].residual < _FINE_RESIDUAL and not setbacks
             enough = (
                 count and (expected < _ENOUGH or exact) and not (rough or self.incumbent.failures)
             )
@@ -101,8 +100,9 @@ class Search:
         candidates: list[Candidate] = []
         while len(candidates) < _MOST_REFITS:
             previous = self.incumbent
-            candidate = self._attempt(basis, saturated)
+            candidate = self._latest = self._attempt(basis, saturated)
             self.incumbent = best([previous, candidate])
+            self._sampler.note_regressions(candidate, self.incumbent)
             candidates.append(candidate)
             if not 0 < candidate.failures < _GROWTH * previous.failures:
                 break
@@ -111,7 +111,7 @@ class Search:
     def _attempt(self, basis: Functions, saturated: bool) -> Candidate:
         """Fit with the weighting that won last time, and with the other if that may pay."""
         tester, incumbent = self.tester, self.incumbent
-        samples = self._sampler.draw(basis, incumbent)
+        samples = self._sampler.draw(basis, incumbent, self._latest)
         projection = LeastSquares(basis, self._free(basis), samples.points, samples.measure)
         scheme = Scheme(projection, tester.gain, saturated)
         weights = np.zeros(basis.size)
