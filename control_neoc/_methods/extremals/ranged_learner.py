@@ -10,6 +10,7 @@ import numpy as np
 from ..._errors import Infeasible
 from ..._numerics.approximation.gated_network import GatedNetwork, TrainingSet, fitted, widened
 from ..._numerics.approximation.grid import Grid
+from ..._numerics.sampling import quadratic_form
 from ..._problem.constraints import SLACK
 from ..._problem.planning import hindrance
 from ..._runtime.links.horizon import Horizon
@@ -32,6 +33,9 @@ _AUDITED = 5  # further operating points, at which the law is only tested
 _AUDIT_RUNS = 16  # runs at each of those
 _DISTURBANCE = 0.2  # of the spread of all points, by which a run's point is moved for a restart
 _PLAIN = 0.02  # the chance of a restart where LQR is right, beside 1 where it is out by a factor e
+# The gate is half open at no less than this share of a typical start's cost to go. Nearer the trim,
+# errors that hardly cost anything would give the loop a second place to rest.
+_LEAST_GATE = 0.05
 _FIRM = 0.05  # the law is asked to go this share of an input's reach past an active limit
 _MOST_STATES, _MOST_INPUTS = 8, 2  # beyond, two small layers follow the optimum less closely
 _AMPLY = 0.7  # the search stops at this share of the tolerance, since the test has few runs
@@ -179,8 +183,10 @@ class RangedLearner:
         self._whitening = vectors / np.sqrt(values + 1e-6 * values[-1]) @ vectors.T
         largest = np.abs(points.inputs).max(axis=0)
         self._reach = np.maximum(largest, 1e-3 * largest.max())
-        sizes = np.einsum("ki,ki->k", points.z, points.z @ self._start.metric)
-        self._metric = self._start.metric / np.median(sizes)
+        metric = self._start.metric
+        usual = np.median(quadratic_form(metric, points.z.T))
+        typical = quadratic_form(metric, self._start.test_points).mean()
+        self._metric = metric / max(usual, _LEAST_GATE * typical)
 
     def _horizon(
         self, structure: GatedStructure, unknowns: Unknowns, audit: Solved, starts: Array

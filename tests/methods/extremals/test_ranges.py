@@ -84,6 +84,13 @@ def test_an_export_agrees_with_its_source_where_some_set_points_are_out_of_reach
     assert 0 < portable.error < 0.02
 
 
+def test_a_quick_loop_whose_trims_rest_on_a_limit_settles():
+    plant = ct.ss(np.diag([0.9, 0.8]), np.diag([0.1, 0.2]), [[1, 1]], 0, 1, outputs="flow")
+    options = {"setpoints": {"flow": (-1, 1)}, "input_limits": [(-0.2, 0.2), (-2, 2)], "tol": 0.03}
+    design = explicit(plant, np.ones((2, 2)), 0.1, **options)
+    assert design.nominal.verify().stable
+
+
 def test_the_guard_takes_finer_steps_on_a_faster_plant():
     def update(t, x, u, params):
         return [x[1], (u[0] - x[1]) / params["tau"]]
