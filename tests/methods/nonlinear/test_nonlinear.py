@@ -70,7 +70,9 @@ def test_linear_plant_gives_the_lqr_laws(options):
     ["pendulum", "van_der_pol", "reactor", "harvest", "integrator_limited", "f8", "generator"],
 )
 def test_sensitivities_are_true_derivatives(name):
-    case, design = CASES[name], case_design(name)
+    case = CASES[name]
+    # At a limit's corner the search goes on to degree 20, where rounding shows in these ratios.
+    design = design_for(case, degree=12) if case.input_limits else case_design(name)
 
     def errors(share):
         params = {k: case.params[k] + share * (v - case.params[k]) for k, v in case.change.items()}
